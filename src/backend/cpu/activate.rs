@@ -1,0 +1,63 @@
+//! `y = scale * activation(x) * factor`, element by element.
+
+use candle_core::Tensor;
+
+use super::Cpu;
+use super::host::{Host, optional_tensor, tensor, unwritten};
+use super::parallel::{self, BLOCK, optional_blocks};
+use super::simd::{Simd, Vector, with_simd};
+use crate::Result;
+use crate::backend::{Activate, ActivateInputs, Activation, Forward, Kernel, Pass};
+
+/// The activation's value and slope at `x`.
+#[inline(always)]
+pub fn activate<S: Simd>(activation: Activation, x: Vector<S>) -> (Vector<S>, Vector<S>) {
+    let sigmoid = x.sigmoid();
+    let slope = sigmoid * (-sigmoid + 1.0);
+    match activation {
+        Activation::Sigmoid => (sigmoid, slope),
+        Activation::Silu => (x * sigmoid, x.mul_add(slope, sigmoid)),
+    }
+}
+
+impl Kernel<Activate> for Cpu {
+    fn forward(&self, op: &Activate, inputs: &ActivateInputs, _: Pass) -> Result<Forward> {
+        let (x, factor) = (Host::of(&inputs.x)?, Host::optional(&inputs.factor)?);
+        let mut y = unwritten(x.len());
+        parallel::for_each(y.chunks_mut(BLOCK).zip(x.chunks(BLOCK)).enumerate(), |(block, (y, x))| {
+            let (factor, scale) = (factor.as_ref().map(|factor| &factor[block * BLOCK..]), op.scale as f32);
+            with_simd!(self.isa, |s| {
+                for at in s.offsets(y.len()) {
+                    let mut value = activate(op.activation, s.load(x, at)).0 * scale;
+                    if let Some(factor) = factor {
+                        value *= s.load(factor, at);
+                    }
+                    value.store(y, at);
+                }
+            });
+        });
+        Ok(tensor(y, inputs.x.shape())?.into())
+    }
+
+    fn backward(&self, op: &Activate, inputs: &ActivateInputs, _: &[Tensor], upstream: &[Tensor]) -> Result<ActivateInputs> {
+        let (x, factor, dy) = (Host::of(&inputs.x)?, Host::optional(&inputs.factor)?, Host::of(&upstream[0])?);
+        let (mut dx, mut d_factor) = (unwritten(x.len()), factor.as_ref().map(|_| unwritten(x.len())));
+        let blocks = dx.chunks_mut(BLOCK).zip(optional_blocks(&mut d_factor, BLOCK));
+        parallel::for_each(blocks.enumerate(), |(block, (dx, d_factor))| {
+            let (x, dy, scale) = (&x[block * BLOCK..], &dy[block * BLOCK..], op.scale as f32);
+            let mut factor = factor.as_ref().map(|factor| &factor[block * BLOCK..]).zip(d_factor);
+            with_simd!(self.isa, |s| {
+                for at in s.offsets(dx.len()) {
+                    let (value, mut slope) = activate(op.activation, s.load(x, at));
+                    let dy = s.load(dy, at) * scale;
+                    if let Some((factor, d_factor)) = &mut factor {
+                        (dy * value).store(d_factor, at);
+                        slope *= s.load(factor, at);
+                    }
+                    (dy * slope).store(dx, at);
+                }
+            });
+        });
+        Ok(ActivateInputs { x: tensor(dx, inputs.x.shape())?, factor: optional_tensor(d_factor, &inputs.factor)? })
+    }
+}

@@ -1,0 +1,94 @@
+//! Between candle's tensors and slices.
+
+use std::cell::Cell;
+use std::ops::{Deref, Range};
+
+use candle_core::{CpuStorage, Device, InplaceOp1, Layout, Shape, Storage, StorageRef, Tensor};
+
+use super::matrix::Mat;
+use crate::Result;
+
+/// A tensor's elements, borrowed for reading.
+pub struct Host<'a> {
+    storage: StorageRef<'a>,
+    range: Range<usize>,
+}
+
+impl<'a> Host<'a> {
+    pub fn of(tensor: &'a Tensor) -> Result<Self> {
+        let (storage, layout) = tensor.storage_and_layout();
+        match (&*storage, layout.contiguous_offsets()) {
+            (Storage::Cpu(CpuStorage::F32(_)), Some((start, end))) => Ok(Self { storage, range: start..end }),
+            _ => Err(unfit(layout).into()),
+        }
+    }
+
+    pub fn optional(tensor: &'a Option<Tensor>) -> Result<Option<Self>> {
+        tensor.as_ref().map(Self::of).transpose()
+    }
+
+    /// The elements as rows of `width`.
+    pub fn matrix(&self, width: usize) -> Mat<'_> {
+        Mat::new(self, width)
+    }
+}
+
+impl Deref for Host<'_> {
+    type Target = [f32];
+
+    fn deref(&self) -> &[f32] {
+        match &*self.storage {
+            Storage::Cpu(CpuStorage::F32(data)) => &data[self.range.clone()],
+            _ => unreachable!("`Host::of` saw f32 on the CPU, and has held the lock since"),
+        }
+    }
+}
+
+fn unfit(layout: &Layout) -> candle_core::Error {
+    candle_core::Error::msg(format!("a CPU kernel needs contiguous f32, and got something else: {layout:?}"))
+}
+
+/// Lends a tensor's elements for writing.
+pub fn modify(tensor: &Tensor, change: impl FnOnce(&mut [f32]) -> Result<()>) -> Result<()> {
+    struct Once<F>(Cell<Option<F>>);
+
+    impl<F: FnOnce(&mut [f32]) -> Result<()>> InplaceOp1 for Once<F> {
+        fn name(&self) -> &'static str {
+            "modify"
+        }
+
+        fn cpu_fwd(&self, storage: &mut CpuStorage, layout: &Layout) -> candle_core::Result<()> {
+            match (storage, layout.contiguous_offsets(), self.0.take()) {
+                (CpuStorage::F32(data), Some((start, end)), Some(change)) => {
+                    change(&mut data[start..end]).map_err(candle_core::Error::wrap)
+                }
+                _ => Err(unfit(layout)),
+            }
+        }
+    }
+
+    Ok(tensor.inplace_op1(&Once(Cell::new(Some(change))))?)
+}
+
+/// Room for an output, every element of which the kernel writes before anything reads it. Clearing
+/// it first would add a pass over memory, on one core, to every op. Tests get NaN, which exposes any
+/// element that a kernel misses.
+#[allow(clippy::uninit_vec)]
+pub fn unwritten(len: usize) -> Vec<f32> {
+    if cfg!(test) {
+        return vec![f32::NAN; len];
+    }
+    let mut data = Vec::with_capacity(len);
+    // SAFETY: the capacity is there, f32 needs no drop, and callers write before they read.
+    unsafe { data.set_len(len) };
+    data
+}
+
+pub fn tensor(data: Vec<f32>, shape: impl Into<Shape>) -> Result<Tensor> {
+    Ok(Tensor::from_vec(data, shape.into(), &Device::Cpu)?)
+}
+
+/// The gradient of an input that may be absent.
+pub fn optional_tensor(data: Option<Vec<f32>>, like: &Option<Tensor>) -> Result<Option<Tensor>> {
+    data.zip(like.as_ref()).map(|(data, like)| tensor(data, like.shape())).transpose()
+}

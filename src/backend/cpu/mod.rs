@@ -1,0 +1,122 @@
+//! The CPU backend: f32, SIMD chosen at run time, all cores.
+//!
+//! [`simd`] has the vectors, [`matrix`] the views and tiles, [`product`] the inner matrix product and
+//! [`parallel`] the threads. Each other module is one kernel, written once for all instruction sets.
+
+mod activate;
+mod attention;
+mod conv;
+mod decay_gate;
+mod host;
+mod loss;
+mod matmul;
+mod matrix;
+mod norm;
+mod optimizer;
+mod parallel;
+mod product;
+mod recurrence;
+mod rope;
+mod simd;
+
+use std::ops::Range;
+use std::sync::LazyLock;
+
+use candle_core::Tensor;
+
+use super::{AdamStep, Backend, Pass, RowLosses};
+use crate::Result;
+use crate::error::refuse;
+use host::{Host, tensor, unwritten};
+use parallel::BLOCK;
+use simd::{Isa, Simd, with_simd};
+
+/// Names an instruction set to use in place of the best one.
+const OVERRIDE: &str = "CHUNKWISE_SIMD";
+
+pub struct Cpu {
+    pub name: &'static str,
+    isa: Isa,
+}
+
+impl Cpu {
+    /// A backend for each instruction set that this processor has, the best first.
+    pub fn all() -> &'static [Cpu] {
+        static ALL: LazyLock<Vec<Cpu>> = LazyLock::new(|| Isa::available().map(|(name, isa)| Cpu { name, isa }).collect());
+        &ALL
+    }
+
+    pub fn detect() -> Result<&'static Cpu> {
+        static WANTED: LazyLock<String> = LazyLock::new(|| std::env::var(OVERRIDE).unwrap_or_default());
+        match Self::all().iter().find(|cpu| WANTED.is_empty() || cpu.name == *WANTED) {
+            Some(cpu) => Ok(cpu),
+            None => {
+                let names: Vec<_> = Self::all().iter().map(|cpu| cpu.name).collect();
+                refuse!("{OVERRIDE} is `{}`, but this processor has only: {}", *WANTED, names.join(", "))
+            }
+        }
+    }
+
+    /// Adds up each run of `group` rows of `width`: the parts of a gradient that separate tasks made.
+    fn sum_groups(&self, parts: Vec<f32>, group: usize, width: usize) -> Vec<f32> {
+        if group == 1 {
+            return parts;
+        }
+        let (mut sums, block) = (unwritten(parts.len() / group), parallel::block_rows(width) * width);
+        parallel::for_each(sums.chunks_mut(block).zip(parts.chunks(block * group)), |(sums, parts)| {
+            with_simd!(self.isa, |s| {
+                for (sum, parts) in sums.chunks_mut(width).zip(parts.chunks(group * width)) {
+                    sum.fill(0.0);
+                    for part in parts.chunks(width) {
+                        s.add_scaled(sum, 1.0, part);
+                    }
+                }
+            });
+        });
+        sums
+    }
+
+    /// Adds up all rows of `width`, of which there may be none.
+    fn sum_rows(&self, parts: Vec<f32>, width: usize) -> Vec<f32> {
+        match parts.len() / width {
+            0 => vec![0.0; width],
+            rows => self.sum_groups(parts, rows, width),
+        }
+    }
+}
+
+/// Cuts `range` into pieces of `step`, the last of which may be shorter.
+fn steps(range: Range<usize>, step: usize) -> impl DoubleEndedIterator<Item = Range<usize>> + ExactSizeIterator + Clone {
+    range.clone().step_by(step).map(move |start| start..range.end.min(start + step))
+}
+
+impl Backend for Cpu {
+    fn matmul(&self, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>) -> Result<Tensor> {
+        matmul::matmul(self, terms, addend)
+    }
+
+    fn add(&self, a: &Tensor, b: &Tensor) -> Result<Tensor> {
+        let (shape, a, b) = (a.shape(), Host::of(a)?, Host::of(b)?);
+        let mut sum = unwritten(a.len());
+        parallel::for_each(sum.chunks_mut(BLOCK).zip(a.chunks(BLOCK).zip(b.chunks(BLOCK))), |(sum, (a, b))| {
+            with_simd!(self.isa, |s| {
+                for at in s.offsets(sum.len()) {
+                    (s.load(a, at) + s.load(b, at)).store(sum, at);
+                }
+            });
+        });
+        tensor(sum, shape)
+    }
+
+    fn row_losses(&self, logits: &Tensor, targets: &[u32], pass: Pass) -> Result<RowLosses> {
+        loss::row_losses(self, logits, targets, pass)
+    }
+
+    fn squared_norm(&self, tensors: &[Tensor]) -> Result<Tensor> {
+        optimizer::squared_norm(self, tensors)
+    }
+
+    fn adamw(&self, step: &AdamStep, weight: &Tensor, moments: &[Tensor; 2], gradient: &Tensor) -> Result<()> {
+        optimizer::adamw(self, step, weight, moments, gradient)
+    }
+}

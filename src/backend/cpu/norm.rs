@@ -1,0 +1,88 @@
+//! `y = n * weight * activation(gate)`, with `n = r x` and `r = (share sum(x^2) + eps)^-0.5`.
+//!
+//! Backward: `dx = r (dn - share (dn . n) n)`. Nothing is saved, since `r` is one pass over a row
+//! that is being read anyway.
+
+use candle_core::Tensor;
+
+use super::Cpu;
+use super::activate::activate;
+use super::host::{Host, optional_tensor, tensor, unwritten};
+use super::parallel::{self, block_rows, optional_blocks};
+use super::simd::{Simd, with_simd};
+use crate::Result;
+use crate::backend::{Forward, Kernel, Norm, NormInputs, Pass};
+
+#[inline(always)]
+fn reciprocal_norm<S: Simd>(s: S, op: &Norm, x: &[f32]) -> f32 {
+    (op.share as f32 * s.dot(x, x) + op.eps as f32).sqrt().recip()
+}
+
+impl Kernel<Norm> for Cpu {
+    fn forward(&self, op: &Norm, inputs: &NormInputs, _: Pass) -> Result<Forward> {
+        let (x, weight, gate) = (Host::of(&inputs.x)?, Host::optional(&inputs.weight)?, Host::optional(&inputs.gate)?);
+        let (x, weight, gate) = (&x[..], weight.as_deref(), gate.as_deref());
+        let width = inputs.x.dim(candle_core::D::Minus1)?;
+        let (mut y, block) = (unwritten(x.len()), block_rows(width) * width);
+        parallel::for_each(y.chunks_mut(block).enumerate(), |(index, y)| {
+            with_simd!(self.isa, |s| {
+                for (y, start) in y.chunks_mut(width).zip((index * block..).step_by(width)) {
+                    let x = &x[start..start + width];
+                    let r = reciprocal_norm(s, op, x);
+                    for at in s.offsets(width) {
+                        let mut value = s.load(x, at) * r;
+                        if let Some(weight) = weight {
+                            value *= s.load(weight, at);
+                        }
+                        if let Some(gate) = gate {
+                            value *= activate(op.activation, s.load(&gate[start..start + width], at)).0;
+                        }
+                        value.store(y, at);
+                    }
+                }
+            });
+        });
+        Ok(tensor(y, inputs.x.shape())?.into())
+    }
+
+    fn backward(&self, op: &Norm, inputs: &NormInputs, _: &[Tensor], upstream: &[Tensor]) -> Result<NormInputs> {
+        let (x, weight, gate) = (Host::of(&inputs.x)?, Host::optional(&inputs.weight)?, Host::optional(&inputs.gate)?);
+        let dy = Host::of(&upstream[0])?;
+        let (x, dy, weight, gate) = (&x[..], &dy[..], weight.as_deref(), gate.as_deref());
+        let width = inputs.x.dim(candle_core::D::Minus1)?;
+        let (mut dx, block) = (unwritten(x.len()), block_rows(width) * width);
+        let mut d_weight = weight.map(|_| vec![0.0; x.len().div_ceil(block) * width]);
+        let mut d_gate = gate.map(|_| unwritten(x.len()));
+        let blocks = dx.chunks_mut(block).zip(optional_blocks(&mut d_weight, width).zip(optional_blocks(&mut d_gate, block)));
+        parallel::for_each(blocks.enumerate(), |(index, (dx, (d_weight, d_gate)))| {
+            let (mut weight, mut gate) = (weight.zip(d_weight), gate.zip(d_gate));
+            with_simd!(self.isa, |s| {
+                for (row, dx) in dx.chunks_mut(width).enumerate() {
+                    let start = index * block + row * width;
+                    let (x, dy) = (&x[start..start + width], &dy[start..start + width]);
+                    let (r, mut along) = (reciprocal_norm(s, op, x), s.splat(0.0));
+                    for at in s.offsets(width) {
+                        let (n, mut dn) = (s.load(x, at) * r, s.load(dy, at));
+                        let w = if let Some((weight, _)) = weight { s.load(weight, at) } else { s.splat(1.0) };
+                        if let Some((gate, d_gate)) = &mut gate {
+                            let (value, slope) = activate(op.activation, s.load(&gate[start..start + width], at));
+                            (dn * n * w * slope).store(&mut d_gate[row * width..][..width], at);
+                            dn *= value;
+                        }
+                        if let Some((_, d_weight)) = &mut weight {
+                            dn.mul_add(n, s.load(d_weight, at)).store(d_weight, at);
+                        }
+                        along = (dn * w).mul_add(n, along);
+                        (dn * w * r).store(dx, at);
+                    }
+                    s.add_scaled(dx, -(op.share as f32) * along.sum() * r * r, x);
+                }
+            });
+        });
+        Ok(NormInputs {
+            x: tensor(dx, inputs.x.shape())?,
+            weight: optional_tensor(d_weight.map(|parts| self.sum_rows(parts, width)), &inputs.weight)?,
+            gate: optional_tensor(d_gate, &inputs.gate)?,
+        })
+    }
+}

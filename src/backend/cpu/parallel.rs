@@ -1,0 +1,84 @@
+//! Runs tasks on all cores.
+//!
+//! Results must not depend on the thread count. So tasks write disjoint outputs, and wherever they
+//! feed a sum, the shapes alone decide how the work is cut and in which order the parts are added.
+
+use std::sync::{Mutex, PoisonError};
+
+use rayon::prelude::*;
+
+/// About how many elements one task of an elementwise kernel covers.
+pub const BLOCK: usize = 1 << 14;
+
+/// How many rows of `width` elements one task of a row-wise kernel covers.
+pub fn block_rows(width: usize) -> usize {
+    (BLOCK / width).max(16)
+}
+
+pub fn for_each<T>(tasks: impl Iterator<Item = T> + Send, work: impl Fn(T) + Sync) {
+    for_each_with(tasks, || (), |(), task| work(task));
+}
+
+/// Hands each task to the next free thread, along with that thread's own `scratch`.
+pub fn for_each_with<T, W>(
+    tasks: impl Iterator<Item = T> + Send,
+    scratch: impl Fn() -> W + Sync,
+    work: impl Fn(&mut W, T) + Sync,
+) {
+    let threads = rayon::current_num_threads().min(tasks.size_hint().1.unwrap_or(usize::MAX));
+    let queue = Mutex::new(tasks);
+    let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
+    let drain = |_| {
+        let _flush = FlushDenormals::new();
+        let mut own = None;
+        while let Some(task) = next() {
+            work(own.get_or_insert_with(&scratch), task);
+        }
+    };
+    if threads <= 1 { drain(0) } else { (0..threads).into_par_iter().for_each(drain) }
+}
+
+/// Cuts an output that may be absent into blocks, for zipping with those that are not.
+pub fn optional_blocks(data: &mut Option<Vec<f32>>, len: usize) -> impl Iterator<Item = Option<&mut [f32]>> + Send {
+    let blocks = data.iter_mut().flat_map(move |data| data.chunks_mut(len));
+    blocks.map(Some).chain(std::iter::repeat_with(|| None))
+}
+
+/// While this lives, the thread treats denormal numbers as zero. Decayed states pass through that
+/// range all the time, and x86 takes a hundred cycles over each. ARM cores handle them at full speed.
+struct FlushDenormals {
+    #[cfg(target_arch = "x86_64")]
+    previous: u32,
+}
+
+#[cfg(target_arch = "x86_64")]
+impl FlushDenormals {
+    fn new() -> Self {
+        const FLUSH_RESULTS_AND_OPERANDS: u32 = 1 << 15 | 1 << 6;
+        let mut previous = 0;
+        // SAFETY: stores the control register to a local.
+        unsafe { std::arch::asm!("stmxcsr [{}]", in(reg) &raw mut previous, options(nostack)) };
+        Self::set(previous | FLUSH_RESULTS_AND_OPERANDS);
+        Self { previous }
+    }
+
+    fn set(control: u32) {
+        // SAFETY: only the two flush bits ever change. The compiler assumes that they are clear, so it
+        // may keep a denormal where the hardware would not; no index or pointer depends on one.
+        unsafe { std::arch::asm!("ldmxcsr [{}]", in(reg) &raw const control, options(nostack)) };
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+impl Drop for FlushDenormals {
+    fn drop(&mut self) {
+        Self::set(self.previous);
+    }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+impl FlushDenormals {
+    fn new() -> Self {
+        Self {}
+    }
+}

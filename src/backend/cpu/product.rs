@@ -1,0 +1,137 @@
+//! The register-blocked matrix product that every other CPU kernel is built on.
+//!
+//! It runs on one thread, on operands that already sit in the cache. `a` is read one element at a
+//! time and broadcast, so it may be transposed at no cost; the rows of `b` are read as vectors.
+
+use super::matrix::{Mat, MatMut};
+use super::simd::{Simd, enable};
+
+/// What a product is added to.
+#[derive(Clone, Copy)]
+pub enum Onto<'a> {
+    Zero,
+    /// What the output holds already.
+    Output,
+    Matrix(Mat<'a>),
+}
+
+/// `c = onto + a b`.
+#[inline(never)]
+pub fn product<S: Simd>(s: S, c: MatMut, onto: Onto, a: Mat, b: Mat) {
+    let c = c.view();
+    let addend = match onto {
+        Onto::Zero => None,
+        Onto::Output => Some(c),
+        Onto::Matrix(addend) => Some(addend),
+    };
+    let fits = |m: Mat| m.height() == a.height() && m.width() == b.width() && !m.is_transposed();
+    assert!(a.width() == b.height() && !b.is_transposed() && fits(c) && addend.is_none_or(fits));
+    let operands = Operands { c, addend, a, b };
+    enable!(s, {
+        let mut col = 0;
+        while col < c.width() {
+            // SAFETY: the shapes agree, `c` is ours to write, and each panel fits in what is left.
+            col += unsafe {
+                match (c.width() - col) / S::LANES {
+                    4.. if S::ROOMY => operands.panel::<S, 6, 4, false>(s, col),
+                    3 if S::ROOMY => operands.panel::<S, 8, 3, false>(s, col),
+                    2.. if S::ROOMY => operands.panel::<S, 8, 2, false>(s, col),
+                    2.. => operands.panel::<S, 6, 2, false>(s, col),
+                    1 => operands.panel::<S, 8, 1, false>(s, col),
+                    0 => operands.panel::<S, 8, 1, true>(s, col),
+                }
+            };
+        }
+    });
+}
+
+struct Operands<'a> {
+    c: Mat<'a>,
+    addend: Option<Mat<'a>>,
+    a: Mat<'a>,
+    b: Mat<'a>,
+}
+
+impl Operands<'_> {
+    /// Computes `VECTORS` vectors of every row from `col` on, and returns how many columns that is.
+    ///
+    /// # Safety
+    /// As for [`Self::block`].
+    #[inline(always)]
+    unsafe fn panel<S: Simd, const ROWS: usize, const VECTORS: usize, const RAGGED: bool>(
+        &self,
+        s: S,
+        col: usize,
+    ) -> usize {
+        let mut row = 0;
+        while row < self.c.height() {
+            // SAFETY: each block fits in the rows that are left.
+            row += unsafe {
+                match self.c.height() - row {
+                    // Two blocks of four keep more sums in flight than six and two.
+                    left if left >= ROWS && left != ROWS + 2 => self.block::<S, ROWS, VECTORS, RAGGED>(s, row, col),
+                    4.. => self.block::<S, 4, VECTORS, RAGGED>(s, row, col),
+                    2.. => self.block::<S, 2, VECTORS, RAGGED>(s, row, col),
+                    _ => self.block::<S, 1, VECTORS, RAGGED>(s, row, col),
+                }
+            };
+        }
+        VECTORS * S::LANES
+    }
+
+    /// Computes one block, whose sums stay in registers throughout, and returns its height.
+    ///
+    /// # Safety
+    /// The block must lie inside `c`, or, if `RAGGED`, be one vector wide and cross its right edge.
+    #[inline(always)]
+    #[allow(clippy::needless_range_loop)] // Index loops of constant length are what unrolls reliably.
+    unsafe fn block<S: Simd, const ROWS: usize, const VECTORS: usize, const RAGGED: bool>(
+        &self,
+        s: S,
+        row: usize,
+        col: usize,
+    ) -> usize {
+        let Self { c, addend, a, b } = self;
+        let mut sums = [[s.splat(0.0); VECTORS]; ROWS];
+        let (mut a_at, mut b_at) = (a.address(row, 0), b.address(0, col));
+        let [a_down, a_along] = a.strides();
+        for k in 0..a.width() {
+            let mut b_k = [s.splat(0.0); VECTORS];
+            for j in 0..VECTORS {
+                // SAFETY: row `k` of `b` is as wide as `c`.
+                b_k[j] = if RAGGED { s.load(b.row(k), col) } else { unsafe { s.read(b_at.add(j * S::LANES)) } };
+            }
+            for i in 0..ROWS {
+                // SAFETY: `a` is as high as `c`.
+                let a_ik = s.splat(unsafe { *a_at.add(i * a_down) });
+                for j in 0..VECTORS {
+                    sums[i][j] = a_ik.mul_add(b_k[j], sums[i][j]);
+                }
+            }
+            (a_at, b_at) = (a_at.wrapping_add(a_along), b_at.wrapping_add(b.strides()[0]));
+        }
+        if let Some(addend) = addend {
+            for i in 0..ROWS {
+                for j in 0..VECTORS {
+                    let from = addend.address(row + i, 0).wrapping_add(col + j * S::LANES);
+                    // SAFETY: the addend has the shape of `c`.
+                    sums[i][j] += if RAGGED { s.load(addend.row(row + i), col) } else { unsafe { s.read(from) } };
+                }
+            }
+        }
+        for i in 0..ROWS {
+            let to = c.address(row + i, 0).cast_mut();
+            for j in 0..VECTORS {
+                // SAFETY: `c` came from a `MatMut`, and the block lies inside it.
+                unsafe {
+                    if RAGGED {
+                        sums[i][j].store(std::slice::from_raw_parts_mut(to, c.width()), col);
+                    } else {
+                        sums[i][j].write(to.add(col + j * S::LANES));
+                    }
+                }
+            }
+        }
+        ROWS
+    }
+}

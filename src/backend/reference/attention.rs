@@ -1,0 +1,60 @@
+//! Softmax attention, one query at a time.
+
+use candle_core::Tensor;
+
+use super::{Reference, Rows, add_scaled, dot};
+use crate::Result;
+use crate::backend::{Attention, AttentionInputs, Forward, Kernel, Operands, Pass};
+
+/// Calls `visit(query row, head, key head, weights)`, with the weight of each visible key row.
+fn each_query(
+    op: &Attention,
+    x: &AttentionInputs<Rows>,
+    mut visit: impl FnMut(usize, usize, usize, Vec<(usize, f64)>),
+) {
+    let (heads, key_heads) = (x.q.shape[1], x.k.shape[1]);
+    for (sequence, rows) in op.queries.iter().enumerate() {
+        for (i, head) in rows.flat_map(|i| (0..heads).map(move |head| (i, head))) {
+            let (keys, key_head) = (op.visible(sequence, i), head / (heads / key_heads));
+            let score = |j| op.scale * dot(x.q.at(i, head), x.k.at(j, key_head));
+            let scores: Vec<f64> = keys.clone().map(score).collect();
+            let top = scores.iter().copied().fold(f64::NEG_INFINITY, f64::max);
+            let total: f64 = scores.iter().map(|score| (score - top).exp()).sum();
+            let weights = scores.iter().map(|score| (score - top).exp() / total);
+            visit(i, head, key_head, keys.zip(weights).collect());
+        }
+    }
+}
+
+impl Kernel<Attention> for Reference {
+    fn forward(&self, op: &Attention, inputs: &AttentionInputs, _: Pass) -> Result<Forward> {
+        let (x, heads) = (Attention::map(inputs, |_, x| Rows::of(x))?, inputs.heads());
+        let mut o = Rows::zeros(&[op.queries.tokens(), heads.count, heads.value_dim]);
+        each_query(op, &x, |i, head, key_head, weights| {
+            weights.into_iter().for_each(|(j, p)| add_scaled(o.at_mut(i, head), p, x.v.at(j, key_head)));
+        });
+        Ok(o.tensor()?.into())
+    }
+
+    fn backward(
+        &self,
+        op: &Attention,
+        inputs: &AttentionInputs,
+        _: &[Tensor],
+        upstream: &[Tensor],
+    ) -> Result<AttentionInputs> {
+        let (x, d_o) = (Attention::map(inputs, |_, x| Rows::of(x))?, Rows::of(&upstream[0])?);
+        let mut d = Attention::map(inputs, |_, x| Ok(Rows::zeros(x.dims())))?;
+        each_query(op, &x, |i, head, key_head, weights| {
+            let dp = |j| dot(d_o.at(i, head), x.v.at(j, key_head));
+            let mean: f64 = weights.iter().map(|&(j, p)| p * dp(j)).sum();
+            for (j, p) in weights {
+                let ds = op.scale * p * (dp(j) - mean);
+                add_scaled(d.q.at_mut(i, head), ds, x.k.at(j, key_head));
+                add_scaled(d.k.at_mut(j, key_head), ds, x.q.at(i, head));
+                add_scaled(d.v.at_mut(j, key_head), p, d_o.at(i, head));
+            }
+        });
+        Attention::map(&d, |_, rows| rows.tensor())
+    }
+}

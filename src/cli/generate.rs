@@ -1,0 +1,56 @@
+//! `chunkwise generate`.
+
+use std::io::{self, Write};
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+
+use chunkwise::{Model, Sampling};
+
+use super::{Context, Failure, Overrides, notify};
+
+/// Continue a prompt
+#[derive(clap::Args)]
+#[command(allow_negative_numbers = true)]
+pub struct Generate {
+    /// A run directory, a checkpoint, or a Hugging Face folder
+    model: PathBuf,
+    /// Text, or token numbers for a model of a synthetic task
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    prompt: String,
+    /// How many tokens to generate
+    #[arg(long, value_name = "N", default_value_t = Sampling::default().max_tokens)]
+    max_tokens: usize,
+    /// Divides the logits; 0 always takes the likeliest token
+    #[arg(long, value_name = "T", default_value_t = Sampling::default().temperature)]
+    temperature: f64,
+    /// Keep only the K likeliest tokens
+    #[arg(long, value_name = "K")]
+    top_k: Option<usize>,
+    /// Keep the fewest likeliest tokens that together have probability P
+    #[arg(long, value_name = "P", default_value_t = Sampling::default().top_p)]
+    top_p: f64,
+    /// Fixes the random choices
+    #[arg(long, value_name = "S", default_value_t = Sampling::default().seed)]
+    seed: u64,
+    #[command(flatten)]
+    overrides: Overrides,
+}
+
+impl Generate {
+    pub fn run(self, context: &Context) -> Result<(), Failure> {
+        let mut sampling = Sampling::default();
+        (sampling.max_tokens, sampling.temperature, sampling.seed) = (self.max_tokens, self.temperature, self.seed);
+        (sampling.top_k, sampling.top_p) = (self.top_k, self.top_p);
+        let model = Model::load(&self.model, &self.overrides.set, &context.runtime)?;
+        let mut unprinted = self.prompt.as_str();
+        let result = model.generate(&self.prompt, &sampling, |piece| {
+            let mut out = io::stdout();
+            let listening = context.json || write!(out, "{}{piece}", std::mem::take(&mut unprinted)).and_then(|()| out.flush()).is_ok();
+            if listening { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        })?;
+        context.report(&result, "")?;
+        let (prefill, decode) = (result.prefill_tokens_per_s, result.decode_tokens_per_s);
+        notify(format_args!("prompt {prefill:.0} tokens/s, generation {decode:.0} tokens/s"));
+        Ok(())
+    }
+}

@@ -1,0 +1,112 @@
+//! Parsing and printing, with a file for each command. Results go to standard output, and all else to
+//! standard error.
+
+mod eval;
+mod generate;
+mod kernel;
+mod progress;
+mod trace;
+mod train;
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use chunkwise::{Error, Runtime};
+use clap::{Args, Parser, Subcommand};
+
+/// Train and compare linear-attention and hybrid language models.
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Train(train::Train),
+    Eval(eval::Eval),
+    Generate(generate::Generate),
+    Trace(trace::Trace),
+    #[command(subcommand)]
+    Kernel(kernel::Kernel),
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Common options")]
+struct Common {
+    /// auto, cpu, cuda or cuda:N
+    #[arg(long, global = true, default_value = "auto")]
+    device: String,
+    /// f32 or bf16
+    #[arg(long, global = true, default_value = "f32")]
+    dtype: String,
+    /// CPU threads; results do not depend on it [default: one for each core]
+    #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+    /// Print the result as one JSON object
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Args)]
+struct Overrides {
+    /// Change one config key to a YAML value, as in --set train.steps=20
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    set: Vec<String>,
+}
+
+/// Anything that can go wrong in a command.
+type Failure = Box<dyn std::error::Error>;
+
+/// What every command is given.
+struct Context {
+    runtime: Runtime,
+    json: bool,
+}
+
+impl Context {
+    /// Prints a command's result in the form that was asked for.
+    fn report(&self, result: &impl serde::Serialize, in_words: impl Display) -> Result<(), Failure> {
+        let line = if self.json { serde_json::to_string(result)? } else { in_words.to_string() };
+        match writeln!(io::stdout(), "{line}") {
+            Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => Err(format!("cannot print the result: {cause}").into()),
+            _ => Ok(()),
+        }
+    }
+
+    fn report_file(&self, out: &std::path::Path) -> Result<(), Failure> {
+        self.report(&serde_json::json!({ "out": out.to_string_lossy() }), format_args!("wrote {}", out.display()))
+    }
+}
+
+/// Like `eprintln!`, but a closed or full standard error is no reason to stop.
+fn notify(message: impl Display) {
+    writeln!(io::stderr(), "{message}").ok();
+}
+
+fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
+    // With this thread in the pool, an op starts without handing over to another.
+    let threads = common.threads.map_or(0, usize::from);
+    rayon::ThreadPoolBuilder::new().num_threads(threads).use_current_thread().build_global()?;
+    // Handling this signal turns the end of the process into an error from the write that was too large.
+    #[cfg(unix)]
+    signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Default::default())?;
+    let context = Context { runtime: Runtime::new(&common.device, &common.dtype)?, json: common.json };
+    match command {
+        Command::Train(train) => train.run(&context),
+        Command::Eval(eval) => eval.run(&context),
+        Command::Generate(generate) => generate.run(&context),
+        Command::Trace(trace) => trace.run(&context),
+        Command::Kernel(kernel) => kernel.run(&context),
+    }
+}
+
+pub fn main() -> ExitCode {
+    let Err(failure) = run(Cli::parse()) else { return ExitCode::SUCCESS };
+    notify(format_args!("error: {failure}"));
+    ExitCode::from(if matches!(failure.downcast_ref(), Some(Error::Input(_))) { 2 } else { 1 })
+}

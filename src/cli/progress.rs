@@ -1,0 +1,46 @@
+//! Training progress: a bar on a terminal, and a plain line now and then elsewhere.
+
+use std::ops::RangeInclusive;
+use std::time::{Duration, Instant};
+
+use chunkwise::Step;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use super::notify;
+
+/// How often a line is printed where there is no bar.
+const INTERVAL: Duration = Duration::from_secs(10);
+
+pub struct Progress {
+    bar: ProgressBar,
+    last: usize,
+    printed: Option<Instant>,
+}
+
+impl Progress {
+    pub fn new(steps: RangeInclusive<usize>) -> Self {
+        let style = ProgressStyle::with_template("{wide_bar} {pos}/{len}  {msg}  {elapsed}, {eta} left");
+        let bar = ProgressBar::new(*steps.end() as u64)
+            .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+            .with_position(*steps.start() as u64 - 1)
+            .with_finish(ProgressFinish::AndClear);
+        bar.reset_eta();
+        Self { bar, last: *steps.end(), printed: None }
+    }
+
+    pub fn show(&mut self, step: &Step) {
+        let loss = format!("loss {:.4}", step.train_loss);
+        let news = match step.val_loss.zip(step.val_accuracy) {
+            _ if step.skipped => Some(format!("gradient norm {}: not finite, so the step is skipped", step.grad_norm)),
+            Some((loss, accuracy)) => Some(format!("validation loss {loss:.4}, accuracy {:.2}%", 100.0 * accuracy)),
+            None => None,
+        };
+        if news.is_some() || self.bar.is_hidden() && self.printed.is_none_or(|time| time.elapsed() > INTERVAL) {
+            let news = news.map(|news| format!(", {news}")).unwrap_or_default();
+            self.bar.suspend(|| notify(format_args!("step {}/{}: {loss}{news}", step.step, self.last)));
+            self.printed = Some(Instant::now());
+        }
+        self.bar.set_message(loss);
+        self.bar.set_position(step.step as u64);
+    }
+}

@@ -1,0 +1,32 @@
+//! `chunkwise trace`.
+
+use std::path::PathBuf;
+
+use chunkwise::Model;
+
+use super::{Context, Failure, Overrides};
+
+/// Write a model's logits, loss and gradients, to compare with another framework
+#[derive(clap::Args)]
+pub struct Trace {
+    /// A run directory, a checkpoint, or a Hugging Face folder
+    model: PathBuf,
+    /// A safetensors file with input_ids, of shape B by T
+    #[arg(long, value_name = "IDS")]
+    input: PathBuf,
+    /// The safetensors file to write
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    /// Feed N tokens at once and the rest one by one through the cache; write logits only
+    #[arg(long, value_name = "N")]
+    split: Option<usize>,
+    #[command(flatten)]
+    overrides: Overrides,
+}
+
+impl Trace {
+    pub fn run(self, context: &Context) -> Result<(), Failure> {
+        Model::load(&self.model, &self.overrides.set, &context.runtime)?.trace(&self.input, &self.out, self.split)?;
+        context.report_file(&self.out)
+    }
+}

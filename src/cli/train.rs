@@ -1,0 +1,83 @@
+//! `chunkwise train`.
+
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use chunkwise::{Config, Destination, Outcome, Summary, Trainer};
+use indicatif::{HumanBytes, HumanCount};
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use super::progress::Progress;
+use super::{Context, Failure, Overrides, notify};
+
+/// Train a model from a YAML config
+#[derive(clap::Args)]
+pub struct Train {
+    /// The YAML file
+    config: PathBuf,
+    /// The run directory [default: a new runs/NAME-N]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    #[command(flatten)]
+    overrides: Overrides,
+    /// Continue the run in --out from its newest checkpoint
+    #[arg(long, requires = "out")]
+    resume: bool,
+}
+
+impl Train {
+    pub fn run(self, context: &Context) -> Result<(), Failure> {
+        let config = Config::load(&self.config, &self.overrides.set)?;
+        let destination = match self.out {
+            Some(out) if self.resume => Destination::Resume(out),
+            Some(out) => Destination::New(out),
+            None => Destination::Numbered(Path::new("runs").join(self.config.file_stem().unwrap_or("run".as_ref()))),
+        };
+        let stop = stop_on_signal()?;
+        let trainer = Trainer::new(config, &destination, &context.runtime)?;
+        let (steps, parameters) = (trainer.steps(), HumanCount(trainer.parameters() as u64));
+        notify(format_args!("{}: {parameters} parameters on {}", trainer.directory().display(), context.runtime));
+        match steps.start() - 1 {
+            0 if self.resume => notify("the run has no checkpoint yet, so it starts again"),
+            0 => {}
+            done => notify(format_args!("resuming after step {done}")),
+        }
+        let mut progress = Progress::new(steps);
+        let summary = trainer.run(|step| {
+            progress.show(step);
+            if stop.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        });
+        drop(progress);
+        let summary = summary?;
+        context.report(&summary, in_words(&summary))
+    }
+}
+
+/// The first Ctrl-C, or a scheduler's SIGTERM, sets the flag. A second Ctrl-C ends the process at once.
+fn stop_on_signal() -> std::io::Result<Arc<AtomicBool>> {
+    let stop = Arc::new(AtomicBool::new(false));
+    signal_hook::flag::register_conditional_default(SIGINT, stop.clone())?;
+    signal_hook::flag::register(SIGINT, stop.clone())?;
+    signal_hook::flag::register(SIGTERM, stop.clone())?;
+    Ok(stop)
+}
+
+fn in_words(summary: &Summary) -> String {
+    let (steps, out) = (summary.steps, summary.out.display());
+    let ending = match summary.outcome {
+        Outcome::Interrupted => format!("interrupted after step {steps}; continue with --out {out} --resume"),
+        Outcome::TargetReached => format!("reached the target accuracy at step {steps}; saved in {out}"),
+        _ => format!("finished {steps} steps; saved in {out}"),
+    };
+    let figures = [
+        summary.train_loss.map(|loss| format!("train loss {loss:.4}")),
+        summary.val_loss.map(|loss| format!("validation loss {loss:.4}")),
+        summary.val_accuracy.map(|accuracy| format!("validation accuracy {:.2}%", 100.0 * accuracy)),
+        (summary.skipped_steps > 0).then(|| format!("{} steps skipped", summary.skipped_steps)),
+        summary.tokens_per_s.map(|pace| format!("{} tokens/s", HumanCount(pace as u64))),
+        summary.peak_memory_bytes.map(|bytes| format!("peak memory {}", HumanBytes(bytes))),
+    ];
+    format!("{ending}\n{}", figures.into_iter().flatten().collect::<Vec<_>>().join(", "))
+}

@@ -1,0 +1,177 @@
+//! A config as untyped YAML, with overrides applied, that remembers where each key came from.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use serde::de::{self, Deserialize, Deserializer, IgnoredAny, MapAccess, SeqAccess};
+use serde_json::{Map, Value};
+use serde_saphyr::Spanned;
+
+use crate::error::{refuse, require};
+use crate::{Error, Result, files};
+
+#[derive(Clone, Debug)]
+pub enum Origin {
+    File { path: PathBuf, line: Option<u64> },
+    /// The text of a `--set`.
+    Override(String),
+}
+
+impl Origin {
+    /// What relative paths from here are relative to.
+    pub fn directory(&self) -> &Path {
+        match self {
+            Self::File { path, .. } => path.parent().unwrap_or(Path::new("")),
+            Self::Override(_) => Path::new(""),
+        }
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::File { path, line: Some(line) } => write!(f, "{}, line {line}", path.display()),
+            Self::File { path, line: None } => write!(f, "{}", path.display()),
+            Self::Override(text) => write!(f, "--set {text}"),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Document {
+    pub(super) root: Value,
+    /// By dotted key. A key that is not here has its parent's origin; the root is the empty key.
+    origins: BTreeMap<String, Origin>,
+}
+
+impl Document {
+    /// Settings that were translated from the file at `path`.
+    pub fn translated(root: Value, path: &Path) -> Self {
+        Self { root, origins: [(String::new(), Origin::File { path: path.to_owned(), line: None })].into() }
+    }
+
+    pub fn read(path: &Path) -> Result<Self> {
+        Self::parse(&files::read_settings(path)?, path)
+    }
+
+    pub fn parse(text: &str, path: &Path) -> Result<Self> {
+        let invalid = |cause: serde_saphyr::Error| Error::Input(format!("{}: {}", path.display(), cause.without_snippet()));
+        let mut document = Self::translated(serde_saphyr::from_str(text).map_err(invalid)?, path);
+        require!(!document.root.is_null(), "{} is empty", path.display());
+        require!(document.root.is_object(), "{} is not a config: it should be lines of `key: value`", path.display());
+        let Lines(lines) = serde_saphyr::from_str(text).map_err(invalid)?;
+        let origins = lines.into_iter().map(|(key, line)| (key, Origin::File { path: path.to_owned(), line: Some(line) }));
+        document.origins.extend(origins);
+        Ok(document)
+    }
+
+    /// Applies each `dotted.key=YAML value`.
+    pub fn with_overrides(mut self, overrides: &[String]) -> Result<Self> {
+        for text in overrides {
+            let parts = text.split_once('=').map(|(key, value)| (key.trim(), value));
+            let Some((key, value)) = parts.filter(|(key, _)| !key.split('.').any(str::is_empty)) else {
+                refuse!("--set {text}: this should be KEY=VALUE, such as train.steps=20");
+            };
+            let value = serde_saphyr::from_str(value)
+                .map_err(|cause| Error::Input(format!("--set {text}: {}", cause.without_snippet())))?;
+            self.set(key, value, &Origin::Override(text.clone()))?;
+        }
+        Ok(self)
+    }
+
+    /// Takes the top-level `key` from `other`, and says whether it was there.
+    pub fn adopt(&mut self, other: &Self, key: &str) -> Result<bool> {
+        let Some(value) = other.root.get(key) else { return Ok(false) };
+        self.set(key, value.clone(), other.origin(key))?;
+        self.origins.extend(other.origins.clone().into_iter().filter(|(known, _)| is_within(known, key)));
+        Ok(true)
+    }
+
+    fn set(&mut self, key: &str, value: Value, origin: &Origin) -> Result<()> {
+        const DEEPEST: usize = 16;
+        require!(key.split('.').count() <= DEEPEST, "{origin}: no setting lies that deep");
+        let (mut node, mut path) = (&mut self.root, String::new());
+        for name in key.split('.') {
+            let Some(table) = as_table(node) else { refuse!("{origin}: `{path}` is a single value, with no `{name}` in it") };
+            *node = Value::Object(table);
+            path = join(&path, name);
+            if node.get(name).is_none() {
+                self.origins.insert(path.clone(), origin.clone());
+            }
+            node = &mut node[name];
+        }
+        *node = value;
+        self.origins.retain(|known, _| !is_within(known, key));
+        self.origins.insert(path, origin.clone());
+        Ok(())
+    }
+
+    pub(super) fn origin(&self, mut key: &str) -> &Origin {
+        loop {
+            match self.origins.get(key) {
+                Some(origin) => return origin,
+                None => key = key.rsplit_once('.').map_or("", |(parent, _)| parent),
+            }
+        }
+    }
+}
+
+/// A value as a table of keys. Nothing is an empty table, and a word is short for `{type: word}`.
+pub(super) fn as_table(value: &Value) -> Option<Map<String, Value>> {
+    match value {
+        Value::Object(table) => Some(table.clone()),
+        Value::Null => Some(Map::new()),
+        Value::String(_) => Some([("type".to_owned(), value.clone())].into_iter().collect()),
+        _ => None,
+    }
+}
+
+pub(super) fn join(parent: &str, name: &str) -> String {
+    if parent.is_empty() { name.to_owned() } else { format!("{parent}.{name}") }
+}
+
+pub(super) fn is_within(key: &str, parent: &str) -> bool {
+    key.strip_prefix(parent).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+}
+
+/// The line of each dotted key in a YAML text.
+#[derive(Default)]
+struct Lines(Vec<(String, u64)>);
+
+impl<'de> Deserialize<'de> for Lines {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Lines::default())
+    }
+}
+
+macro_rules! without_keys {
+    ($($visit:ident($($scalar:ty)?)),+) => {
+        $(fn $visit<E: de::Error>(self $(, _: $scalar)?) -> Result<Self, E> {
+            Ok(self)
+        })+
+    };
+}
+
+impl<'de> de::Visitor<'de> for Lines {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a setting")
+    }
+
+    without_keys!(visit_unit(), visit_none(), visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_f64(f64), visit_str(&str));
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self, A::Error> {
+        while items.next_element::<IgnoredAny>()?.is_some() {}
+        Ok(self)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut table: A) -> Result<Self, A::Error> {
+        while let Some((key, Lines(inner))) = table.next_entry::<Spanned<String>, Lines>()? {
+            self.0.extend(inner.into_iter().map(|(name, line)| (join(&key.value, &name), line)));
+            self.0.push((key.value, key.referenced.line()));
+        }
+        Ok(self)
+    }
+}

@@ -1,0 +1,87 @@
+//! From YAML to validated settings. docs/config.md describes every key.
+//!
+//! A [`Document`] is the untyped YAML with `--set` applied. A [`Table`] reads typed values out of it.
+//! The other modules each hold one section's types, beside the function that reads them.
+
+mod data;
+mod document;
+mod mixers;
+mod model;
+mod table;
+#[cfg(test)]
+mod tests;
+mod train;
+
+use std::ops::Bound;
+use std::path::Path;
+
+use serde_json::Value;
+
+use crate::{Error, Result};
+pub use data::{DataConfig, Source, TextConfig};
+pub use document::Document;
+pub use mixers::{AttentionConfig, MixerConfig, MlaConfig, RuleConfig};
+pub use model::ModelConfig;
+use table::Table;
+pub use table::suggest;
+pub use train::{AdamConfig, Schedule, ScheduleConfig, TrainConfig};
+
+/// The largest sizes that are read. Whether a model fits in memory is checked later, as a whole.
+const MAX_WIDTH: usize = 1 << 20;
+const MAX_VOCABULARY: usize = 1 << 24;
+const MAX_LENGTH: usize = 1 << 24;
+const MAX_STEPS: usize = 1_000_000_000;
+
+/// Numbers above zero that f32 can hold.
+const POSITIVE: (Bound<f64>, Bound<f64>) = (Bound::Excluded(0.0), Bound::Included(1e38));
+
+/// A model, its data and how to train it, with every default filled in and every value checked.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub(crate) seed: u64,
+    pub(crate) model: ModelConfig,
+    pub(crate) data: DataConfig,
+    pub(crate) train: TrainConfig,
+    resolved: Value,
+}
+
+impl Config {
+    /// Reads a YAML file, and applies `overrides` such as `train.steps=20`.
+    ///
+    /// # Errors
+    /// If the file cannot be read, or has an unknown key or a bad value. The message gives the line.
+    pub fn load(path: &Path, overrides: &[String]) -> Result<Self> {
+        Self::resolve(&Document::read(path)?.with_overrides(overrides)?)
+    }
+
+    pub(crate) fn resolve(document: &Document) -> Result<Self> {
+        let ((seed, data, model, train), resolved) = table::read(document, |root| {
+            let (seed, data) = (root.seed("seed"), root.table("data", DataConfig::read));
+            let model = root.table("model", |table| ModelConfig::read(table, data.vocab_size));
+            (seed, data, model, root.table("train", TrainConfig::read))
+        })?;
+        Ok(Self { seed, model, data, train, resolved })
+    }
+
+    /// The config with nothing left to defaults.
+    pub(crate) fn to_yaml(&self) -> Result<String> {
+        serde_saphyr::to_string(&self.resolved).map_err(|cause| Error::Input(format!("cannot write the config: {cause}")))
+    }
+
+    /// Each dotted key outside `ignored` at which two configs differ, with its value in both.
+    pub(crate) fn differences(&self, other: &Self, ignored: &[&str]) -> Vec<(String, [Value; 2])> {
+        fn walk(key: String, a: &Value, b: &Value, found: &mut Vec<(String, [Value; 2])>) {
+            match (a, b) {
+                (Value::Object(a), Value::Object(b)) if a.len() == b.len() && a.keys().all(|name| b.contains_key(name)) => {
+                    a.iter().for_each(|(name, value)| walk(document::join(&key, name), value, &b[name], found));
+                }
+                _ if a != b => found.push((key, [a.clone(), b.clone()])),
+                _ => {}
+            }
+        }
+        let mut found = Vec::new();
+        walk(String::new(), &self.resolved, &other.resolved, &mut found);
+        found.retain(|(key, _)| !ignored.contains(&key.as_str()));
+        found
+    }
+}

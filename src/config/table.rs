@@ -1,0 +1,194 @@
+//! Reads typed settings out of a [`Document`].
+//!
+//! One call gives a key its name, default and limits. From those calls alone come the check for
+//! unknown keys, the suggestions, and the fully resolved config. A bad value does not stop the reading:
+//! it is noted and a harmless one stands in, so that the most telling complaint can be chosen at the end.
+
+use std::fmt::Display;
+use std::ops::{Bound, RangeBounds, RangeInclusive};
+use std::path::PathBuf;
+
+use serde_json::{Map, Value, json};
+
+use super::document::{Document, as_table, join};
+use crate::{Error, Result};
+
+/// The earlier kinds explain the later: a wrong type makes keys unknown, and a misspelt key goes missing.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Fault {
+    Type,
+    UnknownKey,
+    Value,
+}
+
+pub struct Table<'a> {
+    document: &'a Document,
+    path: String,
+    given: Map<String, Value>,
+    /// Every key that was asked for, with the value that it took.
+    resolved: Map<String, Value>,
+    faults: Vec<(Fault, String)>,
+}
+
+/// Reads a whole document, and returns it resolved as well.
+pub fn read<T>(document: &Document, reader: impl FnOnce(&mut Table) -> T) -> Result<(T, Value)> {
+    let mut table = Table::new(document, String::new(), as_table(&document.root).unwrap_or_default());
+    let settings = reader(&mut table);
+    table.check_keys();
+    match table.faults.into_iter().min_by_key(|(fault, _)| *fault) {
+        Some((_, message)) => Err(Error::Input(message)),
+        None => Ok((settings, Value::Object(table.resolved))),
+    }
+}
+
+/// Points from `word` to the nearest of `names`, and lists them all.
+pub fn suggest<'n>(word: &str, names: impl IntoIterator<Item = &'n str>) -> String {
+    let names: Vec<&str> = names.into_iter().collect();
+    let likeness = |name: &str| strsim::jaro_winkler(word, name) + strsim::normalized_damerau_levenshtein(word, name);
+    let nearest = names.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or(&"");
+    format!("did you mean `{nearest}`? The choices are: {}", names.join(", "))
+}
+
+/// YAML leaves `1_000.5`, and any number in quotes, as text.
+fn as_number(value: &Value) -> Option<f64> {
+    value.as_f64().or_else(|| value.as_str()?.replace('_', "").parse().ok()).filter(|x: &f64| x.is_finite())
+}
+
+fn as_whole(value: &Value) -> Option<u64> {
+    value.as_u64().or_else(|| as_number(value).filter(|x| x.fract() == 0.0 && (0.0..9e15).contains(x)).map(|x| x as u64))
+}
+
+fn as_words(value: &Value) -> Option<Vec<String>> {
+    let word = |value: &Value| value.as_str().map(str::to_owned).or_else(|| Some(value.as_number()?.to_string()));
+    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice).iter().map(word).collect()
+}
+
+fn describe(range: &impl RangeBounds<f64>) -> String {
+    let words = |bound: Bound<&f64>, inclusive: &str, exclusive: &str| match bound {
+        Bound::Included(x) => Some(format!("{inclusive} {x:?}")),
+        Bound::Excluded(x) => Some(format!("{exclusive} {x:?}")),
+        Bound::Unbounded => None,
+    };
+    let limits = [words(range.start_bound(), "at least", "above"), words(range.end_bound(), "at most", "below")];
+    limits.into_iter().flatten().collect::<Vec<_>>().join(" and ")
+}
+
+impl<'a> Table<'a> {
+    fn new(document: &'a Document, path: String, given: Map<String, Value>) -> Self {
+        Self { document, path, given, resolved: Map::new(), faults: Vec::new() }
+    }
+
+    fn note(&mut self, fault: Fault, key: &str, complaint: impl Display) {
+        let key = join(&self.path, key);
+        self.faults.push((fault, format!("{}: `{key}` {complaint}", self.document.origin(&key))));
+    }
+
+    /// Complains about `key` unless `holds`. The complaint continues a sentence that starts with the key.
+    pub fn require(&mut self, holds: bool, key: &str, complaint: impl Display) {
+        if !holds {
+            self.note(Fault::Value, key, complaint);
+        }
+    }
+
+    fn check_keys(&mut self) {
+        for key in self.keys().into_iter().filter(|key| !self.resolved.contains_key(key)).collect::<Vec<_>>() {
+            let hint = suggest(&key, self.resolved.keys().map(String::as_str));
+            self.note(Fault::UnknownKey, &key, format!("is not a known key; {hint}"));
+        }
+    }
+
+    pub fn keys(&self) -> Vec<String> {
+        self.given.keys().cloned().collect()
+    }
+
+    /// What was given for `key`, else `default`; or nothing, after a complaint that it must be `expected`.
+    fn take<T: serde::Serialize>(
+        &mut self,
+        key: &str,
+        default: Option<T>,
+        expected: impl Display,
+        parse: impl FnOnce(&Value) -> Option<T>,
+    ) -> Option<T> {
+        let (value, complaint) = match self.given.get(key) {
+            Some(given) => (parse(given), format!("is {given}, but must be {expected}")),
+            None => (default, format!("is missing; it must be {expected}")),
+        };
+        self.require(value.is_some(), key, complaint);
+        self.resolved.insert(key.to_owned(), serde_json::to_value(&value).unwrap_or_default());
+        value
+    }
+
+    /// Reads `key` with `read` if it is set to anything but null.
+    pub fn optional<T>(&mut self, key: &str, read: impl FnOnce(&mut Self, &str) -> T) -> Option<T> {
+        self.resolved.insert(key.to_owned(), Value::Null);
+        self.given.get(key).is_some_and(|value| !value.is_null()).then(|| read(self, key))
+    }
+
+    /// A whole number. With no default it is required.
+    pub fn size(&mut self, key: &str, default: impl Into<Option<usize>>, range: RangeInclusive<usize>) -> usize {
+        let expected = format!("a whole number from {} to {}", range.start(), range.end());
+        let parse = |value: &Value| usize::try_from(as_whole(value)?).ok().filter(|size| range.contains(size));
+        let default = default.into().map(|default| default.clamp(*range.start(), *range.end()));
+        self.take(key, default, expected, parse).unwrap_or(*range.start())
+    }
+
+    pub fn seed(&mut self, key: &str) -> u64 {
+        self.take(key, Some(0), "a whole number, 0 or more", as_whole).unwrap_or(0)
+    }
+
+    pub fn number(&mut self, key: &str, default: f64, range: impl RangeBounds<f64>) -> f64 {
+        let parse = |value: &Value| as_number(value).filter(|x| range.contains(x));
+        self.take(key, Some(default), format!("a number {}", describe(&range)), parse).unwrap_or(default)
+    }
+
+    pub fn pair(&mut self, key: &str, default: [f64; 2], range: impl RangeBounds<f64>) -> [f64; 2] {
+        let number = |value| as_number(value).filter(|x| range.contains(x));
+        let given = self.given.get(key).and_then(Value::as_array).and_then(|items| items.iter().map(number).collect());
+        let parse = |_: &Value| given.and_then(|items: Vec<f64>| items.try_into().ok());
+        self.take(key, Some(default), format!("two numbers, each {}", describe(&range)), parse).unwrap_or(default)
+    }
+
+    pub fn flag(&mut self, key: &str, default: bool) -> bool {
+        self.take(key, Some(default), "true or false", Value::as_bool).unwrap_or(default)
+    }
+
+    /// One of `choices`, by name.
+    pub fn choice<T: Copy>(&mut self, key: &str, default: &str, choices: &[(&str, T)]) -> T {
+        let word = |value: &Value| Some(value.as_str().map_or_else(|| value.to_string(), str::to_owned));
+        let name = self.take(key, Some(default.to_owned()), "a name", word).unwrap_or_default();
+        let found = choices.iter().find(|(known, _)| *known == name);
+        if found.is_none() {
+            let hint = suggest(&name, choices.iter().map(|(known, _)| *known));
+            self.note(Fault::Type, key, format!("cannot be `{name}`; {hint}"));
+        }
+        found.unwrap_or(&choices[0]).1
+    }
+
+    /// A list of names. One name alone is a list too.
+    pub fn words(&mut self, key: &str, default: &[&str]) -> Vec<String> {
+        let default = default.iter().map(|&word| word.to_owned()).collect();
+        self.take(key, Some(default), "a list of names", as_words).unwrap_or_default()
+    }
+
+    /// A list of paths, made absolute.
+    pub fn paths(&mut self, key: &str) -> Vec<PathBuf> {
+        let directory = self.document.origin(&join(&self.path, key)).directory();
+        let absolute = |word: String| {
+            let path = std::path::absolute(directory.join(word)).ok()?;
+            Some(path.canonicalize().unwrap_or(path)).filter(|path| path.to_str().is_some())
+        };
+        let parse = |value: &Value| as_words(value)?.into_iter().map(absolute).collect();
+        self.take(key, Some(Vec::new()), "a list of paths", parse).unwrap_or_default()
+    }
+
+    /// A table within this one. If it is absent, all its keys take their defaults.
+    pub fn table<T>(&mut self, key: &str, reader: impl FnOnce(&mut Table) -> T) -> T {
+        let given = self.take(key, Some(Map::new()), "a table of `key: value`", as_table);
+        let mut inner = Table::new(self.document, join(&self.path, key), given.unwrap_or_default());
+        let settings = reader(&mut inner);
+        inner.check_keys();
+        self.faults.append(&mut inner.faults);
+        self.resolved.insert(key.to_owned(), json!(inner.resolved));
+        settings
+    }
+}

@@ -1,0 +1,91 @@
+//! The `train` section.
+
+use std::ops::Bound::{Excluded, Included};
+
+use super::{MAX_STEPS, POSITIVE, Table};
+
+#[derive(Clone, Debug)]
+pub struct TrainConfig {
+    pub steps: usize,
+    pub batch_size: usize,
+    /// How many batches make one step.
+    pub grad_accumulation: usize,
+    pub optimizer: AdamConfig,
+    pub schedule: ScheduleConfig,
+    pub grad_clip: Option<f64>,
+    pub eval_every: usize,
+    pub checkpoint_every: usize,
+    pub target_accuracy: Option<f64>,
+    /// This many non-finite steps in a row stop the run.
+    pub max_skipped_steps: usize,
+}
+
+#[derive(Clone, Debug)]
+pub struct AdamConfig {
+    pub lr: f64,
+    pub betas: [f64; 2],
+    pub eps: f64,
+    pub weight_decay: f64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Schedule {
+    Cosine,
+    Constant,
+    WarmupStableDecay,
+}
+
+#[derive(Clone, Debug)]
+pub struct ScheduleConfig {
+    pub shape: Schedule,
+    pub warmup_steps: usize,
+    /// The length of the last phase of warmup-stable-decay.
+    pub decay_steps: Option<usize>,
+    pub final_lr_ratio: f64,
+}
+
+impl TrainConfig {
+    pub(super) fn read(table: &mut Table) -> Self {
+        Self {
+            steps: table.size("steps", 1000, 1..=MAX_STEPS),
+            batch_size: table.size("batch_size", 8, 1..=1 << 20),
+            grad_accumulation: table.size("grad_accumulation", 1, 1..=1 << 12),
+            optimizer: table.table("optimizer", AdamConfig::read),
+            schedule: table.table("schedule", ScheduleConfig::read),
+            grad_clip: Some(table.number("grad_clip", 1.0, 0.0..)).filter(|&limit| limit > 0.0),
+            eval_every: table.size("eval_every", 100, 1..=MAX_STEPS),
+            checkpoint_every: table.size("checkpoint_every", 1000, 1..=MAX_STEPS),
+            target_accuracy: table.optional("target_accuracy", |table, key| table.number(key, 1.0, (Excluded(0.0), Included(1.0)))),
+            max_skipped_steps: table.size("max_skipped_steps", 5, 1..=MAX_STEPS),
+        }
+    }
+}
+
+impl AdamConfig {
+    fn read(table: &mut Table) -> Self {
+        table.choice("type", "adamw", &[("adamw", ())]);
+        Self {
+            lr: table.number("lr", 1e-3, POSITIVE),
+            betas: table.pair("betas", [0.9, 0.95], 0.0..1.0),
+            eps: table.number("eps", 1e-8, 1e-30..=1.0),
+            weight_decay: table.number("weight_decay", 0.1, 0.0..=1e3),
+        }
+    }
+}
+
+impl ScheduleConfig {
+    fn read(table: &mut Table) -> Self {
+        let shapes = [
+            ("cosine", Schedule::Cosine),
+            ("constant", Schedule::Constant),
+            ("wsd", Schedule::WarmupStableDecay),
+            ("warmup_stable_decay", Schedule::WarmupStableDecay),
+        ];
+        Self {
+            shape: table.choice("type", "cosine", &shapes),
+            warmup_steps: table.size("warmup_steps", 0, 0..=MAX_STEPS),
+            decay_steps: table.optional("decay_steps", |table, key| table.size(key, None, 1..=MAX_STEPS)),
+            final_lr_ratio: table.number("final_lr_ratio", 0.1, 0.0..=1.0),
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Reading what users saved, and writing so that a crash leaves the old file or the new, never half.
+
+mod tensors;
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::error::{refuse, require};
+use crate::{Error, Result};
+pub use tensors::{TensorFile, publish_floats, write_tensors};
+
+/// Settings files larger than this are surely something else.
+const SETTINGS_LIMIT: u64 = 1 << 20;
+
+/// A small text file in UTF-8 or UTF-16, with or without a byte-order mark.
+pub fn read_settings(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    File::open(path).and_then(|file| file.take(SETTINGS_LIMIT + 1).read_to_end(&mut bytes)).map_err(Error::reading(path))?;
+    require!(bytes.len() as u64 <= SETTINGS_LIMIT, "{} is larger than the 1 MiB allowed for settings", path.display());
+    // Settings start with an ASCII character, so a zero byte gives UTF-16 away, as the YAML standard notes.
+    let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
+        [0, ..] => (UTF_16BE, 0),
+        [_, 0, ..] => (UTF_16LE, 0),
+        _ => (UTF_8, 0),
+    });
+    let (text, broken) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    if let Some(at) = text.find(|c| c == '\0' || broken && c == char::REPLACEMENT_CHARACTER) {
+        let line = text[..at].matches('\n').count() + 1;
+        refuse!("{}, line {line}: this is not {} text; save the file as UTF-8", path.display(), encoding.name());
+    }
+    Ok(text.into_owned())
+}
+
+pub fn read_json<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T> {
+    serde_json::from_str(&read_settings(path)?).map_err(Error::reading(path))
+}
+
+/// Has `make` build a file or directory beside `path`, then flushes it to disk and renames it into place.
+pub fn publish(path: &Path, make: impl FnOnce(&Path) -> io::Result<()>) -> Result<()> {
+    let aside = aside(path);
+    let outcome = discard(&aside).and_then(|()| make(&aside)).and_then(|()| flush(&aside)).and_then(|()| fs::rename(&aside, path));
+    if outcome.is_err() {
+        // The first failure is the one to report, and what stays behind is never read.
+        discard(&aside).ok();
+    }
+    // Not every file system can flush a directory. The rename is atomic without that.
+    File::open(parent(path)).and_then(|directory| directory.sync_all()).ok();
+    outcome.map_err(Error::writing(path))
+}
+
+pub fn publish_text(path: &Path, text: &str) -> Result<()> {
+    publish(path, |aside| fs::write(aside, text))
+}
+
+/// Removes what [`publish`] left in `directory` when a process was killed.
+pub fn sweep(directory: &Path) -> Result<()> {
+    for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
+        if entry.file_name().to_str().is_some_and(|name| name.starts_with('.') && name.ends_with(".partial")) {
+            discard(&entry.path()).map_err(Error::writing(&entry.path()))?;
+        }
+    }
+    Ok(())
+}
+
+/// Refuses, before any work is done, an output file that cannot be made or would replace one of `inputs`.
+pub fn check_output(path: &Path, inputs: &[&Path]) -> Result<()> {
+    let shown = path.display();
+    require!(parent(path).is_dir(), "cannot write {shown}: there is no directory {}", parent(path).display());
+    require!(path.is_file() || !path.exists(), "cannot write {shown}: it is not a regular file");
+    let real = path.canonicalize().ok();
+    let clash = real.is_some() && inputs.iter().any(|input| input.canonicalize().ok() == real);
+    require!(!clash, "{shown} is an input, and would be overwritten");
+    Ok(())
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+fn aside(path: &Path) -> PathBuf {
+    path.with_file_name(format!(".{}.partial", path.file_name().unwrap_or_default().to_string_lossy()))
+}
+
+fn discard(path: &Path) -> io::Result<()> {
+    match if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) } {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        outcome => outcome,
+    }
+}
+
+fn flush(path: &Path) -> io::Result<()> {
+    if !path.is_dir() {
+        return File::options().write(true).open(path)?.sync_all();
+    }
+    fs::read_dir(path)?.try_for_each(|entry| flush(&entry?.path()))?;
+    if cfg!(unix) { File::open(path)?.sync_all() } else { Ok(()) }
+}

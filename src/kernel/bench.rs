@@ -1,0 +1,146 @@
+//! Times one op on random inputs.
+
+use std::time::{Duration, Instant};
+
+use candle_core::{Device, Tensor};
+use rand::Rng;
+use rand_distr::StandardNormal;
+use serde::Serialize;
+
+use super::{Call, Named};
+use crate::backend::{MAX_HEAD_DIM, Write};
+use crate::error::require;
+use crate::ops::{self, Attention, AttentionInputs, Recurrence, RecurrenceInputs, Segments};
+use crate::{Result, Runtime, memory, random};
+
+/// What to time.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct WorkloadShape {
+    /// One of the six rules, or `attention`.
+    pub rule: String,
+    /// How many sequences.
+    pub batch: usize,
+    /// Tokens in each.
+    pub seq_len: usize,
+    /// Heads of queries, keys and values alike.
+    pub heads: usize,
+    /// The size of keys and of values.
+    pub head_dim: usize,
+    /// The log decay of every token, in place of mild random ones.
+    pub log_decay: Option<f64>,
+}
+
+impl Default for WorkloadShape {
+    fn default() -> Self {
+        Self { rule: "kda".into(), batch: 1, seq_len: 2048, heads: 8, head_dim: 128, log_decay: None }
+    }
+}
+
+/// Medians over several runs, after a warm-up.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Timing {
+    /// What was timed.
+    #[serde(flatten)]
+    pub shape: WorkloadShape,
+    /// Inference, which saves nothing for a backward pass.
+    pub forward_ms: f64,
+    /// Both passes, as in training.
+    pub forward_backward_ms: f64,
+    /// For both passes, counting three times the nominal cost of the forward pass.
+    pub gflops: f64,
+    /// Of the whole process. Known on Linux only.
+    pub peak_memory_bytes: Option<u64>,
+}
+
+/// An op with its inputs made.
+pub struct Workload {
+    shape: WorkloadShape,
+    call: Call,
+    upstream: [Option<Tensor>; 1],
+    forward_flops: f64,
+    device: Device,
+}
+
+impl Workload {
+    /// Makes seeded inputs: `q`, `k` and `v` of unit length, `beta` around 0.5, and `g` near -0.07.
+    ///
+    /// # Errors
+    /// If the rule is unknown, a size is zero or too large, or the whole does not fit in memory.
+    pub fn new(shape: &WorkloadShape, runtime: &Runtime) -> Result<Self> {
+        let WorkloadShape { batch, seq_len, heads, head_dim, log_decay, .. } = *shape;
+        let named = Named::parse(&shape.rule)?;
+        for (name, size) in [("batch", batch), ("seq-len", seq_len), ("heads", heads)] {
+            require!(size > 0, "{name} must be at least 1");
+        }
+        require!((1..=MAX_HEAD_DIM).contains(&head_dim), "head-dim is {head_dim}, but must be from 1 to {MAX_HEAD_DIM}");
+        require!(log_decay.is_none_or(|g| g <= 0.0), "log-decay must be 0 or less");
+        let (t, d, lanes) = (seq_len as f64, head_dim as f64, batch as f64 * heads as f64);
+        let (kept, flops) = match named {
+            // Equation 13 of the Kimi Linear report, at its chunk size of 64.
+            Named::Rule(_) => (Recurrence::kept_per_head(head_dim, head_dim, seq_len), t * (6.0 * d * d + 192.0 * d + 4096.0)),
+            Named::Attention => (4.0 * t * d, 2.0 * t * t * d),
+        };
+        memory::require("this benchmark", &[("its tensors", 4.0 * lanes * (10.0 * t * d + kept))])?;
+
+        let (segments, mut random) = (Segments::uniform(batch, seq_len), random::stream(0, "benchmark", 0));
+        let mut draw = |shape: &[usize], f: &dyn Fn(f32) -> f32| {
+            let values = (0..shape.iter().product()).map(|_| f(random.sample(StandardNormal))).collect();
+            runtime.place(&Tensor::from_vec(values, shape, &Device::Cpu)?)
+        };
+        let tokens = segments.tokens();
+        let mut unit = || Ok::<_, crate::Error>(ops::l2_norm(draw(&[tokens, heads, head_dim], &|x| x)?.into())?.detached().clone());
+        let (q, k, v, d_o) = (unit()?, unit()?, unit()?, unit()?);
+        let call = match named {
+            Named::Attention => Call::new(Attention::within(&segments, None, head_dim), AttentionInputs { q, k, v })?,
+            Named::Rule(rule) => {
+                let gate = |x: f32| log_decay.map_or(-(-x - 3.0).exp().ln_1p(), |g| g as f32);
+                let g = rule.gate_shape(tokens, heads, head_dim).map(|shape| draw(&shape, &gate)).transpose()?;
+                let beta = (rule.write == Write::Delta).then(|| draw(&[tokens, heads], &|x| 1.0 / (1.0 + x.exp()))).transpose()?;
+                Call::new(Recurrence { rule, segments }, RecurrenceInputs { q, k, v, g, beta, h0: None })?
+            }
+        };
+        Ok(Self { shape: shape.clone(), call, upstream: [Some(d_o)], forward_flops: lanes * flops, device: runtime.device.clone() })
+    }
+
+    /// Runs the op once, for inference.
+    ///
+    /// # Errors
+    /// If the device fails.
+    pub fn forward(&self) -> Result<()> {
+        self.call.run(&[])?;
+        Ok(self.device.synchronize()?)
+    }
+
+    /// Runs the op and its backward pass once.
+    ///
+    /// # Errors
+    /// If the device fails.
+    pub fn forward_backward(&self) -> Result<()> {
+        self.call.run(&self.upstream)?;
+        Ok(self.device.synchronize()?)
+    }
+
+    /// Times both, for about a second each.
+    ///
+    /// # Errors
+    /// If the device fails.
+    pub fn time(&self) -> Result<Timing> {
+        let (forward_ms, forward_backward_ms) = (median_ms(|| self.forward())?, median_ms(|| self.forward_backward())?);
+        let gflops = 3.0 * self.forward_flops / forward_backward_ms / 1e6;
+        Ok(Timing { shape: self.shape.clone(), forward_ms, forward_backward_ms, gflops, peak_memory_bytes: memory::peak() })
+    }
+}
+
+fn median_ms(work: impl Fn() -> Result<()>) -> Result<f64> {
+    work()?;
+    let (began, mut times) = (Instant::now(), Vec::new());
+    while times.len() < 5 || times.len() < 101 && began.elapsed() < Duration::from_secs(1) {
+        let start = Instant::now();
+        work()?;
+        times.push(start.elapsed());
+    }
+    times.sort_unstable();
+    Ok(times[times.len() / 2].as_secs_f64() * 1e3)
+}

@@ -1,0 +1,132 @@
+//! Runs one op on tensors from a file, for holding it against another framework. docs/formats.md
+//! describes the files.
+
+use std::path::Path;
+
+use candle_core::Tensor;
+
+use super::{Call, Named};
+use crate::error::{refuse, require};
+use crate::files::{self, TensorFile};
+use crate::ops::{Attention, AttentionInputs, Recurrence, RecurrenceInputs, Segments};
+use crate::{Error, Result, Runtime, memory};
+
+/// Which implementation runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Form {
+    /// The kernels that training uses.
+    Chunk,
+    /// The f64 reference on the CPU, token by token.
+    Recurrent,
+}
+
+/// Runs the case in the safetensors file `case`, and writes its outputs and gradients to `out`.
+///
+/// # Errors
+/// If the case names an unknown rule or its tensors do not fit it, or `out` cannot be written.
+pub fn run_case(case: &Path, out: &Path, form: Form, runtime: &Runtime) -> Result<()> {
+    files::check_output(out, &[case])?;
+    let runtime = if form == Form::Recurrent { Runtime::reference() } else { runtime.clone() };
+    let file = TensorFile::open(case)?;
+    let results = Case::open(&file, runtime).and_then(|case| case.run()).map_err(|error| match error {
+        Error::Input(message) if !message.contains(&*case.to_string_lossy()) => Error::Input(format!("{}: {message}", case.display())),
+        other => other,
+    })?;
+    files::publish_floats(out, results)
+}
+
+struct Case<'a> {
+    file: &'a TensorFile,
+    runtime: Runtime,
+    named: Named,
+    /// `[B, T]`, which every tensor with a row for each token starts with.
+    leading: [usize; 2],
+    segments: Segments,
+}
+
+impl<'a> Case<'a> {
+    fn open(file: &'a TensorFile, runtime: Runtime) -> Result<Self> {
+        let Some(rule) = file.metadata("rule") else { refuse!("its metadata names no `rule`") };
+        let named = Named::parse(rule)?;
+        let known: &[&str] = match named {
+            Named::Rule(_) => &["q", "k", "v", "cu_seqlens", "do", "g", "beta", "h0", "dht"],
+            Named::Attention => &["q", "k", "v", "cu_seqlens", "do"],
+        };
+        if let Some(extra) = file.names().iter().find(|name| !known.contains(&name.as_str())) {
+            refuse!("{rule} takes no tensor `{extra}`");
+        }
+        let (&[batch, length, _, key_dim], &[_, _, heads, value_dim]) = (file.shape("q")?, file.shape("v")?) else {
+            refuse!("q and v need four axes, but are {:?} and {:?}", file.shape("q")?, file.shape("v")?);
+        };
+        require!(!file.shape("q")?[2..].contains(&0) && heads * value_dim > 0, "q and v need heads and channels");
+        let offsets = file.has("cu_seqlens").then(|| file.indices("cu_seqlens")).transpose()?;
+        let (sequences, tokens) = (offsets.as_ref().map_or(batch, Vec::len) as f64, batch as f64 * length as f64);
+        let states = heads as f64 * key_dim as f64 * value_dim as f64 * (3.0 * sequences + tokens / 32.0);
+        memory::require("this case", &[("its states", 8.0 * states)])?;
+        let segments = match offsets {
+            None => Segments::uniform(batch, length),
+            Some(offsets) => {
+                let spans = offsets.first() == Some(&0) && offsets.last().map(|&end| end as usize) == Some(length);
+                require!(batch == 1, "with cu_seqlens the batch must be 1, not {batch}");
+                require!(spans && offsets.is_sorted(), "cu_seqlens must rise from 0 to the length, {length}");
+                Segments::from_lengths(offsets.windows(2).map(|pair| (pair[1] - pair[0]) as usize))
+            }
+        };
+        require!(segments.count() > 0, "it has no sequences");
+        Ok(Self { file, runtime, named, leading: [batch, length], segments })
+    }
+
+    fn tensor(&self, name: &str) -> Result<Tensor> {
+        self.runtime.place(&self.file.floats(name)?)
+    }
+
+    /// A tensor with a row for each token, with its first two axes joined.
+    fn tokens(&self, name: &str) -> Result<Tensor> {
+        let shape = self.file.shape(name)?;
+        require!(shape.starts_with(&self.leading), "{name} is {shape:?}, but q starts with {:?}", self.leading);
+        Ok(self.tensor(name)?.reshape([&[self.segments.tokens()], &shape[2..]].concat())?)
+    }
+
+    fn optional(&self, name: &str, read: fn(&Self, &str) -> Result<Tensor>) -> Result<Option<Tensor>> {
+        self.file.has(name).then(|| read(self, name)).transpose()
+    }
+
+    fn call(&self) -> Result<Call> {
+        let (q, k, v, window) = (self.tokens("q")?, self.tokens("k")?, self.tokens("v")?, self.file.metadata("window"));
+        match self.named {
+            Named::Rule(rule) => {
+                require!(window.is_none(), "only attention takes a window");
+                let (g, beta) = (self.optional("g", Self::tokens)?, self.optional("beta", Self::tokens)?);
+                let inputs = RecurrenceInputs { q, k, v, g, beta, h0: self.optional("h0", Self::tensor)? };
+                Call::new(Recurrence { rule, segments: self.segments.clone() }, inputs)
+            }
+            Named::Attention => {
+                let Ok(window) = window.map(str::parse).transpose() else { refuse!("the window is not a whole number") };
+                Call::new(Attention::within(&self.segments, window, q.dim(2)?), AttentionInputs { q, k, v })
+            }
+        }
+    }
+
+    fn run(&self) -> Result<Vec<(String, Tensor)>> {
+        let (call, q, v) = (self.call()?, self.file.shape("q")?, self.file.shape("v")?);
+        let heads = if matches!(self.named, Named::Attention) { q[2] } else { v[2] };
+        let outputs = [("o", [q[0], q[1], heads, v[3]]), ("ht", [self.segments.count(), heads, q[3], v[3]])];
+        let mut upstream = Vec::new();
+        for (name, shape) in outputs.map(|(name, shape)| (format!("d{name}"), shape)) {
+            let gradient = self.optional(&name, Self::tensor)?;
+            let found = gradient.as_ref().map_or(&shape[..], Tensor::dims);
+            require!(found == shape, "{name} is {found:?}, but must be {shape:?}");
+            upstream.push(gradient);
+        }
+        let (values, gradients) = call.run(&upstream)?;
+        let mut results = Vec::new();
+        for ((name, shape), value) in outputs.iter().zip(values) {
+            results.push(((*name).to_owned(), value.reshape(shape)?));
+        }
+        for (name, gradient) in gradients {
+            results.push((format!("d{name}"), gradient.reshape(self.file.shape(name)?)?));
+        }
+        Ok(results)
+    }
+}

@@ -1,0 +1,70 @@
+//! The sequence ops on their own: run on a stored case, or timed.
+
+mod bench;
+mod case;
+
+use candle_core::Tensor;
+
+use crate::Result;
+use crate::backend::{Backend, Kernel, Rule};
+use crate::config::suggest;
+use crate::error::refuse;
+use crate::ops::{self, Op, Tape, Value};
+pub use bench::{Timing, Workload, WorkloadShape};
+pub use case::{Form, run_case};
+
+/// The ops that can be named.
+#[derive(Clone, Copy)]
+enum Named {
+    Rule(Rule),
+    Attention,
+}
+
+impl Named {
+    fn parse(name: &str) -> Result<Self> {
+        match Rule::named(name) {
+            Some(rule) => Ok(Self::Rule(rule)),
+            None if name == "attention" => Ok(Self::Attention),
+            None => {
+                let names = Rule::NAMED.iter().map(|(name, _)| *name).chain(["attention"]);
+                refuse!("there is no rule `{name}`; {}", suggest(name, names))
+            }
+        }
+    }
+}
+
+/// How an op's inputs become values: tracked on a tape, or constant.
+type Lift<'a> = &'a mut dyn FnMut(&'static str, &Tensor) -> Value;
+
+/// An op with its inputs, behind one type for all ops.
+struct Call(Box<dyn Fn(Lift) -> Result<Vec<Value>>>);
+
+/// Outputs, and each input's gradient under the input's name.
+type Results = (Vec<Tensor>, Vec<(&'static str, Tensor)>);
+
+impl Call {
+    fn new<O: Op + Clone + Send>(op: O, inputs: O::Inputs<Tensor>) -> Result<Self>
+    where
+        dyn Backend: Kernel<O>,
+        O::Inputs<Tensor>: Send,
+    {
+        op.check(&inputs)?;
+        Ok(Self(Box::new(move |lift| ops::apply(op.clone(), &O::map(&inputs, |name, x| Ok(lift(name, x)))?))))
+    }
+
+    /// Runs backward too if there is any `upstream` gradient. An output without one has one of zero.
+    fn run(&self, upstream: &[Option<Tensor>]) -> Result<Results> {
+        let (tape, mut tracked, training) = (Tape::default(), Vec::new(), upstream.iter().any(Option::is_some));
+        let outputs = self.0(&mut |name, x| {
+            if !training {
+                return x.clone().into();
+            }
+            let value = tape.track(x.clone());
+            tracked.push((name, value.clone()));
+            value
+        })?;
+        let gradients = tape.backward(outputs.iter().zip(upstream).filter_map(|(y, dy)| Some((y.clone(), dy.clone()?))))?;
+        let gradients = tracked.iter().map(|(name, x)| Ok((*name, gradients.of(name, x)?)));
+        Ok((outputs.iter().map(|output| output.detached().clone()).collect(), gradients.collect::<Result<_>>()?))
+    }
+}

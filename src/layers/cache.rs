@@ -1,0 +1,129 @@
+//! What mixers remember between calls.
+
+use std::any::Any;
+use std::ops::Range;
+
+use candle_core::Tensor;
+
+use crate::Result;
+use crate::error::require;
+use crate::ops::Segments;
+
+/// One mixer's memory, of a type that only the mixer knows. It starts empty.
+#[derive(Default)]
+pub struct Cache(Option<Box<dyn Any + Send>>);
+
+impl Cache {
+    pub fn get<T: Any + Send + Default>(&mut self) -> Result<&mut T> {
+        let content = self.0.get_or_insert_with(|| Box::new(T::default())).downcast_mut();
+        Ok(content.ok_or_else(|| candle_core::Error::msg("this cache belongs to another kind of mixer"))?)
+    }
+}
+
+/// Past tokens' rows, for attention. Each sequence has a stretch of every buffer with room to grow, so
+/// appending costs constant time on average; under a window the buffers stop growing.
+#[derive(Default)]
+pub struct History {
+    pub buffers: Vec<Tensor>,
+    /// Each sequence's rows in the buffers.
+    pub spans: Vec<Range<usize>>,
+    /// How many tokens each sequence has had.
+    seen: Vec<usize>,
+    capacity: usize,
+}
+
+impl History {
+    pub fn is_empty(&self) -> bool {
+        self.seen.iter().all(|&seen| seen == 0)
+    }
+
+    /// The position at which each of the next `segments` starts.
+    pub fn starts(history: Option<&Self>, segments: &Segments) -> Vec<usize> {
+        history.filter(|history| !history.is_empty()).map_or_else(|| vec![0; segments.count()], |history| history.seen.clone())
+    }
+
+    /// Adds the rows of each of `new` to its buffer, and forgets those that `window` hides for good.
+    pub fn append(&mut self, new: &[&Tensor], segments: &Segments, window: Option<usize>) -> Result<()> {
+        if self.buffers.is_empty() {
+            (self.spans, self.seen) = (vec![0..0; segments.count()], vec![0; segments.count()]);
+        }
+        let count = self.spans.len();
+        require!(segments.count() == count, "a cache of {count} sequences was given {}", segments.count());
+        for span in &mut self.spans {
+            span.start = span.start.max(window.map_or(0, |window| (span.end + 1).saturating_sub(window)));
+        }
+        let mut growth = self.spans.iter().zip(segments.iter()).enumerate();
+        let full = growth.any(|(index, (span, rows))| span.end + rows.len() > (index + 1) * self.capacity);
+        drop(growth);
+        if full || self.buffers.is_empty() {
+            let longest = self.spans.iter().map(Range::len).max().unwrap_or(0);
+            self.move_to(2 * longest + segments.longest() + 16, new)?;
+        }
+        for ((span, seen), rows) in self.spans.iter_mut().zip(&mut self.seen).zip(segments.iter()) {
+            for (buffer, new) in self.buffers.iter().zip(new) {
+                copy_rows(buffer, span.end, new, &rows)?;
+            }
+            span.end += rows.len();
+            *seen += rows.len();
+        }
+        Ok(())
+    }
+
+    fn move_to(&mut self, capacity: usize, like: &[&Tensor]) -> Result<()> {
+        let empty = |like: &&Tensor| {
+            let shape = [&[self.spans.len() * capacity], &like.dims()[1..]].concat();
+            Tensor::zeros(shape, like.dtype(), like.device())
+        };
+        let buffers = like.iter().map(empty).collect::<Result<Vec<_>, _>>()?;
+        for (index, span) in self.spans.iter_mut().enumerate() {
+            for (to, from) in buffers.iter().zip(&self.buffers) {
+                copy_rows(to, index * capacity, from, span)?;
+            }
+            *span = index * capacity..index * capacity + span.len();
+        }
+        (self.buffers, self.capacity) = (buffers, capacity);
+        Ok(())
+    }
+}
+
+fn copy_rows(to: &Tensor, at: usize, from: &Tensor, rows: &Range<usize>) -> Result<()> {
+    if !rows.is_empty() {
+        to.slice_set(&from.narrow(0, rows.start, rows.len())?, 0, at)?;
+    }
+    Ok(())
+}
+
+/// The last `keep` rows of each sequence, `[sequences, keep, channels]`, when `x` follows `before`.
+pub fn last_rows(before: Option<&Tensor>, x: &Tensor, segments: &Segments, keep: usize) -> Result<Tensor> {
+    let (count, channels) = (segments.count(), x.dim(1)?);
+    let before = match before {
+        Some(before) => before.flatten_to(1)?,
+        None => Tensor::zeros((count * keep, channels), x.dtype(), x.device())?,
+    };
+    let mut pieces = Vec::new();
+    for (sequence, rows) in segments.iter().enumerate() {
+        let new = rows.len().min(keep);
+        pieces.extend([before.narrow(0, sequence * keep + new, keep - new)?, x.narrow(0, rows.end - new, new)?]);
+    }
+    pieces.retain(|piece| piece.elem_count() > 0);
+    Ok(Tensor::cat(&pieces, 0)?.force_contiguous()?.reshape((count, keep, channels))?)
+}
+
+#[cfg(test)]
+mod tests {
+    use candle_core::Device;
+
+    use super::*;
+
+    #[test]
+    fn a_windowed_history_keeps_its_last_rows_and_stops_growing() -> Result<()> {
+        let mut history = History::default();
+        for token in 0..1000 {
+            history.append(&[&Tensor::new(&[[token as f32]], &Device::Cpu)?], &Segments::uniform(1, 1), Some(3))?;
+        }
+        let kept = history.buffers[0].flatten_all()?.to_vec1::<f32>()?;
+        assert_eq!(kept[history.spans[0].clone()], [997.0, 998.0, 999.0]);
+        assert!(kept.len() < 32, "{} rows for a window of 3", kept.len());
+        Ok(())
+    }
+}

@@ -1,0 +1,105 @@
+//! Multi-head latent attention (DeepSeek-V2), as in Kimi Linear.
+//!
+//! A token has one normalised latent. Each head's value, and the first part of its key, are projections
+//! of that; the rest of the key is shared by all heads, and is the only part that RoPE would turn.
+//!
+//! The cache holds the latent and the shared part. To attend to it, the projections move to the other
+//! side of each product, `q . (W c) = (W^T q) . c`, so past tokens are never expanded again.
+
+use super::cache::History;
+use super::{Cache, Declare, Mixer, Stream, Weight, Weights};
+use crate::Result;
+use crate::config::MlaConfig;
+use crate::ops::{self, Attention, Rope, Segments, Value};
+
+/// The latents' norms use this, whatever the model's others do.
+const LATENT_EPS: f64 = 1e-6;
+
+pub struct Mla {
+    config: MlaConfig,
+    query: Weight,
+    /// With a `q_rank`: the norm and the projection that follow `query`.
+    query_up: Option<[Weight; 2]>,
+    down: Weight,
+    norm: Weight,
+    up: Weight,
+}
+
+impl Mla {
+    pub fn new(config: &MlaConfig, stream: Stream, declare: &mut Declare) -> Self {
+        let MlaConfig { heads, value_dim, nope_dim, shared_dim, kv_rank, q_rank, .. } = *config;
+        let queries = heads * (nope_dim + shared_dim);
+        let (name, width) = q_rank.map_or(("q_proj", queries), |rank| ("q_a_proj", rank));
+        Self {
+            config: config.clone(),
+            query: declare.matrix(name, width, stream.width),
+            query_up: q_rank.map(|rank| [declare.norm("q_a_layernorm", rank), declare.matrix("q_b_proj", queries, rank)]),
+            down: declare.matrix("kv_a_proj_with_mqa", kv_rank + shared_dim, stream.width),
+            norm: declare.norm("kv_a_layernorm", kv_rank),
+            up: declare.matrix("kv_b_proj", heads * (nope_dim + value_dim), kv_rank),
+        }
+    }
+
+    /// Attends within this call, with keys and values made from `latent`.
+    fn expanded(&self, w: &Weights, op: Attention, q: Value, latent: &Value, shared: &Value) -> Result<Value> {
+        let MlaConfig { heads, value_dim, nope_dim, kv_rank, .. } = self.config;
+        let (to_key, to_value) = ops::split(&w[self.up].reshape((heads, (), kv_rank))?, 1, nope_dim)?;
+        let ([own, v], []) = ops::linears(latent, [&to_key.reshape(((), kv_rank))?, &to_value.reshape(((), kv_rank))?], [])?;
+        let k = ops::concat(&[&own.reshape(((), heads, nope_dim))?, &ops::repeat_heads(shared, heads)?], 2)?;
+        ops::attention(op, q, k, v.reshape(((), heads, value_dim))?)
+    }
+
+    /// Attends to the cached rows, which serve as one head of keys and of values at once.
+    fn absorbed(&self, w: &Weights, op: Attention, q: &Value, history: &History) -> Result<Value> {
+        let MlaConfig { heads, value_dim, nope_dim, kv_rank, .. } = self.config;
+        let up = w[self.up].detached().reshape((heads, (), kv_rank))?;
+        let (own, shared) = ops::split(q, 2, nope_dim)?;
+        let q = ops::concat(&[&ops::project_heads(own.detached(), &up.narrow(1, 0, nope_dim)?)?.into(), &shared], 2)?;
+        let rows = Value::from(history.buffers[0].clone());
+        let mixed = ops::attention(Attention { keys: history.spans.clone(), ..op }, q, rows.clone(), rows)?;
+        let latents = mixed.detached().narrow(2, 0, kv_rank)?;
+        Ok(ops::project_heads(&latents, &up.narrow(1, nope_dim, value_dim)?.t()?)?.into())
+    }
+}
+
+impl Mixer for Mla {
+    fn forward(&self, w: &Weights, x: &Value, segments: &Segments, cache: Option<&mut Cache>) -> Result<Value> {
+        let MlaConfig { heads, nope_dim, shared_dim, kv_rank, rope_base, .. } = self.config;
+        let history = cache.map(Cache::get::<History>).transpose()?;
+        let ([mut q, down], []) = ops::linears(x, [&w[self.query], &w[self.down]], [])?;
+        if let Some([norm, up]) = self.query_up {
+            q = ops::linear(&ops::rms_norm(&q, &w[norm], LATENT_EPS)?, &w[up])?;
+        }
+        let (latent, shared) = ops::split(&down, 1, kv_rank)?;
+        let latent = ops::rms_norm(&latent, &w[self.norm], LATENT_EPS)?;
+        let (mut q, mut shared) = (q.reshape(((), heads, nope_dim + shared_dim))?, shared.reshape(((), 1, shared_dim))?);
+        if let Some(base) = rope_base {
+            let starts = History::starts(history.as_deref(), segments);
+            let rope = Rope { segments: segments.clone(), starts, dims: shared_dim, base };
+            (q, shared) = (ops::rope(rope.clone(), q)?, ops::rope(rope, shared)?);
+        }
+
+        let op = Attention::within(segments, None, nope_dim + shared_dim);
+        let mut past = None;
+        if let Some(history) = history {
+            let continues = !history.is_empty();
+            let rows = ops::concat(&[&latent.reshape(((), 1, kv_rank))?, &shared], 2)?;
+            history.append(&[rows.detached()], segments, None)?;
+            past = continues.then_some(history);
+        }
+        let o = match past {
+            Some(history) => self.absorbed(w, op, &q, history)?,
+            None => self.expanded(w, op, q, &latent, &shared)?,
+        };
+        o.reshape(((), self.width()))
+    }
+
+    fn width(&self) -> usize {
+        self.config.heads * self.config.value_dim
+    }
+
+    fn activations(&self, length: usize) -> f64 {
+        let MlaConfig { heads, value_dim, nope_dim, shared_dim, kv_rank, q_rank, .. } = self.config;
+        (2 * (heads * (nope_dim + shared_dim + value_dim) + kv_rank + q_rank.unwrap_or(0))) as f64 * length as f64
+    }
+}

@@ -1,0 +1,101 @@
+//! Declaring weights, and drawing their first values.
+
+use std::ops::Index;
+
+use candle_core::Tensor;
+use rand::Rng;
+use rand_distr::StandardNormal;
+
+use crate::ops::Value;
+use crate::random::Random;
+
+/// A handle to one of a model's weights.
+#[derive(Clone, Copy, Debug)]
+pub struct Weight(usize);
+
+/// The value of each weight, in the order of declaration.
+pub struct Weights(pub Vec<Value>);
+
+impl Weights {
+    /// For inference.
+    pub fn constant(tensors: &[Tensor]) -> Self {
+        Self(tensors.iter().cloned().map(Value::from).collect())
+    }
+}
+
+impl Index<Weight> for Weights {
+    type Output = Value;
+
+    fn index(&self, weight: Weight) -> &Value {
+        &self.0[weight.0]
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Init {
+    /// Normal, with the model's `init_std`.
+    Normal,
+    Ones,
+    /// `exp(x)` is uniform in 1..16.
+    DecayRate,
+    /// `softplus(x)` is log-uniform in 0.001..0.1.
+    TimeStep,
+}
+
+impl Init {
+    pub fn draw(self, std: f64, random: &mut Random) -> f32 {
+        (match self {
+            Self::Normal => std * random.sample::<f64, _>(StandardNormal),
+            Self::Ones => 1.0,
+            Self::DecayRate => random.random_range(1.0..16.0_f64).ln(),
+            Self::TimeStep => 10_f64.powf(random.random_range(-3.0..-1.0)).exp_m1().ln(),
+        }) as f32
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct WeightSpec {
+    pub name: String,
+    pub shape: Vec<usize>,
+    pub init: Init,
+}
+
+impl WeightSpec {
+    pub fn len(&self) -> usize {
+        self.shape.iter().product()
+    }
+
+    /// Norms and the decay gate's rates and biases take no weight decay.
+    pub fn decays(&self) -> bool {
+        self.shape.len() > 1
+    }
+}
+
+/// Collects weights under a prefix. The names are those of Kimi Linear in transformers.
+pub struct Declare<'a> {
+    specs: &'a mut Vec<WeightSpec>,
+    prefix: String,
+}
+
+impl<'a> Declare<'a> {
+    pub fn new(specs: &'a mut Vec<WeightSpec>) -> Self {
+        Self { specs, prefix: String::new() }
+    }
+
+    pub fn within(&mut self, name: &str) -> Declare<'_> {
+        Declare { specs: self.specs, prefix: format!("{}{name}.", self.prefix) }
+    }
+
+    pub fn tensor(&mut self, name: &str, shape: &[usize], init: Init) -> Weight {
+        self.specs.push(WeightSpec { name: format!("{}{name}", self.prefix), shape: shape.to_vec(), init });
+        Weight(self.specs.len() - 1)
+    }
+
+    pub fn matrix(&mut self, name: &str, outputs: usize, inputs: usize) -> Weight {
+        self.within(name).tensor("weight", &[outputs, inputs], Init::Normal)
+    }
+
+    pub fn norm(&mut self, name: &str, width: usize) -> Weight {
+        self.within(name).tensor("weight", &[width], Init::Ones)
+    }
+}

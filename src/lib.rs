@@ -1,0 +1,41 @@
+//! Trains linear-attention and hybrid language models on chunkwise-parallel kernels.
+//!
+//! A [`Config`] describes a model, its data and its training. A [`Trainer`] runs it, and a [`Model`]
+//! is loaded from the result to be scored or sampled. [`kernel`] runs the sequence ops on their own.
+//!
+//! ```no_run
+//! use std::ops::ControlFlow;
+//!
+//! use chunkwise::{Config, Destination, Model, Runtime, Trainer};
+//!
+//! let runtime = Runtime::new("auto", "f32")?;
+//! let config = Config::load("configs/mqar.yaml".as_ref(), &["train.steps=500".into()])?;
+//! let trainer = Trainer::new(config, &Destination::New("runs/example".into()), &runtime)?;
+//! let summary = trainer.run(|_step| ControlFlow::Continue(()))?;
+//! let accuracy = Model::load(&summary.out, &[], &runtime)?.evaluate()?.accuracy;
+//! # Ok::<(), chunkwise::Error>(())
+//! ```
+//!
+//! The work runs on rayon's current thread pool. docs/architecture.md maps the inside.
+
+mod backend;
+mod config;
+mod data;
+mod error;
+mod eval;
+mod files;
+pub mod kernel;
+mod layers;
+mod memory;
+mod model;
+mod ops;
+mod random;
+mod runtime;
+mod train;
+
+pub use config::Config;
+pub use error::{Error, Result};
+pub use eval::{Evaluation, Generation, Sampling};
+pub use model::Model;
+pub use runtime::Runtime;
+pub use train::{Destination, Outcome, Step, Summary, Trainer};

@@ -1,0 +1,82 @@
+//! Where a checkpoint's parts lie, and its manifest. docs/formats.md describes the format.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::Tokenizer;
+use crate::error::require;
+use crate::{Error, Result, files};
+
+/// Every later release must read every version up to this one.
+pub const FORMAT_VERSION: u64 = 1;
+
+pub const MANIFEST: &str = "checkpoint.json";
+pub const CONFIG: &str = "config.yaml";
+pub const WEIGHTS: &str = "model.safetensors";
+pub const OPTIMIZER: &str = "optimizer.safetensors";
+/// Within a run directory.
+pub const CHECKPOINTS: &str = "checkpoints";
+
+#[derive(Serialize, Deserialize)]
+pub struct Manifest {
+    pub format_version: u64,
+    pub tokenizer: String,
+    /// Tells whether the corpus is still the same.
+    pub data_fingerprint: Option<String>,
+    #[serde(flatten)]
+    pub progress: Progress,
+}
+
+/// How far training has come.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Progress {
+    pub step: usize,
+    /// The data position: how many training examples have been drawn.
+    pub examples: u64,
+    /// How many steps were not applied, in all and most recently.
+    pub skipped_steps: usize,
+    pub skipped_in_a_row: usize,
+    /// Of the last step that was applied.
+    pub train_loss: Option<f64>,
+    /// Of these very weights, if they were validated.
+    pub val_loss: Option<f64>,
+    pub val_accuracy: Option<f64>,
+}
+
+impl Manifest {
+    pub fn read(checkpoint: &Path) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            format_version: u64,
+        }
+        let path = checkpoint.join(MANIFEST);
+        let Versioned { format_version } = files::read_json(&path)?;
+        require!(
+            (1..=FORMAT_VERSION).contains(&format_version),
+            "{} has format version {format_version}, and this release reads up to {FORMAT_VERSION}; upgrade chunkwise",
+            path.display()
+        );
+        let manifest: Self = files::read_json(&path)?;
+        let Progress { step, examples, skipped_steps, skipped_in_a_row, .. } = manifest.progress;
+        let consistent = skipped_in_a_row <= skipped_steps && skipped_steps <= step && examples < 1 << 63;
+        require!(consistent, "{} is damaged: its counts contradict each other", path.display());
+        Ok(manifest)
+    }
+
+    pub fn tokenizer(&self) -> Result<Tokenizer> {
+        let found = [Tokenizer::Bytes, Tokenizer::Ids].into_iter().find(|known| known.name() == self.tokenizer);
+        found.ok_or_else(|| Error::Input(format!("the checkpoint has the unknown tokenizer `{}`", self.tokenizer)))
+    }
+}
+
+pub fn path(run: &Path, step: usize) -> PathBuf {
+    run.join(CHECKPOINTS).join(format!("step-{step}"))
+}
+
+/// The checkpoint with the highest step. Unfinished ones have other names, so they are never seen.
+pub fn newest(run: &Path) -> Option<PathBuf> {
+    let entries = std::fs::read_dir(run.join(CHECKPOINTS)).ok()?.flatten();
+    let step = |entry: &std::fs::DirEntry| entry.file_name().to_str()?.strip_prefix("step-")?.parse::<usize>().ok();
+    entries.filter_map(|entry| Some((step(&entry)?, entry.path()))).max().map(|(_, path)| path)
+}

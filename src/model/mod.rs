@@ -1,0 +1,82 @@
+//! Models: their structure ([`Network`]), and the forms in which they are stored.
+
+pub mod checkpoint;
+mod huggingface;
+mod network;
+#[cfg(test)]
+mod tests;
+mod tokenizer;
+mod weight_file;
+
+use std::path::{Path, PathBuf};
+
+use candle_core::Tensor;
+
+use crate::config::{Config, Document};
+use crate::error::{refuse, require};
+use crate::{Result, Runtime, memory};
+pub use network::{Batch, Network};
+pub use tokenizer::Tokenizer;
+pub use weight_file::WeightFile;
+
+/// A trained model, ready for inference.
+pub struct Model {
+    pub(crate) config: Config,
+    pub(crate) network: Network,
+    pub(crate) weights: Vec<Tensor>,
+    pub(crate) tokenizer: Tokenizer,
+    /// The file that the weights came from.
+    pub(crate) file: WeightFile,
+}
+
+impl Model {
+    /// Loads a run directory's newest checkpoint, one checkpoint, or a Hugging Face Kimi Linear folder.
+    /// `overrides` change its config, as in [`Config::load`].
+    ///
+    /// # Errors
+    /// If the files are missing, damaged or do not fit each other, or the model does not fit in memory.
+    pub fn load(path: &Path, overrides: &[String], runtime: &Runtime) -> Result<Self> {
+        Self::open(path, None, overrides, runtime)
+    }
+
+    /// Like [`Self::load`], but with the `data` and `seed` of the config file `task`.
+    ///
+    /// # Errors
+    /// As for [`Self::load`], or if `task` has no valid `data`.
+    pub fn load_for_task(path: &Path, task: &Path, overrides: &[String], runtime: &Runtime) -> Result<Self> {
+        Self::open(path, Some(task), overrides, runtime)
+    }
+
+    fn open(path: &Path, task: Option<&Path>, overrides: &[String], runtime: &Runtime) -> Result<Self> {
+        let (folder, mut document, tokenizer) = describe(path)?;
+        if let Some(path) = task {
+            let task = Document::read(path)?;
+            require!(document.adopt(&task, "data")?, "{} has no `data` section", path.display());
+            document.adopt(&task, "seed")?;
+        }
+        let config = Config::resolve(&document.with_overrides(overrides)?)?;
+        let network = Network::new(&config.model);
+        let file = WeightFile::open(&folder.join(checkpoint::WEIGHTS), &network.specs)?;
+        memory::require("this model", &[("its weights", network.weight_bytes())])?;
+        Ok(Self { config, network, weights: file.read(runtime)?, tokenizer, file })
+    }
+}
+
+/// The folder that holds the weights, and the config and tokenizer that go with them.
+fn describe(path: &Path) -> Result<(PathBuf, Document, Tokenizer)> {
+    let shown = path.display();
+    require!(path.exists(), "there is no model at {shown}: no such directory");
+    require!(path.is_dir(), "{shown} is a file; name a run directory, a checkpoint or a Hugging Face folder");
+    if path.join(huggingface::CONFIG).exists() {
+        let (document, tokenizer) = huggingface::describe(path)?;
+        return Ok((path.to_owned(), document, tokenizer));
+    }
+    let folder = match checkpoint::newest(path) {
+        Some(newest) => newest,
+        None if [checkpoint::MANIFEST, checkpoint::WEIGHTS].iter().any(|name| path.join(name).exists()) => path.to_owned(),
+        None => refuse!("{shown} holds no checkpoint, and is not a Hugging Face folder"),
+    };
+    let tokenizer = checkpoint::Manifest::read(&folder)?.tokenizer()?;
+    let document = Document::read(&folder.join(checkpoint::CONFIG))?;
+    Ok((folder, document, tokenizer))
+}

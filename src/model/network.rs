@@ -1,0 +1,142 @@
+//! The builder: one block type and one network type, for any pattern of mixers.
+
+use candle_core::{Device, Tensor};
+use rayon::prelude::*;
+
+use crate::config::{MixerConfig, ModelConfig};
+use crate::layers::{self, Cache, Declare, Mixer, Stream, SwiGlu, Weight, WeightSpec, Weights};
+use crate::ops::{self, Score, Segments, Tape, Value};
+use crate::{Result, Runtime, random};
+
+/// Sequences of tokens, each position with the token to predict there or [`ops::UNSCORED`].
+pub struct Batch {
+    pub ids: Vec<u32>,
+    pub targets: Vec<u32>,
+    pub segments: Segments,
+}
+
+/// Pre-norm: `x += W mixer(norm(x))`, then `x += ffn(norm(x))`.
+struct Block {
+    mixer_norm: Weight,
+    mixer: Box<dyn Mixer>,
+    output: Weight,
+    /// With its norm.
+    ffn: Option<(Weight, SwiGlu)>,
+}
+
+impl Block {
+    fn new(mixer: &MixerConfig, ffn_size: Option<usize>, stream: Stream, declare: &mut Declare) -> Self {
+        let mixer_norm = declare.norm("input_layernorm", stream.width);
+        let mixer = layers::mixer(mixer, stream, &mut declare.within("self_attn"));
+        let output = declare.matrix("self_attn.o_proj", stream.width, mixer.width());
+        let ffn = ffn_size.map(|size| {
+            (declare.norm("post_attention_layernorm", stream.width), SwiGlu::new(size, stream, &mut declare.within("mlp")))
+        });
+        Self { mixer_norm, mixer, output, ffn }
+    }
+
+    fn forward(&self, w: &Weights, eps: f64, x: &Value, segments: &Segments, cache: Option<&mut Cache>) -> Result<Value> {
+        let mixed = self.mixer.forward(w, &ops::rms_norm(x, &w[self.mixer_norm], eps)?, segments, cache)?;
+        let x = ops::linear_onto(x, &mixed, &w[self.output])?;
+        match &self.ffn {
+            Some((norm, ffn)) => ffn.forward(w, &ops::rms_norm(&x, &w[*norm], eps)?, &x),
+            None => Ok(x),
+        }
+    }
+
+    fn activations(&self, width: usize, length: usize) -> f64 {
+        let ffn = self.ffn.as_ref().map_or(0.0, |(_, ffn)| ffn.activations(length));
+        4.0 * width as f64 * length as f64 + self.mixer.activations(length) + ffn
+    }
+}
+
+/// A language model's structure. Its weights are a list of tensors, in the order of [`Self::specs`].
+pub struct Network {
+    pub config: ModelConfig,
+    pub specs: Vec<WeightSpec>,
+    embedding: Weight,
+    blocks: Vec<Block>,
+    norm: Weight,
+    head: Weight,
+}
+
+impl Network {
+    /// Allocates no weights, so it is safe for any size.
+    pub fn new(config: &ModelConfig) -> Self {
+        let (mut specs, stream) = (Vec::new(), Stream { width: config.hidden_size, norm_eps: config.norm_eps });
+        let mut declare = Declare::new(&mut specs);
+        let embedding = declare.matrix("model.embed_tokens", config.vocab_size, stream.width);
+        let block = |(index, mixer)| Block::new(mixer, config.ffn_size, stream, &mut declare.within(&format!("model.layers.{index}")));
+        let blocks = config.layers.iter().enumerate().map(block).collect();
+        let norm = declare.norm("model.norm", stream.width);
+        let head = if config.tie_embeddings { embedding } else { declare.matrix("lm_head", config.vocab_size, stream.width) };
+        Self { config: config.clone(), specs, embedding, blocks, norm, head }
+    }
+
+    pub fn parameters(&self) -> usize {
+        self.specs.iter().map(WeightSpec::len).sum()
+    }
+
+    /// The bytes of one f32 copy of the weights.
+    pub fn weight_bytes(&self) -> f64 {
+        4.0 * self.parameters() as f64
+    }
+
+    /// About how many bytes of activations inference on a batch needs at its peak.
+    pub fn inference_bytes(&self, sequences: usize, length: usize) -> f64 {
+        let blocks = self.blocks.iter().map(|block| block.activations(self.config.hidden_size, length));
+        4.0 * (sequences as f64 * blocks.fold(0.0, f64::max) + ops::logits_held(sequences * length, self.config.vocab_size))
+    }
+
+    /// The same for training, which keeps every block's activations while it works on one block's gradients.
+    pub fn training_bytes(&self, sequences: usize, length: usize) -> f64 {
+        let blocks = self.blocks.iter().map(|block| block.activations(self.config.hidden_size, length));
+        4.0 * sequences as f64 * blocks.sum::<f64>() + self.inference_bytes(sequences, length)
+    }
+
+    /// Fresh weights. Each depends only on the seed and its own name and shape.
+    pub fn initialise(&self, seed: u64, runtime: &Runtime) -> Result<Vec<Tensor>> {
+        let draw = |spec: &WeightSpec| {
+            let mut random = random::stream(seed, &spec.name, 0);
+            let values = (0..spec.len()).map(|_| spec.init.draw(self.config.init_std, &mut random)).collect();
+            runtime.place(&Tensor::from_vec(values, &spec.shape[..], &Device::Cpu)?)
+        };
+        self.specs.par_iter().map(draw).collect()
+    }
+
+    /// An empty cache for each layer.
+    pub fn caches(&self) -> Vec<Cache> {
+        self.blocks.iter().map(|_| Cache::default()).collect()
+    }
+
+    /// The last hidden state of each token. `caches` is empty, or from [`Self::caches`].
+    pub fn hidden(&self, w: &Weights, ids: &[u32], segments: &Segments, caches: &mut [Cache]) -> Result<Value> {
+        let (mut x, mut caches) = (ops::embedding(&w[self.embedding], ids)?, caches.iter_mut());
+        for block in &self.blocks {
+            x = block.forward(w, self.config.norm_eps, &x, segments, caches.next())?;
+        }
+        ops::rms_norm(&x, &w[self.norm], self.config.norm_eps)
+    }
+
+    pub fn logits(&self, w: &Weights, hidden: &Tensor) -> Result<Tensor> {
+        Ok(ops::linear(&hidden.clone().into(), &w[self.head])?.detached().clone())
+    }
+
+    fn loss(&self, w: &Weights, batch: &Batch) -> Result<(Value, Score)> {
+        ops::cross_entropy(&self.hidden(w, &batch.ids, &batch.segments, &mut [])?, &w[self.head], &batch.targets)
+    }
+
+    pub fn score(&self, weights: &[Tensor], batch: &Batch) -> Result<Score> {
+        Ok(self.loss(&Weights::constant(weights), batch)?.1)
+    }
+
+    /// The score, and each weight's gradient of the loss summed over the scored positions.
+    pub fn gradients(&self, weights: &[Tensor], batch: &Batch) -> Result<(Score, Vec<Tensor>)> {
+        let tape = Tape::default();
+        let w = Weights(weights.iter().map(|weight| tape.track(weight.clone())).collect());
+        let (loss, score) = self.loss(&w, batch)?;
+        let one = loss.detached().ones_like()?;
+        let gradients = tape.backward([(loss, one)])?;
+        Ok((score, self.specs.iter().zip(&w.0).map(|(spec, w)| gradients.of(&spec.name, w)).collect::<Result<_>>()?))
+    }
+}

@@ -1,0 +1,147 @@
+//! Reverse-mode differentiation over whole ops.
+//!
+//! A [`Value`] is a candle tensor and, in training, its place on a [`Tape`]. Ops append a node to the
+//! tape of their inputs, and [`Tape::backward`] pops the nodes again, so each activation is freed as
+//! soon as its gradient has passed.
+//!
+//! candle's own graph would serve, at a price: it allows an op three inputs and one output, clears a
+//! buffer and adds into it for every gradient, and keeps all activations to the end.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use candle_core::{Shape, Tensor, shape::ShapeWithOneHole};
+
+use crate::Result;
+use crate::backend::{self, Pass};
+
+/// From the gradients of a node's outputs to those of its inputs. An input that is a constant may get none.
+type Backward = Box<dyn FnOnce(Vec<Tensor>) -> Result<Vec<Option<Tensor>>>>;
+
+struct Node {
+    /// Each input's slot, unless it is a constant.
+    inputs: Vec<Option<usize>>,
+    /// The outputs have consecutive slots.
+    outputs: std::ops::Range<usize>,
+    backward: Backward,
+}
+
+#[derive(Default)]
+struct Recording {
+    nodes: Vec<Node>,
+    /// The shape of each slot.
+    shapes: Vec<Shape>,
+}
+
+#[derive(Clone, Default)]
+pub struct Tape(Rc<RefCell<Recording>>);
+
+/// A contiguous tensor that gradients may flow through.
+#[derive(Clone)]
+pub struct Value {
+    tensor: Tensor,
+    slot: Option<(Tape, usize)>,
+}
+
+impl From<Tensor> for Value {
+    /// A constant.
+    fn from(tensor: Tensor) -> Self {
+        Self { tensor, slot: None }
+    }
+}
+
+impl Value {
+    /// The numbers alone. No gradient flows through what is computed from them.
+    pub fn detached(&self) -> &Tensor {
+        &self.tensor
+    }
+
+    pub fn dims(&self) -> &[usize] {
+        self.tensor.dims()
+    }
+
+    pub fn is_tracked(&self) -> bool {
+        self.slot.is_some()
+    }
+
+    /// Free in both directions: the result shares this value's memory and its slot.
+    pub fn reshape(&self, shape: impl ShapeWithOneHole) -> Result<Self> {
+        Ok(Self { tensor: self.tensor.reshape(shape)?, slot: self.slot.clone() })
+    }
+}
+
+/// Whether an op on `inputs` will be differentiated.
+pub fn pass<'a>(inputs: impl IntoIterator<Item = &'a Value>) -> Pass {
+    if inputs.into_iter().any(Value::is_tracked) { Pass::Training } else { Pass::Inference }
+}
+
+/// Makes `outputs` depend on `inputs`. `backward` may hold tensors but no values, which would keep
+/// the tape alive for ever.
+pub fn record<'a>(
+    inputs: impl IntoIterator<Item = &'a Value>,
+    outputs: Vec<Tensor>,
+    backward: impl FnOnce(Vec<Tensor>) -> Result<Vec<Option<Tensor>>> + Send + 'static,
+) -> Vec<Value> {
+    let slots: Vec<_> = inputs.into_iter().map(|input| input.slot.as_ref()).collect();
+    let Some((tape, _)) = slots.iter().flatten().next() else {
+        return outputs.into_iter().map(Value::from).collect();
+    };
+    let first = tape.0.borrow().shapes.len();
+    let values: Vec<Value> = outputs.into_iter().map(|output| tape.track(output)).collect();
+    let inputs = slots.iter().map(|slot| slot.map(|(_, slot)| *slot)).collect();
+    tape.0.borrow_mut().nodes.push(Node { inputs, outputs: first..first + values.len(), backward: Box::new(backward) });
+    values
+}
+
+impl Tape {
+    /// A value whose gradient is wanted.
+    pub fn track(&self, tensor: Tensor) -> Value {
+        let shapes = &mut self.0.borrow_mut().shapes;
+        shapes.push(tensor.shape().clone());
+        Value { tensor, slot: Some((self.clone(), shapes.len() - 1)) }
+    }
+
+    /// Takes `seeds`, each an output with its gradient, back to everything that was tracked.
+    pub fn backward(self, seeds: impl IntoIterator<Item = (Value, Tensor)>) -> Result<Gradients> {
+        let Recording { mut nodes, shapes } = self.0.take();
+        let mut gradients = Gradients { sums: vec![None; shapes.len()], shapes };
+        for (value, gradient) in seeds {
+            gradients.add(value.slot.map(|(_, slot)| slot), Some(gradient))?;
+        }
+        while let Some(Node { inputs, outputs, backward }) = nodes.pop() {
+            let Some(like) = gradients.sums[outputs.clone()].iter().flatten().next() else { continue };
+            let (dtype, device) = (like.dtype(), like.device().clone());
+            let upstream = outputs.map(|slot| {
+                gradients.sums[slot].take().map_or_else(|| Tensor::zeros(&gradients.shapes[slot], dtype, &device), Ok)
+            });
+            for (slot, gradient) in inputs.into_iter().zip(backward(upstream.collect::<Result<_, _>>()?)?) {
+                gradients.add(slot, gradient)?;
+            }
+        }
+        Ok(gradients)
+    }
+}
+
+pub struct Gradients {
+    sums: Vec<Option<Tensor>>,
+    shapes: Vec<Shape>,
+}
+
+impl Gradients {
+    fn add(&mut self, slot: Option<usize>, gradient: Option<Tensor>) -> Result<()> {
+        let (Some(slot), Some(gradient)) = (slot, gradient) else { return Ok(()) };
+        let gradient = gradient.reshape(&self.shapes[slot])?;
+        self.sums[slot] = Some(match self.sums[slot].take() {
+            Some(sum) => backend::of(&sum)?.add(&sum, &gradient)?,
+            None => gradient,
+        });
+        Ok(())
+    }
+
+    /// The gradient of a value from [`Tape::track`]. It is an error if the seeds do not depend on it,
+    /// so that a layer which cuts the graph cannot train in silence.
+    pub fn of(&self, name: &str, value: &Value) -> Result<Tensor> {
+        let gradient = value.slot.as_ref().and_then(|(_, slot)| self.sums[*slot].clone());
+        gradient.ok_or_else(|| candle_core::Error::msg(format!("no gradient reached {name}")).into())
+    }
+}

@@ -1,0 +1,303 @@
+//! The training loop. [`Trainer::run`] reads top to bottom; the other modules are its parts.
+
+mod optimizer;
+mod run_directory;
+mod schedule;
+mod state;
+
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use candle_core::{DType, Tensor};
+use serde::Serialize;
+
+use crate::config::Config;
+use crate::data::{self, Dataset};
+use crate::model::{Network, checkpoint};
+use crate::ops::Score;
+use crate::{Error, Result, Runtime, backend, eval, memory};
+pub use run_directory::Destination;
+use run_directory::{Metrics, RunDirectory};
+use state::State;
+
+/// What happened in one step: a line of `metrics.jsonl`. It holds no times, so equal runs log equal bytes.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Step {
+    /// Counts from 1.
+    pub step: usize,
+    /// How many input tokens the run has read.
+    pub tokens: u64,
+    /// The learning rate.
+    pub lr: f64,
+    /// In nats a token, on this step's examples.
+    pub train_loss: f64,
+    /// On the same examples.
+    pub train_accuracy: f64,
+    /// Before clipping.
+    pub grad_norm: f64,
+    /// The loss or the gradient was not finite, so nothing was updated.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub skipped: bool,
+    /// On the steps that validate.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub val_loss: Option<f64>,
+    /// On the steps that validate.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub val_accuracy: Option<f64>,
+}
+
+/// Why a run ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Outcome {
+    /// It made all its steps.
+    Finished,
+    /// Validation reached `train.target_accuracy`.
+    TargetReached,
+    /// The caller stopped it.
+    Interrupted,
+}
+
+/// How a run ended. Its last step is in a checkpoint.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Summary {
+    /// Why it ended.
+    pub outcome: Outcome,
+    /// The run directory.
+    #[serde(serialize_with = "lossy")]
+    pub out: PathBuf,
+    /// Steps made, with those before a resume.
+    pub steps: usize,
+    /// How many of those were not applied.
+    pub skipped_steps: usize,
+    /// The model's size.
+    pub parameters: usize,
+    /// Of the last step that was applied.
+    pub train_loss: Option<f64>,
+    /// In nats a token. An interrupted run does not stop to validate.
+    pub val_loss: Option<f64>,
+    /// The share of scored validation tokens that were the model's first choice.
+    pub val_accuracy: Option<f64>,
+    /// Without start-up, the first step, validation and checkpoints.
+    pub tokens_per_s: Option<f64>,
+    /// Of the whole process. Known on Linux only.
+    pub peak_memory_bytes: Option<u64>,
+}
+
+fn lossy<S: serde::Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(&path.display())
+}
+
+/// A run that is ready to start or continue.
+pub struct Trainer {
+    config: Config,
+    network: Network,
+    dataset: Box<dyn Dataset>,
+    state: State,
+    directory: RunDirectory,
+    metrics: Metrics,
+}
+
+impl Trainer {
+    /// Checks the memory and the data, claims the run directory, and makes or loads the weights.
+    ///
+    /// # Errors
+    /// If any of those is unfit. No file of an existing run has been changed then.
+    pub fn new(config: Config, destination: &Destination, runtime: &Runtime) -> Result<Self> {
+        let network = Network::new(&config.model);
+        check_memory(&config, &network)?;
+        let mut dataset = data::open(&config, &data::tokenizer(&config))?;
+        // A task with too few examples to hold any out fails here, and not at the first validation.
+        dataset.training_example(0)?;
+        dataset.validation().next().transpose()?;
+
+        let directory = RunDirectory::claim(destination)?;
+        let state = match checkpoint::newest(&directory.path) {
+            Some(newest) => State::load(&newest, &config, &network, &*dataset, runtime)?,
+            None => {
+                if directory.path.join(checkpoint::CONFIG).exists() {
+                    state::check_same_recipe(&config, &directory.path)?;
+                }
+                State::fresh(&config, &network, runtime)?
+            }
+        };
+        let metrics = directory.begin(&config, state.progress.step)?;
+        Ok(Self { config, network, dataset, state, directory, metrics })
+    }
+
+    /// The run directory.
+    pub fn directory(&self) -> &Path {
+        &self.directory.path
+    }
+
+    /// The model's size.
+    pub fn parameters(&self) -> usize {
+        self.network.parameters()
+    }
+
+    /// The steps that are left, counting from 1.
+    pub fn steps(&self) -> std::ops::RangeInclusive<usize> {
+        self.state.progress.step + 1..=self.config.train.steps
+    }
+
+    /// Trains to the end, and shows each step to `observer`, which may break to save and stop.
+    ///
+    /// # Errors
+    /// If the run diverges, or a file cannot be written. The checkpoints that exist stay usable.
+    pub fn run(mut self, mut observer: impl FnMut(&Step) -> ControlFlow<()>) -> Result<Summary> {
+        let (train, mut pace, mut interrupted) = (self.config.train.clone(), Pace::default(), false);
+        while self.ending().is_none() && !interrupted {
+            let start = Instant::now();
+            let mut step = self.step()?;
+            pace.add(start.elapsed());
+            if step.step % train.eval_every == 0 || step.step == train.steps {
+                (step.val_loss, step.val_accuracy) = Some(self.validate()?).unzip();
+            }
+            self.metrics.append(&step)?;
+            interrupted = observer(&step).is_break();
+            let skipped = self.state.progress.skipped_in_a_row;
+            if skipped >= train.max_skipped_steps {
+                let cause = format!("the loss or gradient was not finite for {skipped} steps in a row");
+                return Err(self.diverged(&cause));
+            }
+            if step.step % train.checkpoint_every == 0 || interrupted || self.ending().is_some() {
+                self.save()?;
+            }
+        }
+        if self.ending().is_some() && self.state.progress.val_loss.is_none() && !self.validate()?.0.is_finite() {
+            return Err(self.diverged("the validation loss is not finite"));
+        }
+        let (outcome, progress) = (self.ending().unwrap_or(Outcome::Interrupted), &self.state.progress);
+        Ok(Summary {
+            outcome,
+            out: self.directory.path.clone(),
+            steps: progress.step,
+            skipped_steps: progress.skipped_steps,
+            parameters: self.parameters(),
+            train_loss: progress.train_loss,
+            val_loss: progress.val_loss,
+            val_accuracy: progress.val_accuracy,
+            tokens_per_s: pace.steps_per_s().map(|rate| rate * self.tokens_per_step() as f64),
+            peak_memory_bytes: memory::peak(),
+        })
+    }
+
+    fn tokens_per_step(&self) -> usize {
+        self.config.train.batch_size * self.config.train.grad_accumulation * self.config.data.seq_len
+    }
+
+    fn ending(&self) -> Option<Outcome> {
+        let (progress, train) = (&self.state.progress, &self.config.train);
+        match progress.val_accuracy.zip(train.target_accuracy) {
+            Some((accuracy, target)) if accuracy >= target => Some(Outcome::TargetReached),
+            _ => (progress.step >= train.steps).then_some(Outcome::Finished),
+        }
+    }
+
+    fn step(&mut self) -> Result<Step> {
+        let (score, gradients) = self.accumulate()?;
+        let (train, State { weights, optimizer, progress }) = (&self.config.train, &mut self.state);
+        progress.step += 1;
+        (progress.val_loss, progress.val_accuracy) = (None, None);
+        let lr = train.optimizer.lr * schedule::factor(&train.schedule, progress.step, train.steps);
+        // The gradients are sums over tokens. The optimizer takes their mean as it clips them.
+        let grad_norm = norm(&gradients)? / score.tokens as f64;
+        let skipped = !(score.nats.is_finite() && grad_norm.is_finite());
+        if skipped {
+            progress.skipped_steps += 1;
+            progress.skipped_in_a_row += 1;
+        } else {
+            let clip = train.grad_clip.map_or(1.0, |limit| (limit / grad_norm).min(1.0));
+            optimizer.update(progress.step - progress.skipped_steps, lr, weights, &gradients, clip / score.tokens as f64)?;
+            (progress.train_loss, progress.skipped_in_a_row) = (Some(score.loss()), 0);
+        }
+        Ok(Step {
+            step: progress.step,
+            tokens: progress.examples.saturating_mul(self.config.data.seq_len as u64),
+            lr,
+            train_loss: score.loss(),
+            train_accuracy: score.accuracy(),
+            grad_norm,
+            skipped,
+            val_loss: None,
+            val_accuracy: None,
+        })
+    }
+
+    /// Adds up the scores and gradients of one step's batches.
+    fn accumulate(&mut self) -> Result<(Score, Vec<Tensor>)> {
+        let (mut total, mut sums) = (Score::default(), Vec::<Tensor>::new());
+        for _ in 0..self.config.train.grad_accumulation {
+            let first = self.state.progress.examples;
+            self.state.progress.examples += self.config.train.batch_size as u64;
+            let batch = data::batch((first..self.state.progress.examples).map(|index| self.dataset.training_example(index)))?;
+            let (score, mut gradients) = self.network.gradients(&self.state.weights, &batch)?;
+            for (gradient, sum) in gradients.iter_mut().zip(sums) {
+                *gradient = backend::of(&sum)?.add(&sum, gradient)?;
+            }
+            total += score;
+            sums = gradients;
+        }
+        Ok((total, sums))
+    }
+
+    /// The validation loss and accuracy, which the progress keeps if they are finite.
+    fn validate(&mut self) -> Result<(f64, f64)> {
+        let score = eval::score(&self.network, &self.state.weights, self.config.data.seq_len, self.dataset.validation())?;
+        let (result, progress) = ((score.loss(), score.accuracy()), &mut self.state.progress);
+        (progress.val_loss, progress.val_accuracy) = score.nats.is_finite().then_some(result).unzip();
+        Ok(result)
+    }
+
+    fn save(&self) -> Result<()> {
+        if !norm(&self.state.weights)?.is_finite() {
+            return Err(self.diverged("the weights have overflowed, and were not saved"));
+        }
+        self.metrics.flush()?;
+        let folder = checkpoint::path(&self.directory.path, self.state.progress.step);
+        self.state.save(&folder, &self.config, &self.network, &*self.dataset)
+    }
+
+    fn diverged(&self, cause: &str) -> Error {
+        let step = self.state.progress.step;
+        Error::Diverged(format!("training diverged at step {step}: {cause}; try a lower `train.optimizer.lr`"))
+    }
+}
+
+fn check_memory(config: &Config, network: &Network) -> Result<()> {
+    let (train, seq_len) = (&config.train, config.data.seq_len);
+    // The weights, their two moments, their gradients, and the sum of those when accumulating.
+    let copies = if train.grad_accumulation > 1 { 5.0 } else { 4.0 };
+    let validation = network.inference_bytes(eval::batch_size(seq_len), seq_len);
+    let activations = network.training_bytes(train.batch_size, seq_len).max(validation);
+    memory::require(
+        &format!("training {} parameters on batches of {} x {seq_len} tokens", network.parameters(), train.batch_size),
+        &[("weights, gradients and optimizer state", copies * network.weight_bytes()), ("activations", activations)],
+    )
+}
+
+fn norm(tensors: &[Tensor]) -> Result<f64> {
+    Ok(backend::of(&tensors[0])?.squared_norm(tensors)?.to_dtype(DType::F64)?.to_scalar::<f64>()?.sqrt())
+}
+
+/// Times the steps. The first warms caches and the allocator, so it counts only if it is the only one.
+#[derive(Default)]
+struct Pace {
+    steps: usize,
+    time: Duration,
+}
+
+impl Pace {
+    fn add(&mut self, time: Duration) {
+        self.steps += 1;
+        self.time = if self.steps <= 2 { time } else { self.time + time };
+    }
+
+    fn steps_per_s(&self) -> Option<f64> {
+        (self.steps > 0).then(|| (self.steps - 1).max(1) as f64 / self.time.as_secs_f64())
+    }
+}

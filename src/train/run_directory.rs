@@ -1,0 +1,133 @@
+//! A run's directory: who may write to it, and its log of metrics.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, BufRead, BufReader, Write};
+use std::path::{Path, PathBuf};
+
+use super::Step;
+use crate::config::Config;
+use crate::error::{refuse, require};
+use crate::model::checkpoint::{self, CHECKPOINTS, CONFIG};
+use crate::{Error, Result, files};
+
+const METRICS: &str = "metrics.jsonl";
+const LOCK: &str = ".lock";
+
+/// Where a run is kept.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Destination {
+    /// In this directory, which must not hold a run already.
+    New(PathBuf),
+    /// In a new directory whose name is this path with `-1`, `-2` and so on added.
+    Numbered(PathBuf),
+    /// In this run's directory, continuing from its newest checkpoint.
+    Resume(PathBuf),
+}
+
+/// A directory that this process alone writes to. The system lifts the lock however the process ends.
+pub struct RunDirectory {
+    pub path: PathBuf,
+    _lock: File,
+}
+
+impl RunDirectory {
+    pub fn claim(destination: &Destination) -> Result<Self> {
+        match destination {
+            Destination::New(path) => {
+                // Asked twice: first so as to leave no lock file in a stranger's directory, then for certain.
+                if !path.join(LOCK).exists() {
+                    refuse_if_used(path)?;
+                }
+                fs::create_dir_all(path).map_err(cannot_create(path))?;
+                let run = Self::lock(path)?;
+                refuse_if_used(path).map(|()| run)
+            }
+            Destination::Numbered(stem) => Self::lock(&create_numbered(stem)?),
+            Destination::Resume(path) => {
+                require!(path.is_dir(), "there is no run to resume at {}", path.display());
+                if !path.join(LOCK).exists() && !path.join(CHECKPOINTS).is_dir() {
+                    refuse!("there is no run to resume in {}", path.display());
+                }
+                Self::lock(path)
+            }
+        }
+    }
+
+    fn lock(path: &Path) -> Result<Self> {
+        let lock = File::options().create(true).append(true).open(path.join(LOCK)).map_err(cannot_create(path))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),
+            Err(TryLockError::WouldBlock) => refuse!("{} is in use by another run", path.display()),
+            Err(TryLockError::Error(cause)) => Err(Error::writing(&path.join(LOCK))(cause)),
+        }
+    }
+
+    /// Records the config, and opens the log, without what it held of steps after `step`.
+    pub fn begin(&self, config: &Config, step: usize) -> Result<Metrics> {
+        let checkpoints = self.path.join(CHECKPOINTS);
+        files::publish_text(&self.path.join(CONFIG), &config.to_yaml()?)?;
+        fs::create_dir_all(&checkpoints).map_err(Error::writing(&checkpoints))?;
+        files::sweep(&checkpoints)?;
+        let path = self.path.join(METRICS);
+        let file = open_log(&path, step).map_err(Error::writing(&path))?;
+        Ok(Metrics { file, path })
+    }
+}
+
+fn cannot_create(path: &Path) -> impl Fn(io::Error) -> Error {
+    move |cause| match cause.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::writing(path)(cause),
+        _ => Error::Input(format!("cannot use {} as a run directory: {cause}", path.display())),
+    }
+}
+
+fn refuse_if_used(path: &Path) -> Result<()> {
+    match [CHECKPOINTS, METRICS, CONFIG, checkpoint::WEIGHTS].into_iter().find(|name| path.join(name).exists()) {
+        Some(name) => refuse!("{} already holds a run (it has {name}); add --resume, or choose another --out", path.display()),
+        None => Ok(()),
+    }
+}
+
+/// Making a directory either succeeds or finds it there, so two runs never get the same number.
+fn create_numbered(stem: &Path) -> Result<PathBuf> {
+    stem.parent().map_or(Ok(()), fs::create_dir_all).map_err(cannot_create(stem))?;
+    let mut number = 0_u64;
+    loop {
+        number += 1;
+        let mut name = stem.as_os_str().to_owned();
+        name.push(format!("-{number}"));
+        match fs::create_dir(&name) {
+            Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => {}
+            made => return made.map_err(cannot_create(name.as_ref())).map(|()| name.clone().into()),
+        }
+    }
+}
+
+fn open_log(path: &Path, last_step: usize) -> io::Result<File> {
+    let file = File::options().create(true).read(true).append(true).open(path)?;
+    let (mut reader, mut line, mut kept) = (BufReader::new(&file), Vec::new(), 0);
+    let step = |line: &[u8]| serde_json::from_slice::<serde_json::Value>(line).ok()?["step"].as_u64();
+    while reader.read_until(b'\n', &mut line)? > 0 && line.ends_with(b"\n") && step(&line).is_none_or(|step| step <= last_step as u64) {
+        kept += line.len() as u64;
+        line.clear();
+    }
+    file.set_len(kept).map(|()| file)
+}
+
+/// `metrics.jsonl`: a line for each step.
+pub struct Metrics {
+    file: File,
+    path: PathBuf,
+}
+
+impl Metrics {
+    pub fn append(&mut self, step: &Step) -> Result<()> {
+        let line = serde_json::to_string(step).map_err(io::Error::from);
+        line.and_then(|line| self.file.write_all(format!("{line}\n").as_bytes())).map_err(Error::writing(&self.path))
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        self.file.sync_data().map_err(Error::writing(&self.path))
+    }
+}

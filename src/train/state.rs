@@ -1,0 +1,80 @@
+//! All that changes during training, and so all that a checkpoint must bring back.
+
+use std::fs;
+use std::path::Path;
+
+use candle_core::Tensor;
+
+use super::optimizer::AdamW;
+use crate::config::Config;
+use crate::data::{self, Dataset};
+use crate::error::{refuse, require};
+use crate::model::checkpoint::{self, Manifest, Progress};
+use crate::model::{Network, WeightFile};
+use crate::{Result, Runtime, files};
+
+/// The keys that a resumed run may change. The corpus may move, as long as its content is the same.
+const MAY_CHANGE: [&str; 7] = [
+    "train.steps",
+    "train.eval_every",
+    "train.checkpoint_every",
+    "train.target_accuracy",
+    "train.max_skipped_steps",
+    "data.validation_examples",
+    "data.files",
+];
+
+pub struct State {
+    pub weights: Vec<Tensor>,
+    pub optimizer: AdamW,
+    pub progress: Progress,
+}
+
+/// Refuses to continue what was started with the config in `folder` under a different one.
+pub fn check_same_recipe(config: &Config, folder: &Path) -> Result<()> {
+    let before = Config::load(&folder.join(checkpoint::CONFIG), &[])?;
+    match before.differences(config, &MAY_CHANGE).first() {
+        Some((key, [before, now])) => {
+            refuse!("cannot resume: the config does not match {}: `{key}` was {before}, and is now {now}", folder.display())
+        }
+        None => Ok(()),
+    }
+}
+
+impl State {
+    pub fn fresh(config: &Config, network: &Network, runtime: &Runtime) -> Result<Self> {
+        let weights = network.initialise(config.seed, runtime)?;
+        let optimizer = AdamW::new(&config.train.optimizer, &network.specs, &weights)?;
+        Ok(Self { weights, optimizer, progress: Progress::default() })
+    }
+
+    pub fn load(folder: &Path, config: &Config, network: &Network, dataset: &dyn Dataset, runtime: &Runtime) -> Result<Self> {
+        let Manifest { data_fingerprint, progress, .. } = Manifest::read(folder)?;
+        check_same_recipe(config, folder)?;
+        let (shown, steps) = (folder.display(), config.train.steps);
+        require!(data_fingerprint == dataset.fingerprint(), "cannot resume: the corpus has changed since {shown} was saved");
+        require!(progress.step <= steps, "cannot resume: {shown} is already past a `train.steps` of {steps}");
+        Ok(Self {
+            weights: WeightFile::open(&folder.join(checkpoint::WEIGHTS), &network.specs)?.read(runtime)?,
+            optimizer: AdamW::load(&config.train.optimizer, &network.specs, &folder.join(checkpoint::OPTIMIZER), runtime)?,
+            progress,
+        })
+    }
+
+    pub fn save(&self, folder: &Path, config: &Config, network: &Network, dataset: &dyn Dataset) -> Result<()> {
+        let manifest = Manifest {
+            format_version: checkpoint::FORMAT_VERSION,
+            tokenizer: data::tokenizer(config).name().to_owned(),
+            data_fingerprint: dataset.fingerprint(),
+            progress: self.progress.clone(),
+        };
+        let (yaml, names) = (config.to_yaml()?, network.specs.iter().map(|spec| spec.name.clone()));
+        files::publish(folder, |aside| {
+            fs::create_dir(aside)?;
+            files::write_tensors(&aside.join(checkpoint::WEIGHTS), names.zip(&self.weights))?;
+            self.optimizer.save(&aside.join(checkpoint::OPTIMIZER))?;
+            fs::write(aside.join(checkpoint::CONFIG), yaml)?;
+            fs::write(aside.join(checkpoint::MANIFEST), serde_json::to_string_pretty(&manifest)? + "\n")
+        })
+    }
+}
