@@ -31,7 +31,8 @@ pub fn require(work: &str, parts: &[(&str, f64)]) -> Result<()> {
     const TRIFLE: f64 = 16e6;
     let needed: f64 = parts.iter().map(|(_, bytes)| bytes).sum();
     let Some(available) = (needed > TRIFLE).then(available).flatten() else { return Ok(()) };
-    let parts: Vec<String> = parts.iter().map(|(part, bytes)| format!("{} for {part}", HumanBytes(*bytes as u64))).collect();
+    let parts: Vec<String> =
+        parts.iter().map(|(part, bytes)| format!("{} for {part}", HumanBytes(*bytes as u64))).collect();
     require!(
         needed <= available as f64,
         "{work} is too large for memory: it needs about {}, and {} is available",

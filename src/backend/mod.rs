@@ -118,7 +118,8 @@ pub trait Backend:
     fn squared_norm(&self, tensors: &[Tensor]) -> Result<Tensor>;
 
     /// Updates `weight` and its two moments in place.
-    fn adamw(&self, step: &AdamStep, weight: &Tensor, moments: &[Tensor; 2], gradient: &Tensor) -> Result<()>;
+    fn adamw(&self, step: &AdamStep, weight: &Tensor, moments: &[Tensor; 2], gradient: &Tensor)
+    -> Result<()>;
 }
 
 /// The backend that computes on tensors like this one.

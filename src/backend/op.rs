@@ -159,7 +159,8 @@ impl Recurrence {
     /// and a few small matrices, and the first and last states.
     pub fn kept_per_head(key_dim: usize, value_dim: usize, length: usize) -> f64 {
         let (keys, values) = (key_dim.next_multiple_of(16), value_dim.next_multiple_of(16));
-        (keys * values + 32 * (values + 96)) as f64 * length.div_ceil(32) as f64 + (2 * key_dim * value_dim) as f64
+        (keys * values + 32 * (values + 96)) as f64 * length.div_ceil(32) as f64
+            + (2 * key_dim * value_dim) as f64
     }
 
     pub fn state_shape(&self, heads: Heads) -> [usize; 4] {
@@ -258,7 +259,10 @@ impl Op for ShortConv {
     fn check(&self, x: &ShortConvInputs) -> Result<()> {
         let shapes = Shapes("short convolution");
         let [channels, size] = shapes.axes("weight", &x.weight)?;
-        require!(size <= MAX_CONV_SIZE, "short convolution: {size} taps are above the limit of {MAX_CONV_SIZE}");
+        require!(
+            size <= MAX_CONV_SIZE,
+            "short convolution: {size} taps are above the limit of {MAX_CONV_SIZE}"
+        );
         shapes.is("x", &x.x, &[self.segments.tokens(), channels])?;
         shapes.is_if_given("history", &self.history, &[self.segments.count(), size - 1, channels])
     }
@@ -354,7 +358,10 @@ impl Op for Rope {
     fn check(&self, x: &RopeInputs) -> Result<()> {
         let (shapes, dims) = (Shapes("rope"), self.dims);
         let [_, heads, width] = shapes.axes("x", &x.x)?;
-        require!((2..=width).contains(&dims) && dims % 2 == 0, "rope: cannot pair {dims} of {width} channels");
+        require!(
+            (2..=width).contains(&dims) && dims % 2 == 0,
+            "rope: cannot pair {dims} of {width} channels"
+        );
         require!(self.starts.len() == self.segments.count(), "rope: each sequence needs a start");
         shapes.is("x", &x.x, &[self.segments.tokens(), heads, width])
     }

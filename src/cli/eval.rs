@@ -31,6 +31,11 @@ impl Eval {
         let Evaluation { loss, perplexity, accuracy, tokens, bits_per_byte, .. } = result;
         let bits = bits_per_byte.map(|bits| format!(", {bits:.4} bits per byte")).unwrap_or_default();
         let percent = 100.0 * accuracy;
-        context.report(&result, format_args!("loss {loss:.4}, perplexity {perplexity:.3}, accuracy {percent:.2}%{bits}, on {tokens} tokens"))
+        context.report(
+            &result,
+            format_args!(
+                "loss {loss:.4}, perplexity {perplexity:.3}, accuracy {percent:.2}%{bits}, on {tokens} tokens"
+            ),
+        )
     }
 }

@@ -39,13 +39,17 @@ pub struct Generate {
 impl Generate {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
         let mut sampling = Sampling::default();
-        (sampling.max_tokens, sampling.temperature, sampling.seed) = (self.max_tokens, self.temperature, self.seed);
+        (sampling.max_tokens, sampling.temperature, sampling.seed) =
+            (self.max_tokens, self.temperature, self.seed);
         (sampling.top_k, sampling.top_p) = (self.top_k, self.top_p);
         let model = Model::load(&self.model, &self.overrides.set, &context.runtime)?;
         let mut unprinted = self.prompt.as_str();
         let result = model.generate(&self.prompt, &sampling, |piece| {
             let mut out = io::stdout();
-            let listening = context.json || write!(out, "{}{piece}", std::mem::take(&mut unprinted)).and_then(|()| out.flush()).is_ok();
+            let listening = context.json
+                || write!(out, "{}{piece}", std::mem::take(&mut unprinted))
+                    .and_then(|()| out.flush())
+                    .is_ok();
             if listening { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })?;
         context.report(&result, "")?;

@@ -65,12 +65,20 @@ impl Kernel {
 impl Bench {
     fn run(self, context: &Context) -> Result<(), Failure> {
         let Self { rule, batch, seq_len, heads, head_dim, log_decay } = self;
-        let title = format!("{rule}, {batch} x {seq_len} tokens, {heads} heads of {head_dim}, on {}", context.runtime);
+        let title = format!(
+            "{rule}, {batch} x {seq_len} tokens, {heads} heads of {head_dim}, on {}",
+            context.runtime
+        );
         let mut shape = WorkloadShape::default();
         (shape.rule, shape.batch, shape.seq_len) = (rule, batch, seq_len);
         (shape.heads, shape.head_dim, shape.log_decay) = (heads, head_dim, log_decay);
         let timing = Workload::new(&shape, &context.runtime)?.time()?;
         let Timing { forward_ms, forward_backward_ms: both, gflops, .. } = timing;
-        context.report(&timing, format_args!("{title}\nforward {forward_ms:.2} ms, forward and backward {both:.2} ms, {gflops:.1} GFLOP/s"))
+        context.report(
+            &timing,
+            format_args!(
+                "{title}\nforward {forward_ms:.2} ms, forward and backward {both:.2} ms, {gflops:.1} GFLOP/s"
+            ),
+        )
     }
 }

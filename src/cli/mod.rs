@@ -73,13 +73,18 @@ impl Context {
     fn report(&self, result: &impl serde::Serialize, in_words: impl Display) -> Result<(), Failure> {
         let line = if self.json { serde_json::to_string(result)? } else { in_words.to_string() };
         match writeln!(io::stdout(), "{line}") {
-            Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => Err(format!("cannot print the result: {cause}").into()),
+            Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
+                Err(format!("cannot print the result: {cause}").into())
+            }
             _ => Ok(()),
         }
     }
 
     fn report_file(&self, out: &std::path::Path) -> Result<(), Failure> {
-        self.report(&serde_json::json!({ "out": out.to_string_lossy() }), format_args!("wrote {}", out.display()))
+        self.report(
+            &serde_json::json!({ "out": out.to_string_lossy() }),
+            format_args!("wrote {}", out.display()),
+        )
     }
 }
 

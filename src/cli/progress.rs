@@ -31,11 +31,16 @@ impl Progress {
     pub fn show(&mut self, step: &Step) {
         let loss = format!("loss {:.4}", step.train_loss);
         let news = match step.val_loss.zip(step.val_accuracy) {
-            _ if step.skipped => Some(format!("gradient norm {}: not finite, so the step is skipped", step.grad_norm)),
-            Some((loss, accuracy)) => Some(format!("validation loss {loss:.4}, accuracy {:.2}%", 100.0 * accuracy)),
+            _ if step.skipped => {
+                Some(format!("gradient norm {}: not finite, so the step is skipped", step.grad_norm))
+            }
+            Some((loss, accuracy)) => {
+                Some(format!("validation loss {loss:.4}, accuracy {:.2}%", 100.0 * accuracy))
+            }
             None => None,
         };
-        if news.is_some() || self.bar.is_hidden() && self.printed.is_none_or(|time| time.elapsed() > INTERVAL) {
+        if news.is_some() || self.bar.is_hidden() && self.printed.is_none_or(|time| time.elapsed() > INTERVAL)
+        {
             let news = news.map(|news| format!(", {news}")).unwrap_or_default();
             self.bar.suspend(|| notify(format_args!("step {}/{}: {loss}{news}", step.step, self.last)));
             self.printed = Some(Instant::now());

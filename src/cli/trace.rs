@@ -26,7 +26,11 @@ pub struct Trace {
 
 impl Trace {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
-        Model::load(&self.model, &self.overrides.set, &context.runtime)?.trace(&self.input, &self.out, self.split)?;
+        Model::load(&self.model, &self.overrides.set, &context.runtime)?.trace(
+            &self.input,
+            &self.out,
+            self.split,
+        )?;
         context.report_file(&self.out)
     }
 }

@@ -33,12 +33,18 @@ impl Train {
         let destination = match self.out {
             Some(out) if self.resume => Destination::Resume(out),
             Some(out) => Destination::New(out),
-            None => Destination::Numbered(Path::new("runs").join(self.config.file_stem().unwrap_or("run".as_ref()))),
+            None => Destination::Numbered(
+                Path::new("runs").join(self.config.file_stem().unwrap_or("run".as_ref())),
+            ),
         };
         let stop = stop_on_signal()?;
         let trainer = Trainer::new(config, &destination, &context.runtime)?;
         let (steps, parameters) = (trainer.steps(), HumanCount(trainer.parameters() as u64));
-        notify(format_args!("{}: {parameters} parameters on {}", trainer.directory().display(), context.runtime));
+        notify(format_args!(
+            "{}: {parameters} parameters on {}",
+            trainer.directory().display(),
+            context.runtime
+        ));
         match steps.start() - 1 {
             0 if self.resume => notify("the run has no checkpoint yet, so it starts again"),
             0 => {}

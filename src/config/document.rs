@@ -13,7 +13,10 @@ use crate::{Error, Result, files};
 
 #[derive(Clone, Debug)]
 pub enum Origin {
-    File { path: PathBuf, line: Option<u64> },
+    File {
+        path: PathBuf,
+        line: Option<u64>,
+    },
     /// The text of a `--set`.
     Override(String),
 }
@@ -56,12 +59,20 @@ impl Document {
     }
 
     pub fn parse(text: &str, path: &Path) -> Result<Self> {
-        let invalid = |cause: serde_saphyr::Error| Error::Input(format!("{}: {}", path.display(), cause.without_snippet()));
+        let invalid = |cause: serde_saphyr::Error| {
+            Error::Input(format!("{}: {}", path.display(), cause.without_snippet()))
+        };
         let mut document = Self::translated(serde_saphyr::from_str(text).map_err(invalid)?, path);
         require!(!document.root.is_null(), "{} is empty", path.display());
-        require!(document.root.is_object(), "{} is not a config: it should be lines of `key: value`", path.display());
+        require!(
+            document.root.is_object(),
+            "{} is not a config: it should be lines of `key: value`",
+            path.display()
+        );
         let Lines(lines) = serde_saphyr::from_str(text).map_err(invalid)?;
-        let origins = lines.into_iter().map(|(key, line)| (key, Origin::File { path: path.to_owned(), line: Some(line) }));
+        let origins = lines
+            .into_iter()
+            .map(|(key, line)| (key, Origin::File { path: path.to_owned(), line: Some(line) }));
         document.origins.extend(origins);
         Ok(document)
     }
@@ -93,7 +104,9 @@ impl Document {
         require!(key.split('.').count() <= DEEPEST, "{origin}: no setting lies that deep");
         let (mut node, mut path) = (&mut self.root, String::new());
         for name in key.split('.') {
-            let Some(table) = as_table(node) else { refuse!("{origin}: `{path}` is a single value, with no `{name}` in it") };
+            let Some(table) = as_table(node) else {
+                refuse!("{origin}: `{path}` is a single value, with no `{name}` in it")
+            };
             *node = Value::Object(table);
             path = join(&path, name);
             if node.get(name).is_none() {
@@ -160,7 +173,15 @@ impl<'de> de::Visitor<'de> for Lines {
         f.write_str("a setting")
     }
 
-    without_keys!(visit_unit(), visit_none(), visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_f64(f64), visit_str(&str));
+    without_keys!(
+        visit_unit(),
+        visit_none(),
+        visit_bool(bool),
+        visit_i64(i64),
+        visit_u64(u64),
+        visit_f64(f64),
+        visit_str(&str)
+    );
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self, A::Error> {
         while items.next_element::<IgnoredAny>()?.is_some() {}

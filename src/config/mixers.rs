@@ -76,7 +76,8 @@ impl RuleConfig {
         let value_heads = table.size("value_heads", heads, 1..=MAX_HEADS);
         let complaint = format!("is {value_heads}, but must be a multiple of the {heads} `heads`");
         table.require(value_heads % heads == 0, "value_heads", complaint);
-        let gates = [("sigmoid", Some(Activation::Sigmoid)), ("swish", Some(Activation::Silu)), ("none", None)];
+        let gates =
+            [("sigmoid", Some(Activation::Sigmoid)), ("swish", Some(Activation::Silu)), ("none", None)];
         let config = Self {
             rule,
             heads,
@@ -107,7 +108,11 @@ impl AttentionConfig {
     fn read(table: &mut Table, hidden_size: usize) -> Self {
         let (heads, head_dim) = read_heads(table, "head_dim", hidden_size);
         let kv_heads = table.size("kv_heads", heads, 1..=MAX_HEADS);
-        table.require(heads % kv_heads == 0, "kv_heads", format!("is {kv_heads}, but must divide the {heads} `heads`"));
+        table.require(
+            heads % kv_heads == 0,
+            "kv_heads",
+            format!("is {kv_heads}, but must divide the {heads} `heads`"),
+        );
         Self {
             heads,
             head_dim,
@@ -134,7 +139,8 @@ pub struct MlaConfig {
 impl MlaConfig {
     fn read(table: &mut Table, hidden_size: usize) -> Self {
         let (heads, value_dim) = read_heads(table, "value_dim", hidden_size);
-        let shared_dim = table.size("shared_dim", value_dim.div_ceil(4).next_multiple_of(2), 1..=MAX_HEAD_DIM);
+        let shared_dim =
+            table.size("shared_dim", value_dim.div_ceil(4).next_multiple_of(2), 1..=MAX_HEAD_DIM);
         Self {
             heads,
             value_dim,

@@ -65,15 +65,19 @@ impl Config {
 
     /// The config with nothing left to defaults.
     pub(crate) fn to_yaml(&self) -> Result<String> {
-        serde_saphyr::to_string(&self.resolved).map_err(|cause| Error::Input(format!("cannot write the config: {cause}")))
+        serde_saphyr::to_string(&self.resolved)
+            .map_err(|cause| Error::Input(format!("cannot write the config: {cause}")))
     }
 
     /// Each dotted key outside `ignored` at which two configs differ, with its value in both.
     pub(crate) fn differences(&self, other: &Self, ignored: &[&str]) -> Vec<(String, [Value; 2])> {
         fn walk(key: String, a: &Value, b: &Value, found: &mut Vec<(String, [Value; 2])>) {
             match (a, b) {
-                (Value::Object(a), Value::Object(b)) if a.len() == b.len() && a.keys().all(|name| b.contains_key(name)) => {
-                    a.iter().for_each(|(name, value)| walk(document::join(&key, name), value, &b[name], found));
+                (Value::Object(a), Value::Object(b))
+                    if a.len() == b.len() && a.keys().all(|name| b.contains_key(name)) =>
+                {
+                    a.iter()
+                        .for_each(|(name, value)| walk(document::join(&key, name), value, &b[name], found));
                 }
                 _ if a != b => found.push((key, [a.clone(), b.clone()])),
                 _ => {}

@@ -48,12 +48,20 @@ fn read_layers(table: &mut Table, hidden_size: usize) -> Vec<MixerConfig> {
     let mixers: BTreeMap<String, MixerConfig> = table.table("mixers", |mixers| {
         let bare = types.iter().map(|&name| name.to_owned()).filter(|name| pattern.contains(name));
         let names = mixers.keys().into_iter().chain(bare);
-        names.map(|name| (name.clone(), mixers.table(&name, |mixer| MixerConfig::read(mixer, &name, hidden_size)))).collect()
+        names
+            .map(|name| {
+                (name.clone(), mixers.table(&name, |mixer| MixerConfig::read(mixer, &name, hidden_size)))
+            })
+            .collect()
     });
     if let Some(name) = pattern.iter().find(|name| !mixers.contains_key(*name)) {
         let own = mixers.keys().map(String::as_str).filter(|name| !types.contains(name));
         let hint = suggest(name, own.chain(types.iter().copied()));
-        table.require(false, "pattern", format!("names `{name}`, which is no type and no key of `mixers`; {hint}"));
+        table.require(
+            false,
+            "pattern",
+            format!("names `{name}`, which is no type and no key of `mixers`; {hint}"),
+        );
     }
     pattern.iter().cycle().take(count).filter_map(|name| mixers.get(name).cloned()).collect()
 }

@@ -44,7 +44,8 @@ pub fn read<T>(document: &Document, reader: impl FnOnce(&mut Table) -> T) -> Res
 /// Points from `word` to the nearest of `names`, and lists them all.
 pub fn suggest<'n>(word: &str, names: impl IntoIterator<Item = &'n str>) -> String {
     let names: Vec<&str> = names.into_iter().collect();
-    let likeness = |name: &str| strsim::jaro_winkler(word, name) + strsim::normalized_damerau_levenshtein(word, name);
+    let likeness =
+        |name: &str| strsim::jaro_winkler(word, name) + strsim::normalized_damerau_levenshtein(word, name);
     let nearest = names.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or(&"");
     format!("did you mean `{nearest}`? The choices are: {}", names.join(", "))
 }
@@ -55,11 +56,14 @@ fn as_number(value: &Value) -> Option<f64> {
 }
 
 fn as_whole(value: &Value) -> Option<u64> {
-    value.as_u64().or_else(|| as_number(value).filter(|x| x.fract() == 0.0 && (0.0..9e15).contains(x)).map(|x| x as u64))
+    value.as_u64().or_else(|| {
+        as_number(value).filter(|x| x.fract() == 0.0 && (0.0..9e15).contains(x)).map(|x| x as u64)
+    })
 }
 
 fn as_words(value: &Value) -> Option<Vec<String>> {
-    let word = |value: &Value| value.as_str().map(str::to_owned).or_else(|| Some(value.as_number()?.to_string()));
+    let word =
+        |value: &Value| value.as_str().map(str::to_owned).or_else(|| Some(value.as_number()?.to_string()));
     value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice).iter().map(word).collect()
 }
 
@@ -69,7 +73,8 @@ fn describe(range: &impl RangeBounds<f64>) -> String {
         Bound::Excluded(x) => Some(format!("{exclusive} {x:?}")),
         Bound::Unbounded => None,
     };
-    let limits = [words(range.start_bound(), "at least", "above"), words(range.end_bound(), "at most", "below")];
+    let limits =
+        [words(range.start_bound(), "at least", "above"), words(range.end_bound(), "at most", "below")];
     limits.into_iter().flatten().collect::<Vec<_>>().join(" and ")
 }
 
@@ -91,7 +96,8 @@ impl<'a> Table<'a> {
     }
 
     fn check_keys(&mut self) {
-        for key in self.keys().into_iter().filter(|key| !self.resolved.contains_key(key)).collect::<Vec<_>>() {
+        for key in self.keys().into_iter().filter(|key| !self.resolved.contains_key(key)).collect::<Vec<_>>()
+        {
             let hint = suggest(&key, self.resolved.keys().map(String::as_str));
             self.note(Fault::UnknownKey, &key, format!("is not a known key; {hint}"));
         }
@@ -125,9 +131,15 @@ impl<'a> Table<'a> {
     }
 
     /// A whole number. With no default it is required.
-    pub fn size(&mut self, key: &str, default: impl Into<Option<usize>>, range: RangeInclusive<usize>) -> usize {
+    pub fn size(
+        &mut self,
+        key: &str,
+        default: impl Into<Option<usize>>,
+        range: RangeInclusive<usize>,
+    ) -> usize {
         let expected = format!("a whole number from {} to {}", range.start(), range.end());
-        let parse = |value: &Value| usize::try_from(as_whole(value)?).ok().filter(|size| range.contains(size));
+        let parse =
+            |value: &Value| usize::try_from(as_whole(value)?).ok().filter(|size| range.contains(size));
         let default = default.into().map(|default| default.clamp(*range.start(), *range.end()));
         self.take(key, default, expected, parse).unwrap_or(*range.start())
     }
@@ -143,9 +155,14 @@ impl<'a> Table<'a> {
 
     pub fn pair(&mut self, key: &str, default: [f64; 2], range: impl RangeBounds<f64>) -> [f64; 2] {
         let number = |value| as_number(value).filter(|x| range.contains(x));
-        let given = self.given.get(key).and_then(Value::as_array).and_then(|items| items.iter().map(number).collect());
+        let given = self
+            .given
+            .get(key)
+            .and_then(Value::as_array)
+            .and_then(|items| items.iter().map(number).collect());
         let parse = |_: &Value| given.and_then(|items: Vec<f64>| items.try_into().ok());
-        self.take(key, Some(default), format!("two numbers, each {}", describe(&range)), parse).unwrap_or(default)
+        self.take(key, Some(default), format!("two numbers, each {}", describe(&range)), parse)
+            .unwrap_or(default)
     }
 
     pub fn flag(&mut self, key: &str, default: bool) -> bool {

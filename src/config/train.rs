@@ -55,7 +55,9 @@ impl TrainConfig {
             grad_clip: Some(table.number("grad_clip", 1.0, 0.0..)).filter(|&limit| limit > 0.0),
             eval_every: table.size("eval_every", 100, 1..=MAX_STEPS),
             checkpoint_every: table.size("checkpoint_every", 1000, 1..=MAX_STEPS),
-            target_accuracy: table.optional("target_accuracy", |table, key| table.number(key, 1.0, (Excluded(0.0), Included(1.0)))),
+            target_accuracy: table.optional("target_accuracy", |table, key| {
+                table.number(key, 1.0, (Excluded(0.0), Included(1.0)))
+            }),
             max_skipped_steps: table.size("max_skipped_steps", 5, 1..=MAX_STEPS),
         }
     }

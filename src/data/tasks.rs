@@ -36,13 +36,21 @@ pub struct Synthetic {
 /// once more, in slot `s` with weight `(s + 1)^(a - 1)`, and its value is the target there.
 fn mqar(vocab_size: usize, seq_len: usize, pairs: usize, random: &mut Random) -> Result<Example> {
     let half = vocab_size / 2;
-    let (keys, values) = (index::sample(random, half - 1, pairs), index::sample(random, vocab_size - half, pairs));
-    let slots = index::sample_weighted(random, seq_len / 2 - pairs, |slot| (slot as f64 + 1.0).powf(POWER - 1.0), pairs);
-    let mut slots = slots.map_err(|cause| Error::Input(format!("cannot place the queries: {cause}")))?.into_vec();
+    let (keys, values) =
+        (index::sample(random, half - 1, pairs), index::sample(random, vocab_size - half, pairs));
+    let slots = index::sample_weighted(
+        random,
+        seq_len / 2 - pairs,
+        |slot| (slot as f64 + 1.0).powf(POWER - 1.0),
+        pairs,
+    );
+    let mut slots =
+        slots.map_err(|cause| Error::Input(format!("cannot place the queries: {cause}")))?.into_vec();
     slots.shuffle(random);
     let mut example = Example { ids: vec![BLANK; seq_len], targets: vec![UNSCORED; seq_len] };
     for (pair, slot) in slots.into_iter().enumerate() {
-        let (key, value, query) = (1 + keys.index(pair) as u32, (half + values.index(pair)) as u32, 2 * (pairs + slot));
+        let (key, value, query) =
+            (1 + keys.index(pair) as u32, (half + values.index(pair)) as u32, 2 * (pairs + slot));
         (example.ids[2 * pair], example.ids[2 * pair + 1]) = (key, value);
         (example.ids[query], example.targets[query]) = (key, value);
     }
@@ -74,7 +82,9 @@ impl Synthetic {
                 return Ok(example);
             }
         }
-        refuse!("the task has too few different examples to hold some out; raise `data.vocab_size` or `data.seq_len`")
+        refuse!(
+            "the task has too few different examples to hold some out; raise `data.vocab_size` or `data.seq_len`"
+        )
     }
 }
 
@@ -99,14 +109,24 @@ mod tests {
     fn every_mqar_key_is_asked_once_and_answered_by_its_pair() -> Result<()> {
         for (vocab_size, seq_len, pairs) in [(256, 64, 8), (19, 33, 8), (4, 4, 1)] {
             for index in 0..50 {
-                let Example { ids, targets } = mqar(vocab_size, seq_len, pairs, &mut random::stream(0, "test", index))?;
-                let mut table: HashMap<u32, u32> = ids[..2 * pairs].chunks(2).map(|pair| (pair[0], pair[1])).collect();
+                let Example { ids, targets } =
+                    mqar(vocab_size, seq_len, pairs, &mut random::stream(0, "test", index))?;
+                let mut table: HashMap<u32, u32> =
+                    ids[..2 * pairs].chunks(2).map(|pair| (pair[0], pair[1])).collect();
                 let half = vocab_size as u32 / 2;
                 assert_eq!(table.values().collect::<HashSet<_>>().len(), pairs);
-                assert!(table.iter().all(|(key, value)| (1..half).contains(key) && (half..vocab_size as u32).contains(value)));
+                assert!(
+                    table
+                        .iter()
+                        .all(|(key, value)| (1..half).contains(key)
+                            && (half..vocab_size as u32).contains(value))
+                );
                 for at in 0..seq_len {
                     let asked = at >= 2 * pairs && ids[at] != BLANK;
-                    assert_eq!(Some(targets[at]), if asked { table.remove(&ids[at]) } else { Some(UNSCORED) });
+                    assert_eq!(
+                        Some(targets[at]),
+                        if asked { table.remove(&ids[at]) } else { Some(UNSCORED) }
+                    );
                 }
                 assert!(table.is_empty());
             }
@@ -126,7 +146,8 @@ mod tests {
 
     #[test]
     fn a_tiny_task_still_shares_no_example_between_its_streams() -> Result<()> {
-        let data = DataConfig { source: Source::Palindrome, vocab_size: 5, seq_len: 6, validation_examples: 200 };
+        let data =
+            DataConfig { source: Source::Palindrome, vocab_size: 5, seq_len: 6, validation_examples: 200 };
         let mut task = Synthetic { task: Task::Palindrome, data, seed: 1 };
         let training = (0..2000).map(|index| task.training_example(index)).collect::<Result<HashSet<_>>>()?;
         let validation = task.validation().collect::<Result<HashSet<_>>>()?;

@@ -23,7 +23,10 @@ pub struct Corpus {
 
 impl Corpus {
     pub fn read(files: &[PathBuf], tokenizer: &Tokenizer, vocab_size: usize) -> Result<Self> {
-        require!(!matches!(tokenizer, Tokenizer::Ids), "this model has no text tokenizer, so it cannot read text");
+        require!(
+            !matches!(tokenizer, Tokenizer::Ids),
+            "this model has no text tokenizer, so it cannot read text"
+        );
         let name = files.iter().map(|path| path.display().to_string()).collect::<Vec<_>>().join(", ");
         let mut size = 0.0;
         for path in files {
@@ -38,7 +41,10 @@ impl Corpus {
         }
         let tokens = tokenizer.encode(&text)?;
         let largest = tokens.iter().max().map_or(0, |&token| token as usize);
-        require!(largest < vocab_size, "{name} has token {largest}, outside the model's vocabulary of {vocab_size}");
+        require!(
+            largest < vocab_size,
+            "{name} has token {largest}, outside the model's vocabulary of {vocab_size}"
+        );
         Ok(Self { tokens, bytes: text.len(), name, digest: xxh3_64(&text) })
     }
 
@@ -49,10 +55,17 @@ impl Corpus {
     }
 
     /// The windows that predict every token after `start` once, or `limit` of them, evenly spread.
-    pub fn windows(&self, start: usize, length: usize, limit: usize) -> impl Iterator<Item = Result<Example>> {
+    pub fn windows(
+        &self,
+        start: usize,
+        length: usize,
+        limit: usize,
+    ) -> impl Iterator<Item = Result<Example>> {
         let all = (self.tokens.len() - 1 - start).div_ceil(length);
         let count = all.min(limit);
-        (0..count).map(move |index| Ok(self.window(start + (index as u128 * all as u128 / count as u128) as usize * length, length)))
+        (0..count).map(move |index| {
+            Ok(self.window(start + (index as u128 * all as u128 / count as u128) as usize * length, length))
+        })
     }
 }
 
@@ -93,7 +106,8 @@ impl Text {
 
     /// Windows that do not overlap, shifted and shuffled anew for each epoch.
     fn shuffled(&self, epoch: u64) -> Vec<usize> {
-        let (mut random, span) = (random::stream(self.seed, "epoch", epoch), self.windows_per_epoch() * self.seq_len);
+        let (mut random, span) =
+            (random::stream(self.seed, "epoch", epoch), self.windows_per_epoch() * self.seq_len);
         let shift = random.random_range(0..self.split - span);
         let mut starts: Vec<usize> = (shift..shift + span).step_by(self.seq_len).collect();
         starts.shuffle(&mut random);

@@ -39,15 +39,22 @@ impl Default for Sampling {
 impl Sampling {
     fn check(&self) -> Result<()> {
         let Self { max_tokens, temperature, top_k, top_p, .. } = *self;
-        require!((1..=1 << 30).contains(&max_tokens), "max-tokens is {max_tokens}, but must be from 1 to 2^30");
-        require!((0.0..f64::INFINITY).contains(&temperature), "temperature is {temperature}, but must be 0 or more");
+        require!(
+            (1..=1 << 30).contains(&max_tokens),
+            "max-tokens is {max_tokens}, but must be from 1 to 2^30"
+        );
+        require!(
+            (0.0..f64::INFINITY).contains(&temperature),
+            "temperature is {temperature}, but must be 0 or more"
+        );
         require!(top_k != Some(0), "top-k must be at least 1");
         require!(top_p > 0.0 && top_p <= 1.0, "top-p is {top_p}, but must be above 0 and at most 1");
         Ok(())
     }
 
     fn choose(&self, logits: &[f32], random: &mut Random) -> Result<u32> {
-        let diverged = || Error::Diverged("the logits are not finite: the model's weights have diverged".into());
+        let diverged =
+            || Error::Diverged("the logits are not finite: the model's weights have diverged".into());
         if !logits.iter().all(|logit| logit.is_finite()) {
             return Err(diverged());
         }
@@ -61,7 +68,8 @@ impl Sampling {
             tokens.sort_unstable_by(likelier);
             tokens.truncate(self.top_k.unwrap_or(usize::MAX));
         }
-        let weight = |&token: &usize| ((f64::from(logits[token]) - f64::from(logits[best])) / self.temperature).exp();
+        let weight =
+            |&token: &usize| ((f64::from(logits[token]) - f64::from(logits[best])) / self.temperature).exp();
         let (enough, mut so_far) = (self.top_p * tokens.iter().map(weight).sum::<f64>(), 0.0);
         let kept = tokens.iter().map(weight).take_while(|weight| {
             let wanted = so_far < enough;
@@ -92,7 +100,12 @@ impl Model {
     ///
     /// # Errors
     /// If the prompt is empty or outside the vocabulary, or a sampling setting is out of range.
-    pub fn generate(&self, prompt: &str, sampling: &Sampling, mut stream: impl FnMut(&str) -> ControlFlow<()>) -> Result<Generation> {
+    pub fn generate(
+        &self,
+        prompt: &str,
+        sampling: &Sampling,
+        mut stream: impl FnMut(&str) -> ControlFlow<()>,
+    ) -> Result<Generation> {
         sampling.check()?;
         let prompt = self.tokenizer.encode(prompt.as_bytes())?;
         require!(!prompt.is_empty(), "the prompt is empty, and the model needs a token to start from");
@@ -114,7 +127,8 @@ impl Model {
         let prefill_tokens_per_s = prompt.len() as f64 / start.elapsed().as_secs_f64();
         let (start, mut random) = (Instant::now(), random::stream(sampling.seed, "sampling", 0));
         let (mut text, mut tokens) = (String::new(), 0);
-        let mut emit = |token| decode(token).inspect(|piece| text.push_str(piece)).map(|piece| stream(&piece));
+        let mut emit =
+            |token| decode(token).inspect(|piece| text.push_str(piece)).map(|piece| stream(&piece));
         while tokens < sampling.max_tokens {
             let token = sampling.choose(&logits, &mut random)?;
             // The last token is fed too, so that the pace is that of whole steps.
@@ -150,7 +164,8 @@ mod tests {
             for _ in 0..20_000 {
                 shares[sampling.choose(&logits, &mut random)? as usize] += 1.0 / 20_000.0;
             }
-            let close = |(got, want): (&f64, f64)| (got - want).abs() < 0.015 && (*got == 0.0) == (want == 0.0);
+            let close =
+                |(got, want): (&f64, f64)| (got - want).abs() < 0.015 && (*got == 0.0) == (want == 0.0);
             assert!(shares.iter().zip(expected).all(close), "{sampling:?} gave {shares:?}");
         }
         Ok(())

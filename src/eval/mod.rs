@@ -78,7 +78,8 @@ impl Model {
     pub fn evaluate(&self) -> Result<Evaluation> {
         let dataset = data::open(&self.config, &self.tokenizer)?;
         let score = self.score(self.config.data.seq_len, dataset.validation())?;
-        let bytewise = matches!((&self.config.data.source, &self.tokenizer), (Source::Text(_), Tokenizer::Bytes));
+        let bytewise =
+            matches!((&self.config.data.source, &self.tokenizer), (Source::Text(_), Tokenizer::Bytes));
         Evaluation::new(score, bytewise.then_some(score.tokens))
     }
 
@@ -92,7 +93,10 @@ impl Model {
         require!(count >= 2, "{} is too short: it has {count} tokens, and scoring needs 2", corpus.name);
         let seq_len = self.config.data.seq_len.min(count);
         let score = self.score(seq_len, corpus.windows(0, seq_len, usize::MAX))?;
-        Evaluation::new(score, Some(corpus.bytes.saturating_sub(self.tokenizer.bytes_of(corpus.tokens[0])?).max(1)))
+        Evaluation::new(
+            score,
+            Some(corpus.bytes.saturating_sub(self.tokenizer.bytes_of(corpus.tokens[0])?).max(1)),
+        )
     }
 
     fn score(&self, seq_len: usize, examples: impl Iterator<Item = Result<Example>>) -> Result<Score> {

@@ -24,7 +24,10 @@ impl Model {
         let shortest = if split.is_some() { 1 } else { 2 };
         let (count, length) = match *file.shape("input_ids")? {
             [count, length] if count > 0 && length >= shortest => (count, length),
-            ref shape => refuse!("{}: `input_ids` is {shape:?}, but must be [B, T] with T at least {shortest}", input.display()),
+            ref shape => refuse!(
+                "{}: `input_ids` is {shape:?}, but must be [B, T] with T at least {shortest}",
+                input.display()
+            ),
         };
         require!(split != Some(0), "--split must be at least 1");
         let logits = 8.0 * count as f64 * length as f64 * self.config.model.vocab_size as f64;
@@ -53,16 +56,26 @@ impl Model {
     }
 
     /// `[B, positions, vocabulary]`.
-    fn logits(&self, rows: &[&[u32]], positions: std::ops::Range<usize>, caches: &mut [Cache]) -> Result<Tensor> {
+    fn logits(
+        &self,
+        rows: &[&[u32]],
+        positions: std::ops::Range<usize>,
+        caches: &mut [Cache],
+    ) -> Result<Tensor> {
         let ids: Vec<u32> = rows.iter().flat_map(|row| &row[positions.clone()]).copied().collect();
         let w = Weights::constant(&self.weights);
-        let hidden = self.network.hidden(&w, &ids, &Segments::uniform(rows.len(), positions.len()), caches)?;
+        let hidden =
+            self.network.hidden(&w, &ids, &Segments::uniform(rows.len(), positions.len()), caches)?;
         Ok(self.network.logits(&w, hidden.detached())?.reshape((rows.len(), positions.len(), ()))?)
     }
 
     fn cached_logits(&self, rows: &[&[u32]], split: usize) -> Result<Tensor> {
-        let (calls, mut caches) = (std::iter::once(0..split).chain((split..rows[0].len()).map(|at| at..at + 1)), self.network.caches());
-        let parts = calls.map(|positions| self.logits(rows, positions, &mut caches)).collect::<Result<Vec<_>>>()?;
+        let (calls, mut caches) = (
+            std::iter::once(0..split).chain((split..rows[0].len()).map(|at| at..at + 1)),
+            self.network.caches(),
+        );
+        let parts =
+            calls.map(|positions| self.logits(rows, positions, &mut caches)).collect::<Result<Vec<_>>>()?;
         Ok(Tensor::cat(&parts, 1)?)
     }
 }

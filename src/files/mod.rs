@@ -18,8 +18,14 @@ const SETTINGS_LIMIT: u64 = 1 << 20;
 /// A small text file in UTF-8 or UTF-16, with or without a byte-order mark.
 pub fn read_settings(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
-    File::open(path).and_then(|file| file.take(SETTINGS_LIMIT + 1).read_to_end(&mut bytes)).map_err(Error::reading(path))?;
-    require!(bytes.len() as u64 <= SETTINGS_LIMIT, "{} is larger than the 1 MiB allowed for settings", path.display());
+    File::open(path)
+        .and_then(|file| file.take(SETTINGS_LIMIT + 1).read_to_end(&mut bytes))
+        .map_err(Error::reading(path))?;
+    require!(
+        bytes.len() as u64 <= SETTINGS_LIMIT,
+        "{} is larger than the 1 MiB allowed for settings",
+        path.display()
+    );
     // Settings start with an ASCII character, so a zero byte gives UTF-16 away, as the YAML standard notes.
     let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
         [0, ..] => (UTF_16BE, 0),
@@ -29,7 +35,11 @@ pub fn read_settings(path: &Path) -> Result<String> {
     let (text, broken) = encoding.decode_without_bom_handling(&bytes[mark..]);
     if let Some(at) = text.find(|c| c == '\0' || broken && c == char::REPLACEMENT_CHARACTER) {
         let line = text[..at].matches('\n').count() + 1;
-        refuse!("{}, line {line}: this is not {} text; save the file as UTF-8", path.display(), encoding.name());
+        refuse!(
+            "{}, line {line}: this is not {} text; save the file as UTF-8",
+            path.display(),
+            encoding.name()
+        );
     }
     Ok(text.into_owned())
 }
@@ -41,7 +51,10 @@ pub fn read_json<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T> {
 /// Has `make` build a file or directory beside `path`, then flushes it to disk and renames it into place.
 pub fn publish(path: &Path, make: impl FnOnce(&Path) -> io::Result<()>) -> Result<()> {
     let aside = aside(path);
-    let outcome = discard(&aside).and_then(|()| make(&aside)).and_then(|()| flush(&aside)).and_then(|()| fs::rename(&aside, path));
+    let outcome = discard(&aside)
+        .and_then(|()| make(&aside))
+        .and_then(|()| flush(&aside))
+        .and_then(|()| fs::rename(&aside, path));
     if outcome.is_err() {
         // The first failure is the one to report, and what stays behind is never read.
         discard(&aside).ok();
@@ -58,7 +71,8 @@ pub fn publish_text(path: &Path, text: &str) -> Result<()> {
 /// Removes what [`publish`] left in `directory` when a process was killed.
 pub fn sweep(directory: &Path) -> Result<()> {
     for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
-        if entry.file_name().to_str().is_some_and(|name| name.starts_with('.') && name.ends_with(".partial")) {
+        if entry.file_name().to_str().is_some_and(|name| name.starts_with('.') && name.ends_with(".partial"))
+        {
             discard(&entry.path()).map_err(Error::writing(&entry.path()))?;
         }
     }

@@ -60,7 +60,9 @@ impl TensorFile {
     }
 
     fn info(&self, name: &str) -> Result<&TensorInfo> {
-        self.header.info(name).ok_or_else(|| Error::Input(format!("{} has no tensor `{name}`", self.path.display())))
+        self.header
+            .info(name)
+            .ok_or_else(|| Error::Input(format!("{} has no tensor `{name}`", self.path.display())))
     }
 
     fn read(&self, name: &str, integers: bool) -> Result<Tensor> {
@@ -75,7 +77,9 @@ impl TensorFile {
         };
         memory::require(&format!("the tensor `{name}`"), &[("reading it", 2.0 * (end - start) as f64)])?;
         let (mut file, mut bytes) = (&self.file, vec![0; end - start]);
-        let read = file.seek(SeekFrom::Start(self.data_start + *start as u64)).and_then(|_| file.read_exact(&mut bytes));
+        let read = file
+            .seek(SeekFrom::Start(self.data_start + *start as u64))
+            .and_then(|_| file.read_exact(&mut bytes));
         read.map_err(Error::reading(&self.path))?;
         if bytes.is_empty() {
             return Ok(Tensor::zeros(&shape[..], dtype, &Device::Cpu)?);
@@ -90,12 +94,17 @@ impl TensorFile {
     /// A tensor of counts or indices, flattened.
     pub fn indices(&self, name: &str) -> Result<Vec<u32>> {
         let values: Vec<i64> = self.read(name, true)?.to_dtype(DType::I64)?.flatten_all()?.to_vec1()?;
-        let out_of_range = |value| Error::Input(format!("{}: `{name}` holds {value}, which is out of range", self.path.display()));
+        let out_of_range = |value| {
+            Error::Input(format!("{}: `{name}` holds {value}, which is out of range", self.path.display()))
+        };
         values.into_iter().map(|value| u32::try_from(value).map_err(|_| out_of_range(value))).collect()
     }
 }
 
-pub fn write_tensors<'a>(path: &Path, tensors: impl IntoIterator<Item = (String, &'a Tensor)>) -> io::Result<()> {
+pub fn write_tensors<'a>(
+    path: &Path,
+    tensors: impl IntoIterator<Item = (String, &'a Tensor)>,
+) -> io::Result<()> {
     safetensors::serialize_to_file(tensors, None, path).map_err(|error| match error {
         SafeTensorError::IoError(error) => error,
         other => io::Error::other(other),
@@ -104,6 +113,7 @@ pub fn write_tensors<'a>(path: &Path, tensors: impl IntoIterator<Item = (String,
 
 /// Writes results for other tools to read, all in f32.
 pub fn publish_floats(path: &Path, tensors: Vec<(String, Tensor)>) -> Result<()> {
-    let floats = tensors.iter().map(|(_, tensor)| tensor.to_dtype(DType::F32)).collect::<Result<Vec<_>, _>>()?;
+    let floats =
+        tensors.iter().map(|(_, tensor)| tensor.to_dtype(DType::F32)).collect::<Result<Vec<_>, _>>()?;
     super::publish(path, |aside| write_tensors(aside, tensors.into_iter().map(|(name, _)| name).zip(&floats)))
 }

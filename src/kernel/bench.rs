@@ -74,12 +74,18 @@ impl Workload {
         for (name, size) in [("batch", batch), ("seq-len", seq_len), ("heads", heads)] {
             require!(size > 0, "{name} must be at least 1");
         }
-        require!((1..=MAX_HEAD_DIM).contains(&head_dim), "head-dim is {head_dim}, but must be from 1 to {MAX_HEAD_DIM}");
+        require!(
+            (1..=MAX_HEAD_DIM).contains(&head_dim),
+            "head-dim is {head_dim}, but must be from 1 to {MAX_HEAD_DIM}"
+        );
         require!(log_decay.is_none_or(|g| g <= 0.0), "log-decay must be 0 or less");
         let (t, d, lanes) = (seq_len as f64, head_dim as f64, batch as f64 * heads as f64);
         let (kept, flops) = match named {
             // Equation 13 of the Kimi Linear report, at its chunk size of 64.
-            Named::Rule(_) => (Recurrence::kept_per_head(head_dim, head_dim, seq_len), t * (6.0 * d * d + 192.0 * d + 4096.0)),
+            Named::Rule(_) => (
+                Recurrence::kept_per_head(head_dim, head_dim, seq_len),
+                t * (6.0 * d * d + 192.0 * d + 4096.0),
+            ),
             Named::Attention => (4.0 * t * d, 2.0 * t * t * d),
         };
         memory::require("this benchmark", &[("its tensors", 4.0 * lanes * (10.0 * t * d + kept))])?;
@@ -90,18 +96,33 @@ impl Workload {
             runtime.place(&Tensor::from_vec(values, shape, &Device::Cpu)?)
         };
         let tokens = segments.tokens();
-        let mut unit = || Ok::<_, crate::Error>(ops::l2_norm(draw(&[tokens, heads, head_dim], &|x| x)?.into())?.detached().clone());
+        let mut unit = || {
+            Ok::<_, crate::Error>(
+                ops::l2_norm(draw(&[tokens, heads, head_dim], &|x| x)?.into())?.detached().clone(),
+            )
+        };
         let (q, k, v, d_o) = (unit()?, unit()?, unit()?, unit()?);
         let call = match named {
-            Named::Attention => Call::new(Attention::within(&segments, None, head_dim), AttentionInputs { q, k, v })?,
+            Named::Attention => {
+                Call::new(Attention::within(&segments, None, head_dim), AttentionInputs { q, k, v })?
+            }
             Named::Rule(rule) => {
                 let gate = |x: f32| log_decay.map_or(-(-x - 3.0).exp().ln_1p(), |g| g as f32);
-                let g = rule.gate_shape(tokens, heads, head_dim).map(|shape| draw(&shape, &gate)).transpose()?;
-                let beta = (rule.write == Write::Delta).then(|| draw(&[tokens, heads], &|x| 1.0 / (1.0 + x.exp()))).transpose()?;
+                let g =
+                    rule.gate_shape(tokens, heads, head_dim).map(|shape| draw(&shape, &gate)).transpose()?;
+                let beta = (rule.write == Write::Delta)
+                    .then(|| draw(&[tokens, heads], &|x| 1.0 / (1.0 + x.exp())))
+                    .transpose()?;
                 Call::new(Recurrence { rule, segments }, RecurrenceInputs { q, k, v, g, beta, h0: None })?
             }
         };
-        Ok(Self { shape: shape.clone(), call, upstream: [Some(d_o)], forward_flops: lanes * flops, device: runtime.device.clone() })
+        Ok(Self {
+            shape: shape.clone(),
+            call,
+            upstream: [Some(d_o)],
+            forward_flops: lanes * flops,
+            device: runtime.device.clone(),
+        })
     }
 
     /// Runs the op once, for inference.
@@ -127,9 +148,16 @@ impl Workload {
     /// # Errors
     /// If the device fails.
     pub fn time(&self) -> Result<Timing> {
-        let (forward_ms, forward_backward_ms) = (median_ms(|| self.forward())?, median_ms(|| self.forward_backward())?);
+        let (forward_ms, forward_backward_ms) =
+            (median_ms(|| self.forward())?, median_ms(|| self.forward_backward())?);
         let gflops = 3.0 * self.forward_flops / forward_backward_ms / 1e6;
-        Ok(Timing { shape: self.shape.clone(), forward_ms, forward_backward_ms, gflops, peak_memory_bytes: memory::peak() })
+        Ok(Timing {
+            shape: self.shape.clone(),
+            forward_ms,
+            forward_backward_ms,
+            gflops,
+            peak_memory_bytes: memory::peak(),
+        })
     }
 }
 

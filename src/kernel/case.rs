@@ -30,7 +30,9 @@ pub fn run_case(case: &Path, out: &Path, form: Form, runtime: &Runtime) -> Resul
     let runtime = if form == Form::Recurrent { Runtime::reference() } else { runtime.clone() };
     let file = TensorFile::open(case)?;
     let results = Case::open(&file, runtime).and_then(|case| case.run()).map_err(|error| match error {
-        Error::Input(message) if !message.contains(&*case.to_string_lossy()) => Error::Input(format!("{}: {message}", case.display())),
+        Error::Input(message) if !message.contains(&*case.to_string_lossy()) => {
+            Error::Input(format!("{}: {message}", case.display()))
+        }
         other => other,
     })?;
     files::publish_floats(out, results)
@@ -56,18 +58,24 @@ impl<'a> Case<'a> {
         if let Some(extra) = file.names().iter().find(|name| !known.contains(&name.as_str())) {
             refuse!("{rule} takes no tensor `{extra}`");
         }
-        let (&[batch, length, _, key_dim], &[_, _, heads, value_dim]) = (file.shape("q")?, file.shape("v")?) else {
+        let (&[batch, length, _, key_dim], &[_, _, heads, value_dim]) = (file.shape("q")?, file.shape("v")?)
+        else {
             refuse!("q and v need four axes, but are {:?} and {:?}", file.shape("q")?, file.shape("v")?);
         };
-        require!(!file.shape("q")?[2..].contains(&0) && heads * value_dim > 0, "q and v need heads and channels");
+        require!(
+            !file.shape("q")?[2..].contains(&0) && heads * value_dim > 0,
+            "q and v need heads and channels"
+        );
         let offsets = file.has("cu_seqlens").then(|| file.indices("cu_seqlens")).transpose()?;
-        let (sequences, tokens) = (offsets.as_ref().map_or(batch, Vec::len) as f64, batch as f64 * length as f64);
+        let (sequences, tokens) =
+            (offsets.as_ref().map_or(batch, Vec::len) as f64, batch as f64 * length as f64);
         let states = heads as f64 * key_dim as f64 * value_dim as f64 * (3.0 * sequences + tokens / 32.0);
         memory::require("this case", &[("its states", 8.0 * states)])?;
         let segments = match offsets {
             None => Segments::uniform(batch, length),
             Some(offsets) => {
-                let spans = offsets.first() == Some(&0) && offsets.last().map(|&end| end as usize) == Some(length);
+                let spans =
+                    offsets.first() == Some(&0) && offsets.last().map(|&end| end as usize) == Some(length);
                 require!(batch == 1, "with cu_seqlens the batch must be 1, not {batch}");
                 require!(spans && offsets.is_sorted(), "cu_seqlens must rise from 0 to the length, {length}");
                 Segments::from_lengths(offsets.windows(2).map(|pair| (pair[1] - pair[0]) as usize))
@@ -84,7 +92,11 @@ impl<'a> Case<'a> {
     /// A tensor with a row for each token, with its first two axes joined.
     fn tokens(&self, name: &str) -> Result<Tensor> {
         let shape = self.file.shape(name)?;
-        require!(shape.starts_with(&self.leading), "{name} is {shape:?}, but q starts with {:?}", self.leading);
+        require!(
+            shape.starts_with(&self.leading),
+            "{name} is {shape:?}, but q starts with {:?}",
+            self.leading
+        );
         Ok(self.tensor(name)?.reshape([&[self.segments.tokens()], &shape[2..]].concat())?)
     }
 
@@ -93,7 +105,8 @@ impl<'a> Case<'a> {
     }
 
     fn call(&self) -> Result<Call> {
-        let (q, k, v, window) = (self.tokens("q")?, self.tokens("k")?, self.tokens("v")?, self.file.metadata("window"));
+        let (q, k, v, window) =
+            (self.tokens("q")?, self.tokens("k")?, self.tokens("v")?, self.file.metadata("window"));
         match self.named {
             Named::Rule(rule) => {
                 require!(window.is_none(), "only attention takes a window");
@@ -102,7 +115,9 @@ impl<'a> Case<'a> {
                 Call::new(Recurrence { rule, segments: self.segments.clone() }, inputs)
             }
             Named::Attention => {
-                let Ok(window) = window.map(str::parse).transpose() else { refuse!("the window is not a whole number") };
+                let Ok(window) = window.map(str::parse).transpose() else {
+                    refuse!("the window is not a whole number")
+                };
                 Call::new(Attention::within(&self.segments, window, q.dim(2)?), AttentionInputs { q, k, v })
             }
         }

@@ -54,7 +54,8 @@ impl Call {
 
     /// Runs backward too if there is any `upstream` gradient. An output without one has one of zero.
     fn run(&self, upstream: &[Option<Tensor>]) -> Result<Results> {
-        let (tape, mut tracked, training) = (Tape::default(), Vec::new(), upstream.iter().any(Option::is_some));
+        let (tape, mut tracked, training) =
+            (Tape::default(), Vec::new(), upstream.iter().any(Option::is_some));
         let outputs = self.0(&mut |name, x| {
             if !training {
                 return x.clone().into();
@@ -63,8 +64,12 @@ impl Call {
             tracked.push((name, value.clone()));
             value
         })?;
-        let gradients = tape.backward(outputs.iter().zip(upstream).filter_map(|(y, dy)| Some((y.clone(), dy.clone()?))))?;
+        let gradients =
+            tape.backward(outputs.iter().zip(upstream).filter_map(|(y, dy)| Some((y.clone(), dy.clone()?))))?;
         let gradients = tracked.iter().map(|(name, x)| Ok((*name, gradients.of(name, x)?)));
-        Ok((outputs.iter().map(|output| output.detached().clone()).collect(), gradients.collect::<Result<_>>()?))
+        Ok((
+            outputs.iter().map(|output| output.detached().clone()).collect(),
+            gradients.collect::<Result<_>>()?,
+        ))
     }
 }

@@ -15,13 +15,23 @@ pub struct AttentionMixer {
 impl AttentionMixer {
     pub fn new(config: &AttentionConfig, stream: Stream, declare: &mut Declare) -> Self {
         let AttentionConfig { heads, head_dim, kv_heads, value_dim, .. } = *config;
-        let widths = [("q_proj", heads * head_dim), ("k_proj", kv_heads * head_dim), ("v_proj", kv_heads * value_dim)];
-        Self { config: config.clone(), projections: widths.map(|(name, width)| declare.matrix(name, width, stream.width)) }
+        let widths =
+            [("q_proj", heads * head_dim), ("k_proj", kv_heads * head_dim), ("v_proj", kv_heads * value_dim)];
+        Self {
+            config: config.clone(),
+            projections: widths.map(|(name, width)| declare.matrix(name, width, stream.width)),
+        }
     }
 }
 
 impl Mixer for AttentionMixer {
-    fn forward(&self, w: &Weights, x: &Value, segments: &Segments, cache: Option<&mut Cache>) -> Result<Value> {
+    fn forward(
+        &self,
+        w: &Weights,
+        x: &Value,
+        segments: &Segments,
+        cache: Option<&mut Cache>,
+    ) -> Result<Value> {
         let AttentionConfig { heads, head_dim, kv_heads, value_dim, window, rope_base } = self.config;
         let history = cache.map(Cache::get::<History>).transpose()?;
         let ([q, k, v], []) = ops::linears(x, self.projections.map(|weight| &w[weight]), [])?;

@@ -39,7 +39,9 @@ impl History {
 
     /// The position at which each of the next `segments` starts.
     pub fn starts(history: Option<&Self>, segments: &Segments) -> Vec<usize> {
-        history.filter(|history| !history.is_empty()).map_or_else(|| vec![0; segments.count()], |history| history.seen.clone())
+        history
+            .filter(|history| !history.is_empty())
+            .map_or_else(|| vec![0; segments.count()], |history| history.seen.clone())
     }
 
     /// Adds the rows of each of `new` to its buffer, and forgets those that `window` hides for good.
@@ -103,7 +105,10 @@ pub fn last_rows(before: Option<&Tensor>, x: &Tensor, segments: &Segments, keep:
     let mut pieces = Vec::new();
     for (sequence, rows) in segments.iter().enumerate() {
         let new = rows.len().min(keep);
-        pieces.extend([before.narrow(0, sequence * keep + new, keep - new)?, x.narrow(0, rows.end - new, new)?]);
+        pieces.extend([
+            before.narrow(0, sequence * keep + new, keep - new)?,
+            x.narrow(0, rows.end - new, new)?,
+        ]);
     }
     pieces.retain(|piece| piece.elem_count() > 0);
     Ok(Tensor::cat(&pieces, 0)?.force_contiguous()?.reshape((count, keep, channels))?)
@@ -119,7 +124,11 @@ mod tests {
     fn a_windowed_history_keeps_its_last_rows_and_stops_growing() -> Result<()> {
         let mut history = History::default();
         for token in 0..1000 {
-            history.append(&[&Tensor::new(&[[token as f32]], &Device::Cpu)?], &Segments::uniform(1, 1), Some(3))?;
+            history.append(
+                &[&Tensor::new(&[[token as f32]], &Device::Cpu)?],
+                &Segments::uniform(1, 1),
+                Some(3),
+            )?;
         }
         let kept = history.buffers[0].flatten_all()?.to_vec1::<f32>()?;
         assert_eq!(kept[history.spans[0].clone()], [997.0, 998.0, 999.0]);

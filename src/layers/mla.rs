@@ -33,7 +33,8 @@ impl Mla {
         Self {
             config: config.clone(),
             query: declare.matrix(name, width, stream.width),
-            query_up: q_rank.map(|rank| [declare.norm("q_a_layernorm", rank), declare.matrix("q_b_proj", queries, rank)]),
+            query_up: q_rank
+                .map(|rank| [declare.norm("q_a_layernorm", rank), declare.matrix("q_b_proj", queries, rank)]),
             down: declare.matrix("kv_a_proj_with_mqa", kv_rank + shared_dim, stream.width),
             norm: declare.norm("kv_a_layernorm", kv_rank),
             up: declare.matrix("kv_b_proj", heads * (nope_dim + value_dim), kv_rank),
@@ -41,10 +42,18 @@ impl Mla {
     }
 
     /// Attends within this call, with keys and values made from `latent`.
-    fn expanded(&self, w: &Weights, op: Attention, q: Value, latent: &Value, shared: &Value) -> Result<Value> {
+    fn expanded(
+        &self,
+        w: &Weights,
+        op: Attention,
+        q: Value,
+        latent: &Value,
+        shared: &Value,
+    ) -> Result<Value> {
         let MlaConfig { heads, value_dim, nope_dim, kv_rank, .. } = self.config;
         let (to_key, to_value) = ops::split(&w[self.up].reshape((heads, (), kv_rank))?, 1, nope_dim)?;
-        let ([own, v], []) = ops::linears(latent, [&to_key.reshape(((), kv_rank))?, &to_value.reshape(((), kv_rank))?], [])?;
+        let ([own, v], []) =
+            ops::linears(latent, [&to_key.reshape(((), kv_rank))?, &to_value.reshape(((), kv_rank))?], [])?;
         let k = ops::concat(&[&own.reshape(((), heads, nope_dim))?, &ops::repeat_heads(shared, heads)?], 2)?;
         ops::attention(op, q, k, v.reshape(((), heads, value_dim))?)
     }
@@ -54,7 +63,10 @@ impl Mla {
         let MlaConfig { heads, value_dim, nope_dim, kv_rank, .. } = self.config;
         let up = w[self.up].detached().reshape((heads, (), kv_rank))?;
         let (own, shared) = ops::split(q, 2, nope_dim)?;
-        let q = ops::concat(&[&ops::project_heads(own.detached(), &up.narrow(1, 0, nope_dim)?)?.into(), &shared], 2)?;
+        let q = ops::concat(
+            &[&ops::project_heads(own.detached(), &up.narrow(1, 0, nope_dim)?)?.into(), &shared],
+            2,
+        )?;
         let rows = Value::from(history.buffers[0].clone());
         let mixed = ops::attention(Attention { keys: history.spans.clone(), ..op }, q, rows.clone(), rows)?;
         let latents = mixed.detached().narrow(2, 0, kv_rank)?;
@@ -63,7 +75,13 @@ impl Mla {
 }
 
 impl Mixer for Mla {
-    fn forward(&self, w: &Weights, x: &Value, segments: &Segments, cache: Option<&mut Cache>) -> Result<Value> {
+    fn forward(
+        &self,
+        w: &Weights,
+        x: &Value,
+        segments: &Segments,
+        cache: Option<&mut Cache>,
+    ) -> Result<Value> {
         let MlaConfig { heads, nope_dim, shared_dim, kv_rank, rope_base, .. } = self.config;
         let history = cache.map(Cache::get::<History>).transpose()?;
         let ([mut q, down], []) = ops::linears(x, [&w[self.query], &w[self.down]], [])?;
@@ -72,7 +90,8 @@ impl Mixer for Mla {
         }
         let (latent, shared) = ops::split(&down, 1, kv_rank)?;
         let latent = ops::rms_norm(&latent, &w[self.norm], LATENT_EPS)?;
-        let (mut q, mut shared) = (q.reshape(((), heads, nope_dim + shared_dim))?, shared.reshape(((), 1, shared_dim))?);
+        let (mut q, mut shared) =
+            (q.reshape(((), heads, nope_dim + shared_dim))?, shared.reshape(((), 1, shared_dim))?);
         if let Some(base) = rope_base {
             let starts = History::starts(history.as_deref(), segments);
             let rope = Rope { segments: segments.clone(), starts, dims: shared_dim, base };
@@ -100,6 +119,7 @@ impl Mixer for Mla {
 
     fn activations(&self, length: usize) -> f64 {
         let MlaConfig { heads, value_dim, nope_dim, shared_dim, kv_rank, q_rank, .. } = self.config;
-        (2 * (heads * (nope_dim + shared_dim + value_dim) + kv_rank + q_rank.unwrap_or(0))) as f64 * length as f64
+        (2 * (heads * (nope_dim + shared_dim + value_dim) + kv_rank + q_rank.unwrap_or(0))) as f64
+            * length as f64
     }
 }

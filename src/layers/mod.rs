@@ -31,7 +31,13 @@ pub trait Mixer: Send + Sync {
     ///
     /// With a cache, each sequence continues the one in the same place of the previous call, and the
     /// output is what one call on the whole would give. No gradient flows through a cache.
-    fn forward(&self, w: &Weights, x: &Value, segments: &Segments, cache: Option<&mut Cache>) -> Result<Value>;
+    fn forward(
+        &self,
+        w: &Weights,
+        x: &Value,
+        segments: &Segments,
+        cache: Option<&mut Cache>,
+    ) -> Result<Value>;
 
     fn width(&self) -> usize;
 

@@ -47,14 +47,17 @@ struct Memory {
 impl RuleMixer {
     pub fn new(config: &RuleConfig, stream: Stream, declare: &mut Declare) -> Self {
         let RuleConfig { rule, heads, head_dim, value_heads, value_dim, conv_size, .. } = *config;
-        let (keys, values, gates) = (heads * head_dim, value_heads * value_dim, value_heads * rule.gates(head_dim));
+        let (keys, values, gates) =
+            (heads * head_dim, value_heads * value_dim, value_heads * rule.gates(head_dim));
         let branches = [("q", keys), ("k", keys), ("v", values)];
         Self {
             config: config.clone(),
             norm_eps: stream.norm_eps,
-            projections: branches.map(|(name, width)| declare.matrix(&format!("{name}_proj"), width, stream.width)),
-            convolutions: (conv_size > 0)
-                .then(|| branches.map(|(name, width)| declare.matrix(&format!("{name}_conv1d"), width, conv_size))),
+            projections: branches
+                .map(|(name, width)| declare.matrix(&format!("{name}_proj"), width, stream.width)),
+            convolutions: (conv_size > 0).then(|| {
+                branches.map(|(name, width)| declare.matrix(&format!("{name}_conv1d"), width, conv_size))
+            }),
             decay: (rule.decay != Decay::None).then(|| {
                 let low_rank = rule.decay == Decay::Channel;
                 let (name, width) = if low_rank { ("f_a_proj", head_dim) } else { ("f_proj", gates) };
@@ -67,14 +70,24 @@ impl RuleMixer {
             }),
             beta: (rule.write == Write::Delta).then(|| declare.matrix("b_proj", value_heads, stream.width)),
             output_gate: config.output_gate.map(|_| {
-                [declare.matrix("g_a_proj", value_dim, stream.width), declare.matrix("g_b_proj", values, value_dim)]
+                [
+                    declare.matrix("g_a_proj", value_dim, stream.width),
+                    declare.matrix("g_b_proj", values, value_dim),
+                ]
             }),
             norm: declare.norm("o_norm", value_dim),
         }
     }
 
     /// The convolution and SiLU of `q`, `k` or `v`.
-    fn convolve(&self, w: &Weights, branch: usize, x: Value, segments: &Segments, memory: Option<&mut Memory>) -> Result<Value> {
+    fn convolve(
+        &self,
+        w: &Weights,
+        branch: usize,
+        x: Value,
+        segments: &Segments,
+        memory: Option<&mut Memory>,
+    ) -> Result<Value> {
         let Some(convolutions) = self.convolutions else { return ops::activate(Activation::Silu, 1.0, x) };
         let (keep, mut history) = (self.config.conv_size - 1, None);
         if let Some(memory) = memory.filter(|_| keep > 0) {
@@ -92,12 +105,22 @@ impl RuleMixer {
 }
 
 impl Mixer for RuleMixer {
-    fn forward(&self, w: &Weights, x: &Value, segments: &Segments, cache: Option<&mut Cache>) -> Result<Value> {
+    fn forward(
+        &self,
+        w: &Weights,
+        x: &Value,
+        segments: &Segments,
+        cache: Option<&mut Cache>,
+    ) -> Result<Value> {
         let RuleConfig { rule, heads, head_dim, value_heads, value_dim, .. } = self.config;
         let mut memory = cache.map(Cache::get::<Memory>).transpose()?;
-        let optional = [self.decay.as_ref().map(|decay| decay.down), self.beta, self.output_gate.map(|[down, _]| down)];
-        let ([q, k, v], [decay, beta, gate]) =
-            ops::linears(x, self.projections.map(|weight| &w[weight]), optional.map(|weight| weight.map(|weight| &w[weight])))?;
+        let optional =
+            [self.decay.as_ref().map(|decay| decay.down), self.beta, self.output_gate.map(|[down, _]| down)];
+        let ([q, k, v], [decay, beta, gate]) = ops::linears(
+            x,
+            self.projections.map(|weight| &w[weight]),
+            optional.map(|weight| weight.map(|weight| &w[weight])),
+        )?;
 
         let mut convolve = |branch, x| self.convolve(w, branch, x, segments, memory.as_deref_mut());
         let largest_beta = if self.config.negative_eigenvalues { 2.0 } else { 1.0 };
@@ -105,7 +128,12 @@ impl Mixer for RuleMixer {
             q: ops::l2_norm(convolve(0, q)?.reshape(((), heads, head_dim))?)?,
             k: ops::l2_norm(convolve(1, k)?.reshape(((), heads, head_dim))?)?,
             v: convolve(2, v)?.reshape(((), value_heads, value_dim))?,
-            g: self.decay.as_ref().zip(decay).map(|(weights, x)| self.log_decay(w, weights, x)).transpose()?,
+            g: self
+                .decay
+                .as_ref()
+                .zip(decay)
+                .map(|(weights, x)| self.log_decay(w, weights, x))
+                .transpose()?,
             beta: beta.map(|x| ops::activate(Activation::Sigmoid, largest_beta, x)).transpose()?,
             h0: memory.as_mut().and_then(|memory| memory.state.take()).map(Value::from),
         };
@@ -126,6 +154,7 @@ impl Mixer for RuleMixer {
     fn activations(&self, length: usize) -> f64 {
         let RuleConfig { rule, heads, head_dim, value_heads, value_dim, .. } = self.config;
         let token = 6 * heads * head_dim + 5 * self.width() + 2 * value_heads * rule.gates(head_dim);
-        token as f64 * length as f64 + value_heads as f64 * Recurrence::kept_per_head(head_dim, value_dim, length)
+        token as f64 * length as f64
+            + value_heads as f64 * Recurrence::kept_per_head(head_dim, value_dim, length)
     }
 }

@@ -65,8 +65,11 @@ impl Manifest {
     }
 
     pub fn tokenizer(&self) -> Result<Tokenizer> {
-        let found = [Tokenizer::Bytes, Tokenizer::Ids].into_iter().find(|known| known.name() == self.tokenizer);
-        found.ok_or_else(|| Error::Input(format!("the checkpoint has the unknown tokenizer `{}`", self.tokenizer)))
+        let found =
+            [Tokenizer::Bytes, Tokenizer::Ids].into_iter().find(|known| known.name() == self.tokenizer);
+        found.ok_or_else(|| {
+            Error::Input(format!("the checkpoint has the unknown tokenizer `{}`", self.tokenizer))
+        })
     }
 }
 
@@ -77,6 +80,7 @@ pub fn path(run: &Path, step: usize) -> PathBuf {
 /// The checkpoint with the highest step. Unfinished ones have other names, so they are never seen.
 pub fn newest(run: &Path) -> Option<PathBuf> {
     let entries = std::fs::read_dir(run.join(CHECKPOINTS)).ok()?.flatten();
-    let step = |entry: &std::fs::DirEntry| entry.file_name().to_str()?.strip_prefix("step-")?.parse::<usize>().ok();
+    let step =
+        |entry: &std::fs::DirEntry| entry.file_name().to_str()?.strip_prefix("step-")?.parse::<usize>().ok();
     entries.filter_map(|entry| Some((step(&entry)?, entry.path()))).max().map(|(_, path)| path)
 }

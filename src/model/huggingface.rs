@@ -64,7 +64,10 @@ pub fn describe(folder: &Path) -> Result<(Document, Tokenizer)> {
     let path = folder.join(CONFIG);
     let (shown, given) = (path.display(), files::read_json::<Value>(&path)?);
     let kind = &given["model_type"];
-    require!(kind == "kimi_linear", "{shown}: the model_type is {kind}, and only \"kimi_linear\" can be loaded");
+    require!(
+        kind == "kimi_linear",
+        "{shown}: the model_type is {kind}, and only \"kimi_linear\" can be loaded"
+    );
     let mut kimi: KimiLinear = serde_json::from_value(given).map_err(Error::reading(&path))?;
     let linear = kimi.linear_attn_config.take().unwrap_or_default();
     if let Some(feature) = kimi.unsupported() {
@@ -74,13 +77,18 @@ pub fn describe(folder: &Path) -> Result<(Document, Tokenizer)> {
     require!(!sharded, "{} has sharded weights; save them as one model.safetensors", folder.display());
 
     let pattern = (1..=kimi.num_hidden_layers).map(|layer| {
-        let named = kimi.layer_types.as_ref().map(|types| types.get(usize::from(layer) - 1).map_or("", String::as_str));
+        let named = kimi
+            .layer_types
+            .as_ref()
+            .map(|types| types.get(usize::from(layer) - 1).map_or("", String::as_str));
         match named {
             Some("linear_attention") => Ok("kda"),
             Some("full_attention") => Ok("mla"),
             None if linear.kda_layers.contains(&layer) => Ok("kda"),
             None if linear.full_attn_layers.contains(&layer) => Ok("mla"),
-            _ => refuse!("{shown}: layer {layer} (counting from 1) is named as neither linear nor full attention"),
+            _ => refuse!(
+                "{shown}: layer {layer} (counting from 1) is named as neither linear nor full attention"
+            ),
         }
     });
     let model = json!({
@@ -124,7 +132,10 @@ impl KimiLinear {
             (!dense, "mixture-of-experts layers"),
             (self.attention_bias, "biases in attention"),
             (self.hidden_act.as_ref().is_some_and(|name| name != "silu"), "an activation other than silu"),
-            (self.num_key_value_heads.is_some_and(|heads| heads != self.num_attention_heads), "grouped MLA heads"),
+            (
+                self.num_key_value_heads.is_some_and(|heads| heads != self.num_attention_heads),
+                "grouped MLA heads",
+            ),
         ];
         features.into_iter().find(|(present, _)| *present).map(|(_, feature)| feature)
     }

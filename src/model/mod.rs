@@ -73,7 +73,9 @@ fn describe(path: &Path) -> Result<(PathBuf, Document, Tokenizer)> {
     }
     let folder = match checkpoint::newest(path) {
         Some(newest) => newest,
-        None if [checkpoint::MANIFEST, checkpoint::WEIGHTS].iter().any(|name| path.join(name).exists()) => path.to_owned(),
+        None if [checkpoint::MANIFEST, checkpoint::WEIGHTS].iter().any(|name| path.join(name).exists()) => {
+            path.to_owned()
+        }
         None => refuse!("{shown} holds no checkpoint, and is not a Hugging Face folder"),
     };
     let tokenizer = checkpoint::Manifest::read(&folder)?.tokenizer()?;

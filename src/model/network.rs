@@ -30,12 +30,22 @@ impl Block {
         let mixer = layers::mixer(mixer, stream, &mut declare.within("self_attn"));
         let output = declare.matrix("self_attn.o_proj", stream.width, mixer.width());
         let ffn = ffn_size.map(|size| {
-            (declare.norm("post_attention_layernorm", stream.width), SwiGlu::new(size, stream, &mut declare.within("mlp")))
+            (
+                declare.norm("post_attention_layernorm", stream.width),
+                SwiGlu::new(size, stream, &mut declare.within("mlp")),
+            )
         });
         Self { mixer_norm, mixer, output, ffn }
     }
 
-    fn forward(&self, w: &Weights, eps: f64, x: &Value, segments: &Segments, cache: Option<&mut Cache>) -> Result<Value> {
+    fn forward(
+        &self,
+        w: &Weights,
+        eps: f64,
+        x: &Value,
+        segments: &Segments,
+        cache: Option<&mut Cache>,
+    ) -> Result<Value> {
         let mixed = self.mixer.forward(w, &ops::rms_norm(x, &w[self.mixer_norm], eps)?, segments, cache)?;
         let x = ops::linear_onto(x, &mixed, &w[self.output])?;
         match &self.ffn {
@@ -63,13 +73,20 @@ pub struct Network {
 impl Network {
     /// Allocates no weights, so it is safe for any size.
     pub fn new(config: &ModelConfig) -> Self {
-        let (mut specs, stream) = (Vec::new(), Stream { width: config.hidden_size, norm_eps: config.norm_eps });
+        let (mut specs, stream) =
+            (Vec::new(), Stream { width: config.hidden_size, norm_eps: config.norm_eps });
         let mut declare = Declare::new(&mut specs);
         let embedding = declare.matrix("model.embed_tokens", config.vocab_size, stream.width);
-        let block = |(index, mixer)| Block::new(mixer, config.ffn_size, stream, &mut declare.within(&format!("model.layers.{index}")));
+        let block = |(index, mixer)| {
+            Block::new(mixer, config.ffn_size, stream, &mut declare.within(&format!("model.layers.{index}")))
+        };
         let blocks = config.layers.iter().enumerate().map(block).collect();
         let norm = declare.norm("model.norm", stream.width);
-        let head = if config.tie_embeddings { embedding } else { declare.matrix("lm_head", config.vocab_size, stream.width) };
+        let head = if config.tie_embeddings {
+            embedding
+        } else {
+            declare.matrix("lm_head", config.vocab_size, stream.width)
+        };
         Self { config: config.clone(), specs, embedding, blocks, norm, head }
     }
 
@@ -85,7 +102,8 @@ impl Network {
     /// About how many bytes of activations inference on a batch needs at its peak.
     pub fn inference_bytes(&self, sequences: usize, length: usize) -> f64 {
         let blocks = self.blocks.iter().map(|block| block.activations(self.config.hidden_size, length));
-        4.0 * (sequences as f64 * blocks.fold(0.0, f64::max) + ops::logits_held(sequences * length, self.config.vocab_size))
+        4.0 * (sequences as f64 * blocks.fold(0.0, f64::max)
+            + ops::logits_held(sequences * length, self.config.vocab_size))
     }
 
     /// The same for training, which keeps every block's activations while it works on one block's gradients.
@@ -110,7 +128,13 @@ impl Network {
     }
 
     /// The last hidden state of each token. `caches` is empty, or from [`Self::caches`].
-    pub fn hidden(&self, w: &Weights, ids: &[u32], segments: &Segments, caches: &mut [Cache]) -> Result<Value> {
+    pub fn hidden(
+        &self,
+        w: &Weights,
+        ids: &[u32],
+        segments: &Segments,
+        caches: &mut [Cache],
+    ) -> Result<Value> {
         let (mut x, mut caches) = (ops::embedding(&w[self.embedding], ids)?, caches.iter_mut());
         for block in &self.blocks {
             x = block.forward(w, self.config.norm_eps, &x, segments, caches.next())?;
@@ -123,7 +147,11 @@ impl Network {
     }
 
     fn loss(&self, w: &Weights, batch: &Batch) -> Result<(Value, Score)> {
-        ops::cross_entropy(&self.hidden(w, &batch.ids, &batch.segments, &mut [])?, &w[self.head], &batch.targets)
+        ops::cross_entropy(
+            &self.hidden(w, &batch.ids, &batch.segments, &mut [])?,
+            &w[self.head],
+            &batch.targets,
+        )
     }
 
     pub fn score(&self, weights: &[Tensor], batch: &Batch) -> Result<Score> {
@@ -137,6 +165,13 @@ impl Network {
         let (loss, score) = self.loss(&w, batch)?;
         let one = loss.detached().ones_like()?;
         let gradients = tape.backward([(loss, one)])?;
-        Ok((score, self.specs.iter().zip(&w.0).map(|(spec, w)| gradients.of(&spec.name, w)).collect::<Result<_>>()?))
+        Ok((
+            score,
+            self.specs
+                .iter()
+                .zip(&w.0)
+                .map(|(spec, w)| gradients.of(&spec.name, w))
+                .collect::<Result<_>>()?,
+        ))
     }
 }

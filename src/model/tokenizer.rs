@@ -50,10 +50,13 @@ impl Tokenizer {
             Self::Bytes => Ok(text.iter().map(|&byte| u32::from(byte)).collect()),
             Self::Ids => match String::from_utf8_lossy(text).split_whitespace().map(str::parse).collect() {
                 Ok(ids) => Ok(ids),
-                Err(_) => refuse!("this model has no text tokenizer; give its tokens as numbers, such as \"3 14 15\""),
+                Err(_) => refuse!(
+                    "this model has no text tokenizer; give its tokens as numbers, such as \"3 14 15\""
+                ),
             },
             Self::Trained(tokenizer) => {
-                let encoding = tokenizer.encode_fast(str::from_utf8(text).map_err(failed)?, false).map_err(failed)?;
+                let encoding =
+                    tokenizer.encode_fast(str::from_utf8(text).map_err(failed)?, false).map_err(failed)?;
                 Ok(encoding.get_ids().to_vec())
             }
         }
@@ -74,14 +77,23 @@ impl Tokenizer {
                 let mut decoder = encoding_rs::UTF_8.new_decoder_without_bom_handling();
                 Box::new(move |token| {
                     let mut text = String::with_capacity(16);
-                    let _ = decoder.decode_to_string(token.map(|token| token as u8).as_slice(), &mut text, token.is_none());
+                    let _ = decoder.decode_to_string(
+                        token.map(|token| token as u8).as_slice(),
+                        &mut text,
+                        token.is_none(),
+                    );
                     Ok(text)
                 })
             }
             Self::Ids => Box::new(|token| Ok(token.map(|token| format!(" {token}")).unwrap_or_default())),
             Self::Trained(tokenizer) => {
                 let mut stream = tokenizer.decode_stream(false);
-                Box::new(move |token| Ok(token.map_or(Ok(None), |token| stream.step(token)).map_err(failed)?.unwrap_or_default()))
+                Box::new(move |token| {
+                    Ok(token
+                        .map_or(Ok(None), |token| stream.step(token))
+                        .map_err(failed)?
+                        .unwrap_or_default())
+                })
             }
         }
     }

@@ -25,11 +25,16 @@ impl WeightFile {
         let mismatch = format!("{} does not match the model's config", path.display());
         let squeezed = |shape: &[usize]| shape.iter().copied().filter(|&len| len != 1).collect::<Vec<_>>();
         for WeightSpec { name, shape, .. } in specs {
-            let Some(stored) = [name.clone(), huggingface::other_spelling(name)].into_iter().find(|name| file.has(name)) else {
+            let Some(stored) =
+                [name.clone(), huggingface::other_spelling(name)].into_iter().find(|name| file.has(name))
+            else {
                 refuse!("{mismatch}: `{name}` is missing");
             };
             let found = file.shape(&stored)?;
-            require!(squeezed(found) == squeezed(shape), "{mismatch}: `{stored}` has shape {found:?}, and should have {shape:?}");
+            require!(
+                squeezed(found) == squeezed(shape),
+                "{mismatch}: `{stored}` has shape {found:?}, and should have {shape:?}"
+            );
             entries.push((stored, shape.clone()));
         }
         let used: HashSet<&String> = entries.iter().map(|(name, _)| name).collect();
@@ -44,13 +49,17 @@ impl WeightFile {
     }
 
     pub fn read(&self, runtime: &Runtime) -> Result<Vec<Tensor>> {
-        let read = |(name, shape): &(String, Vec<usize>)| Ok(runtime.place(&self.file.floats(name)?)?.reshape(&shape[..])?);
+        let read = |(name, shape): &(String, Vec<usize>)| {
+            Ok(runtime.place(&self.file.floats(name)?)?.reshape(&shape[..])?)
+        };
         self.entries.iter().map(read).collect()
     }
 
     /// Gives tensors that are shaped like the weights the names and shapes that those have in the file.
     pub fn as_stored(&self, tensors: &[Tensor]) -> Result<Vec<(String, Tensor)>> {
-        let restore = |((name, _), tensor): (&(String, _), &Tensor)| Ok((name.clone(), tensor.reshape(self.file.shape(name)?)?));
+        let restore = |((name, _), tensor): (&(String, _), &Tensor)| {
+            Ok((name.clone(), tensor.reshape(self.file.shape(name)?)?))
+        };
         self.entries.iter().zip(tensors).map(restore).collect()
     }
 }

@@ -21,7 +21,8 @@ pub fn split(x: &Value, axis: usize, size: usize) -> Result<(Value, Value)> {
 pub fn concat(parts: &[&Value], axis: usize) -> Result<Value> {
     let joined = Tensor::cat(&parts.iter().map(|part| part.detached()).collect::<Vec<_>>(), axis)?;
     let sizes: Vec<usize> = parts.iter().map(|part| part.dims()[axis]).collect();
-    let backward = move |upstream: Vec<Tensor>| Ok(cut(&upstream[0], axis, &sizes)?.into_iter().map(Some).collect());
+    let backward =
+        move |upstream: Vec<Tensor>| Ok(cut(&upstream[0], axis, &sizes)?.into_iter().map(Some).collect());
     Ok(only(tape::record(parts.iter().copied(), vec![joined], backward)))
 }
 

@@ -39,11 +39,17 @@ fn project(input: &Value, weights: &[&Value], residual: Option<&Value>) -> Resul
     for weight in weights {
         let fits = matches!((x.dims(), weight.dims()), (&[rows, a], &[out, b])
             if a == b && addend.is_none_or(|addend| addend.dims() == [rows, out]));
-        require!(fits, "linear: x is {:?}, the weight {:?} and the residual {addend:?}", x.dims(), weight.dims());
+        require!(
+            fits,
+            "linear: x is {:?}, the weight {:?} and the residual {addend:?}",
+            x.dims(),
+            weight.dims()
+        );
         outputs.push(backend.matmul(&[(x.clone(), weight.detached().t()?)], addend)?);
     }
     let matrices: Vec<Tensor> = weights.iter().map(|weight| weight.detached().clone()).collect();
-    let (wants_dx, wants_dw): (bool, Vec<bool>) = (input.is_tracked(), weights.iter().map(|w| w.is_tracked()).collect());
+    let (wants_dx, wants_dw): (bool, Vec<bool>) =
+        (input.is_tracked(), weights.iter().map(|w| w.is_tracked()).collect());
     let inputs = std::iter::once(input).chain(weights.iter().copied()).chain(residual);
     Ok(tape::record(inputs, outputs, move |upstream| {
         let terms: Vec<_> = upstream.iter().cloned().zip(matrices).collect();

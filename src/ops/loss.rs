@@ -43,15 +43,25 @@ impl Score {
 
 impl std::ops::AddAssign for Score {
     fn add_assign(&mut self, other: Self) {
-        *self = Self { nats: self.nats + other.nats, hits: self.hits + other.hits, tokens: self.tokens + other.tokens };
+        *self = Self {
+            nats: self.nats + other.nats,
+            hits: self.hits + other.hits,
+            tokens: self.tokens + other.tokens,
+        };
     }
 }
 
 /// The summed loss of the logits `x head^T` against `targets`, as a value and as a score.
 pub fn cross_entropy(x: &Value, head: &Value, targets: &[u32]) -> Result<(Value, Score)> {
     let (vocabulary, width) = head.detached().dims2()?;
-    require!(x.dims() == [targets.len(), width], "cross-entropy: x is {:?} for {} targets", x.dims(), targets.len());
-    let (rows, scored): (Vec<u32>, Vec<u32>) = (0..).zip(targets).filter(|(_, target)| **target != UNSCORED).unzip();
+    require!(
+        x.dims() == [targets.len(), width],
+        "cross-entropy: x is {:?} for {} targets",
+        x.dims(),
+        targets.len()
+    );
+    let (rows, scored): (Vec<u32>, Vec<u32>) =
+        (0..).zip(targets).filter(|(_, target)| **target != UNSCORED).unzip();
     require!(!scored.is_empty(), "cross-entropy: no position is scored");
     if let Some(target) = scored.iter().find(|&&target| target as usize >= vocabulary) {
         refuse!("token {target} is outside the model's vocabulary of {vocabulary}");
@@ -75,7 +85,10 @@ pub fn cross_entropy(x: &Value, head: &Value, targets: &[u32]) -> Result<(Value,
     let loss = totals.get(0)?.to_dtype(results[0].dtype())?;
     let dx = (pass == Pass::Training).then(|| Tensor::cat(&dx, 0)).transpose()?;
     let backward = move |upstream: Vec<Tensor>| {
-        [dx, dw].into_iter().map(|gradient| Ok(gradient.map(|g| g.broadcast_mul(&upstream[0])).transpose()?)).collect()
+        [dx, dw]
+            .into_iter()
+            .map(|gradient| Ok(gradient.map(|g| g.broadcast_mul(&upstream[0])).transpose()?))
+            .collect()
     };
     let score = Score { nats, hits: hits as usize, tokens: scored.len() };
     Ok((only(tape::record([&x, head], vec![loss], backward)), score))

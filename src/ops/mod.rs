@@ -15,8 +15,8 @@ use candle_core::Tensor;
 use crate::Result;
 use crate::backend::{self, Backend, Forward, Kernel};
 pub use crate::backend::{
-    Activate, ActivateInputs, Activation, Attention, AttentionInputs, DecayGate, DecayGateInputs, Norm, NormInputs, Op,
-    Recurrence, RecurrenceInputs, Rope, RopeInputs, Segments, ShortConv, ShortConvInputs,
+    Activate, ActivateInputs, Activation, Attention, AttentionInputs, DecayGate, DecayGateInputs, Norm,
+    NormInputs, Op, Recurrence, RecurrenceInputs, Rope, RopeInputs, Segments, ShortConv, ShortConvInputs,
 };
 pub use layout::{concat, embedding, repeat_heads, split};
 pub use linear::{linear, linear_onto, linears, project_heads};
@@ -76,7 +76,12 @@ pub fn rms_norm(x: &Value, weight: &Value, eps: f64) -> Result<Value> {
     gated_rms_norm(x, weight, eps, None)
 }
 
-pub fn gated_rms_norm(x: &Value, weight: &Value, eps: f64, gate: Option<(Activation, Value)>) -> Result<Value> {
+pub fn gated_rms_norm(
+    x: &Value,
+    weight: &Value,
+    eps: f64,
+    gate: Option<(Activation, Value)>,
+) -> Result<Value> {
     let (activation, gate) = gate.unzip();
     let share = 1.0 / weight.detached().elem_count() as f64;
     let op = Norm { share, eps, activation: activation.unwrap_or(Activation::Sigmoid) };
@@ -90,5 +95,9 @@ pub fn activate(activation: Activation, scale: f64, x: Value) -> Result<Value> {
 
 /// `silu(gate) * up`.
 pub fn swiglu(gate: Value, up: Value) -> Result<Value> {
-    apply(Activate { activation: Activation::Silu, scale: 1.0 }, &ActivateInputs { x: gate, factor: Some(up) }).map(only)
+    apply(
+        Activate { activation: Activation::Silu, scale: 1.0 },
+        &ActivateInputs { x: gate, factor: Some(up) },
+    )
+    .map(only)
 }

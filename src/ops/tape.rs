@@ -89,7 +89,11 @@ pub fn record<'a>(
     let first = tape.0.borrow().shapes.len();
     let values: Vec<Value> = outputs.into_iter().map(|output| tape.track(output)).collect();
     let inputs = slots.iter().map(|slot| slot.map(|(_, slot)| *slot)).collect();
-    tape.0.borrow_mut().nodes.push(Node { inputs, outputs: first..first + values.len(), backward: Box::new(backward) });
+    tape.0.borrow_mut().nodes.push(Node {
+        inputs,
+        outputs: first..first + values.len(),
+        backward: Box::new(backward),
+    });
     values
 }
 
@@ -112,7 +116,9 @@ impl Tape {
             let Some(like) = gradients.sums[outputs.clone()].iter().flatten().next() else { continue };
             let (dtype, device) = (like.dtype(), like.device().clone());
             let upstream = outputs.map(|slot| {
-                gradients.sums[slot].take().map_or_else(|| Tensor::zeros(&gradients.shapes[slot], dtype, &device), Ok)
+                gradients.sums[slot]
+                    .take()
+                    .map_or_else(|| Tensor::zeros(&gradients.shapes[slot], dtype, &device), Ok)
             });
             for (slot, gradient) in inputs.into_iter().zip(backward(upstream.collect::<Result<_, _>>()?)?) {
                 gradients.add(slot, gradient)?;

@@ -168,7 +168,10 @@ impl Trainer {
                 self.save()?;
             }
         }
-        if self.ending().is_some() && self.state.progress.val_loss.is_none() && !self.validate()?.0.is_finite() {
+        if self.ending().is_some()
+            && self.state.progress.val_loss.is_none()
+            && !self.validate()?.0.is_finite()
+        {
             return Err(self.diverged("the validation loss is not finite"));
         }
         let (outcome, progress) = (self.ending().unwrap_or(Outcome::Interrupted), &self.state.progress);
@@ -212,7 +215,13 @@ impl Trainer {
             progress.skipped_in_a_row += 1;
         } else {
             let clip = train.grad_clip.map_or(1.0, |limit| (limit / grad_norm).min(1.0));
-            optimizer.update(progress.step - progress.skipped_steps, lr, weights, &gradients, clip / score.tokens as f64)?;
+            optimizer.update(
+                progress.step - progress.skipped_steps,
+                lr,
+                weights,
+                &gradients,
+                clip / score.tokens as f64,
+            )?;
             (progress.train_loss, progress.skipped_in_a_row) = (Some(score.loss()), 0);
         }
         Ok(Step {
@@ -234,7 +243,9 @@ impl Trainer {
         for _ in 0..self.config.train.grad_accumulation {
             let first = self.state.progress.examples;
             self.state.progress.examples += self.config.train.batch_size as u64;
-            let batch = data::batch((first..self.state.progress.examples).map(|index| self.dataset.training_example(index)))?;
+            let batch = data::batch(
+                (first..self.state.progress.examples).map(|index| self.dataset.training_example(index)),
+            )?;
             let (score, mut gradients) = self.network.gradients(&self.state.weights, &batch)?;
             for (gradient, sum) in gradients.iter_mut().zip(sums) {
                 *gradient = backend::of(&sum)?.add(&sum, gradient)?;
@@ -247,7 +258,12 @@ impl Trainer {
 
     /// The validation loss and accuracy, which the progress keeps if they are finite.
     fn validate(&mut self) -> Result<(f64, f64)> {
-        let score = eval::score(&self.network, &self.state.weights, self.config.data.seq_len, self.dataset.validation())?;
+        let score = eval::score(
+            &self.network,
+            &self.state.weights,
+            self.config.data.seq_len,
+            self.dataset.validation(),
+        )?;
         let (result, progress) = ((score.loss(), score.accuracy()), &mut self.state.progress);
         (progress.val_loss, progress.val_accuracy) = score.nats.is_finite().then_some(result).unzip();
         Ok(result)
@@ -264,7 +280,9 @@ impl Trainer {
 
     fn diverged(&self, cause: &str) -> Error {
         let step = self.state.progress.step;
-        Error::Diverged(format!("training diverged at step {step}: {cause}; try a lower `train.optimizer.lr`"))
+        Error::Diverged(format!(
+            "training diverged at step {step}: {cause}; try a lower `train.optimizer.lr`"
+        ))
     }
 }
 
@@ -275,8 +293,15 @@ fn check_memory(config: &Config, network: &Network) -> Result<()> {
     let validation = network.inference_bytes(eval::batch_size(seq_len), seq_len);
     let activations = network.training_bytes(train.batch_size, seq_len).max(validation);
     memory::require(
-        &format!("training {} parameters on batches of {} x {seq_len} tokens", network.parameters(), train.batch_size),
-        &[("weights, gradients and optimizer state", copies * network.weight_bytes()), ("activations", activations)],
+        &format!(
+            "training {} parameters on batches of {} x {seq_len} tokens",
+            network.parameters(),
+            train.batch_size
+        ),
+        &[
+            ("weights, gradients and optimizer state", copies * network.weight_bytes()),
+            ("activations", activations),
+        ],
     )
 }
 

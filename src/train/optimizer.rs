@@ -20,7 +20,9 @@ pub struct AdamW {
 
 /// The moments as they are named in a checkpoint.
 fn stored(specs: &[WeightSpec]) -> Vec<WeightSpec> {
-    let named = |spec: &WeightSpec| ["m", "v"].map(|moment| WeightSpec { name: format!("{moment}.{}", spec.name), ..spec.clone() });
+    let named = |spec: &WeightSpec| {
+        ["m", "v"].map(|moment| WeightSpec { name: format!("{moment}.{}", spec.name), ..spec.clone() })
+    };
     specs.iter().flat_map(named).collect()
 }
 
@@ -36,13 +38,25 @@ impl AdamW {
     }
 
     pub fn save(&self, path: &Path) -> std::io::Result<()> {
-        write_tensors(path, stored(&self.specs).into_iter().map(|spec| spec.name).zip(self.moments.as_flattened()))
+        write_tensors(
+            path,
+            stored(&self.specs).into_iter().map(|spec| spec.name).zip(self.moments.as_flattened()),
+        )
     }
 
     /// Makes update `number`, counting from 1, with `gradient_scale` times `gradients`.
-    pub fn update(&mut self, number: usize, lr: f64, weights: &[Tensor], gradients: &[Tensor], gradient_scale: f64) -> Result<()> {
+    pub fn update(
+        &mut self,
+        number: usize,
+        lr: f64,
+        weights: &[Tensor],
+        gradients: &[Tensor],
+        gradient_scale: f64,
+    ) -> Result<()> {
         let AdamConfig { betas, eps, weight_decay, .. } = self.config;
-        for ((spec, moments), (weight, gradient)) in self.specs.iter().zip(&self.moments).zip(weights.iter().zip(gradients)) {
+        for ((spec, moments), (weight, gradient)) in
+            self.specs.iter().zip(&self.moments).zip(weights.iter().zip(gradients))
+        {
             let weight_decay = if spec.decays() { weight_decay } else { 0.0 };
             let step = AdamStep { lr, betas, eps, weight_decay, gradient_scale, number };
             backend::of(weight)?.adamw(&step, weight, moments, gradient)?;

@@ -55,7 +55,8 @@ impl RunDirectory {
     }
 
     fn lock(path: &Path) -> Result<Self> {
-        let lock = File::options().create(true).append(true).open(path.join(LOCK)).map_err(cannot_create(path))?;
+        let lock =
+            File::options().create(true).append(true).open(path.join(LOCK)).map_err(cannot_create(path))?;
         match lock.try_lock() {
             Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),
             Err(TryLockError::WouldBlock) => refuse!("{} is in use by another run", path.display()),
@@ -83,8 +84,14 @@ fn cannot_create(path: &Path) -> impl Fn(io::Error) -> Error {
 }
 
 fn refuse_if_used(path: &Path) -> Result<()> {
-    match [CHECKPOINTS, METRICS, CONFIG, checkpoint::WEIGHTS].into_iter().find(|name| path.join(name).exists()) {
-        Some(name) => refuse!("{} already holds a run (it has {name}); add --resume, or choose another --out", path.display()),
+    match [CHECKPOINTS, METRICS, CONFIG, checkpoint::WEIGHTS]
+        .into_iter()
+        .find(|name| path.join(name).exists())
+    {
+        Some(name) => refuse!(
+            "{} already holds a run (it has {name}); add --resume, or choose another --out",
+            path.display()
+        ),
         None => Ok(()),
     }
 }
@@ -108,7 +115,10 @@ fn open_log(path: &Path, last_step: usize) -> io::Result<File> {
     let file = File::options().create(true).read(true).append(true).open(path)?;
     let (mut reader, mut line, mut kept) = (BufReader::new(&file), Vec::new(), 0);
     let step = |line: &[u8]| serde_json::from_slice::<serde_json::Value>(line).ok()?["step"].as_u64();
-    while reader.read_until(b'\n', &mut line)? > 0 && line.ends_with(b"\n") && step(&line).is_none_or(|step| step <= last_step as u64) {
+    while reader.read_until(b'\n', &mut line)? > 0
+        && line.ends_with(b"\n")
+        && step(&line).is_none_or(|step| step <= last_step as u64)
+    {
         kept += line.len() as u64;
         line.clear();
     }
@@ -124,7 +134,8 @@ pub struct Metrics {
 impl Metrics {
     pub fn append(&mut self, step: &Step) -> Result<()> {
         let line = serde_json::to_string(step).map_err(io::Error::from);
-        line.and_then(|line| self.file.write_all(format!("{line}\n").as_bytes())).map_err(Error::writing(&self.path))
+        line.and_then(|line| self.file.write_all(format!("{line}\n").as_bytes()))
+            .map_err(Error::writing(&self.path))
     }
 
     pub fn flush(&self) -> Result<()> {

@@ -35,7 +35,10 @@ pub fn check_same_recipe(config: &Config, folder: &Path) -> Result<()> {
     let before = Config::load(&folder.join(checkpoint::CONFIG), &[])?;
     match before.differences(config, &MAY_CHANGE).first() {
         Some((key, [before, now])) => {
-            refuse!("cannot resume: the config does not match {}: `{key}` was {before}, and is now {now}", folder.display())
+            refuse!(
+                "cannot resume: the config does not match {}: `{key}` was {before}, and is now {now}",
+                folder.display()
+            )
         }
         None => Ok(()),
     }
@@ -48,20 +51,40 @@ impl State {
         Ok(Self { weights, optimizer, progress: Progress::default() })
     }
 
-    pub fn load(folder: &Path, config: &Config, network: &Network, dataset: &dyn Dataset, runtime: &Runtime) -> Result<Self> {
+    pub fn load(
+        folder: &Path,
+        config: &Config,
+        network: &Network,
+        dataset: &dyn Dataset,
+        runtime: &Runtime,
+    ) -> Result<Self> {
         let Manifest { data_fingerprint, progress, .. } = Manifest::read(folder)?;
         check_same_recipe(config, folder)?;
         let (shown, steps) = (folder.display(), config.train.steps);
-        require!(data_fingerprint == dataset.fingerprint(), "cannot resume: the corpus has changed since {shown} was saved");
+        require!(
+            data_fingerprint == dataset.fingerprint(),
+            "cannot resume: the corpus has changed since {shown} was saved"
+        );
         require!(progress.step <= steps, "cannot resume: {shown} is already past a `train.steps` of {steps}");
         Ok(Self {
             weights: WeightFile::open(&folder.join(checkpoint::WEIGHTS), &network.specs)?.read(runtime)?,
-            optimizer: AdamW::load(&config.train.optimizer, &network.specs, &folder.join(checkpoint::OPTIMIZER), runtime)?,
+            optimizer: AdamW::load(
+                &config.train.optimizer,
+                &network.specs,
+                &folder.join(checkpoint::OPTIMIZER),
+                runtime,
+            )?,
             progress,
         })
     }
 
-    pub fn save(&self, folder: &Path, config: &Config, network: &Network, dataset: &dyn Dataset) -> Result<()> {
+    pub fn save(
+        &self,
+        folder: &Path,
+        config: &Config,
+        network: &Network,
+        dataset: &dyn Dataset,
+    ) -> Result<()> {
         let manifest = Manifest {
             format_version: checkpoint::FORMAT_VERSION,
             tokenizer: data::tokenizer(config).name().to_owned(),

@@ -39,8 +39,15 @@ impl Kernel<Activate> for Cpu {
         Ok(tensor(y, inputs.x.shape())?.into())
     }
 
-    fn backward(&self, op: &Activate, inputs: &ActivateInputs, _: &[Tensor], upstream: &[Tensor]) -> Result<ActivateInputs> {
-        let (x, factor, dy) = (Host::of(&inputs.x)?, Host::optional(&inputs.factor)?, Host::of(&upstream[0])?);
+    fn backward(
+        &self,
+        op: &Activate,
+        inputs: &ActivateInputs,
+        _: &[Tensor],
+        upstream: &[Tensor],
+    ) -> Result<ActivateInputs> {
+        let (x, factor, dy) =
+            (Host::of(&inputs.x)?, Host::optional(&inputs.factor)?, Host::of(&upstream[0])?);
         let (mut dx, mut d_factor) = (unwritten(x.len()), factor.as_ref().map(|_| unwritten(x.len())));
         let blocks = dx.chunks_mut(BLOCK).zip(optional_blocks(&mut d_factor, BLOCK));
         parallel::for_each(blocks.enumerate(), |(block, (dx, d_factor))| {
@@ -58,6 +65,9 @@ impl Kernel<Activate> for Cpu {
                 }
             });
         });
-        Ok(ActivateInputs { x: tensor(dx, inputs.x.shape())?, factor: optional_tensor(d_factor, &inputs.factor)? })
+        Ok(ActivateInputs {
+            x: tensor(dx, inputs.x.shape())?,
+            factor: optional_tensor(d_factor, &inputs.factor)?,
+        })
     }
 }

@@ -12,7 +12,9 @@ use super::matrix::{Mat, Tile};
 use super::parallel::{self, block_rows};
 use super::simd::{Simd, Vector, with_simd};
 use crate::Result;
-use crate::backend::{Activation, Forward, Kernel, MAX_CONV_SIZE, Pass, Segments, ShortConv, ShortConvInputs};
+use crate::backend::{
+    Activation, Forward, Kernel, MAX_CONV_SIZE, Pass, Segments, ShortConv, ShortConvInputs,
+};
 
 /// A call's operands, as rows of channels.
 struct Conv<'a> {
@@ -84,7 +86,13 @@ impl Kernel<ShortConv> for Cpu {
         Ok(tensor(y, inputs.x.shape())?.into())
     }
 
-    fn backward(&self, op: &ShortConv, inputs: &ShortConvInputs, _: &[Tensor], upstream: &[Tensor]) -> Result<ShortConvInputs> {
+    fn backward(
+        &self,
+        op: &ShortConv,
+        inputs: &ShortConvInputs,
+        _: &[Tensor],
+        upstream: &[Tensor],
+    ) -> Result<ShortConvInputs> {
         let (x, history, dy) = (Host::of(&inputs.x)?, Host::optional(&op.history)?, Host::of(&upstream[0])?);
         let conv = Conv::new(op, &x, &inputs.weight, &history)?;
         let (tokens, width, size) = (conv.x.height(), conv.x.width(), conv.size);
@@ -92,35 +100,41 @@ impl Kernel<ShortConv> for Cpu {
         let (mut dx, mut d_taps) = (unwritten(x.len()), vec![0.0; tokens.div_ceil(rows) * size * width]);
         let blocks = dx.chunks_mut(rows * width).zip(d_taps.chunks_mut(size * width)).enumerate();
         // Row `t` of `dz` lives in row `t % size` of the ring, just long enough to reach its sources.
-        parallel::for_each_with(blocks, || Tile::zeros(size, width), |ring, (block, (dx, d_taps))| {
-            let own = block * rows..block * rows + dx.len() / width;
-            with_simd!(self.isa, |s| {
-                for row in (own.start..tokens.min(own.end + size - 1)).rev() {
-                    let (sources, dy, dz) = (conv.sources(row), dy.row(row), ring.row_mut(row % size));
-                    for at in s.offsets(width) {
-                        let slope = activate(Activation::Silu, conv.weigh(s, &sources, at)).1;
-                        (slope * s.load(dy, at)).store_whole(dz, at);
-                    }
-                    if row >= own.end {
-                        continue;
-                    }
-                    for (d_tap, source) in d_taps.chunks_mut(width).zip(sources) {
+        parallel::for_each_with(
+            blocks,
+            || Tile::zeros(size, width),
+            |ring, (block, (dx, d_taps))| {
+                let own = block * rows..block * rows + dx.len() / width;
+                with_simd!(self.isa, |s| {
+                    for row in (own.start..tokens.min(own.end + size - 1)).rev() {
+                        let (sources, dy, dz) = (conv.sources(row), dy.row(row), ring.row_mut(row % size));
                         for at in s.offsets(width) {
-                            s.load_whole(dz, at).mul_add(s.load(source, at), s.load(d_tap, at)).store(d_tap, at);
+                            let slope = activate(Activation::Silu, conv.weigh(s, &sources, at)).1;
+                            (slope * s.load(dy, at)).store_whole(dz, at);
+                        }
+                        if row >= own.end {
+                            continue;
+                        }
+                        for (d_tap, source) in d_taps.chunks_mut(width).zip(sources) {
+                            for at in s.offsets(width) {
+                                s.load_whole(dz, at)
+                                    .mul_add(s.load(source, at), s.load(d_tap, at))
+                                    .store(d_tap, at);
+                            }
+                        }
+                        let reach = op.segments.rows(op.segments.locate(row).0).end - row;
+                        let mut readers = [&conv.zeros[..]; MAX_CONV_SIZE];
+                        for (lag, reader) in readers[..size.min(reach)].iter_mut().enumerate() {
+                            *reader = ring.row((row + lag) % size);
+                        }
+                        let dx = &mut dx[(row - own.start) * width..][..width];
+                        for at in s.offsets(width) {
+                            conv.weigh(s, &readers, at).store(dx, at);
                         }
                     }
-                    let reach = op.segments.rows(op.segments.locate(row).0).end - row;
-                    let mut readers = [&conv.zeros[..]; MAX_CONV_SIZE];
-                    for (lag, reader) in readers[..size.min(reach)].iter_mut().enumerate() {
-                        *reader = ring.row((row + lag) % size);
-                    }
-                    let dx = &mut dx[(row - own.start) * width..][..width];
-                    for at in s.offsets(width) {
-                        conv.weigh(s, &readers, at).store(dx, at);
-                    }
-                }
-            });
-        });
+                });
+            },
+        );
         let d_taps = self.sum_rows(d_taps, size * width);
         let d_weight = (0..width * size).map(|i| d_taps[(size - 1 - i % size) * width + i / size]).collect();
         Ok(ShortConvInputs { x: tensor(dx, inputs.x.shape())?, weight: tensor(d_weight, (width, size))? })

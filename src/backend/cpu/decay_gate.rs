@@ -36,30 +36,43 @@ impl Kernel<DecayGate> for Cpu {
         Ok(Forward { outputs: vec![g.clone()], saved: vec![g] })
     }
 
-    fn backward(&self, _: &DecayGate, inputs: &DecayGateInputs, saved: &[Tensor], upstream: &[Tensor]) -> Result<DecayGateInputs> {
+    fn backward(
+        &self,
+        _: &DecayGate,
+        inputs: &DecayGateInputs,
+        saved: &[Tensor],
+        upstream: &[Tensor],
+    ) -> Result<DecayGateInputs> {
         let (x, bias, rates) = (Host::of(&inputs.x)?, Host::of(&inputs.bias)?, rates(inputs)?);
         let (g, dg) = (Host::of(&saved[0])?, Host::of(&upstream[0])?);
         let (bias, width) = (&bias[..], bias.len());
         let (x, g, dg, rows) = (x.matrix(width), g.matrix(width), dg.matrix(width), block_rows(width));
         let mut dx = unwritten(x.height() * width);
         let mut sums = vec![0.0; x.height().div_ceil(rows) * 2 * width];
-        parallel::for_each(dx.chunks_mut(rows * width).zip(sums.chunks_mut(2 * width)).enumerate(), |(block, (dx, sums))| {
-            let (d_bias, d_rate) = sums.split_at_mut(width);
-            with_simd!(self.isa, |s| {
-                for (dx, row) in dx.chunks_mut(width).zip(block * rows..) {
-                    let (x, g, dg) = (x.row(row), g.row(row), dg.row(row));
-                    for at in s.offsets(width) {
-                        let dg = s.load(dg, at);
-                        let dz = dg * s.load(&rates, at) * (s.load(x, at) + s.load(bias, at)).sigmoid();
-                        dz.store(dx, at);
-                        (dz + s.load(d_bias, at)).store(d_bias, at);
-                        dg.mul_add(s.load(g, at), s.load(d_rate, at)).store(d_rate, at);
+        parallel::for_each(
+            dx.chunks_mut(rows * width).zip(sums.chunks_mut(2 * width)).enumerate(),
+            |(block, (dx, sums))| {
+                let (d_bias, d_rate) = sums.split_at_mut(width);
+                with_simd!(self.isa, |s| {
+                    for (dx, row) in dx.chunks_mut(width).zip(block * rows..) {
+                        let (x, g, dg) = (x.row(row), g.row(row), dg.row(row));
+                        for at in s.offsets(width) {
+                            let dg = s.load(dg, at);
+                            let dz = dg * s.load(&rates, at) * (s.load(x, at) + s.load(bias, at)).sigmoid();
+                            dz.store(dx, at);
+                            (dz + s.load(d_bias, at)).store(d_bias, at);
+                            dg.mul_add(s.load(g, at), s.load(d_rate, at)).store(d_rate, at);
+                        }
                     }
-                }
-            });
-        });
+                });
+            },
+        );
         let (mut d_bias, heads) = (self.sum_rows(sums, 2 * width), inputs.a_log.elem_count());
         let d_a_log = d_bias.split_off(width).chunks(width / heads).map(|head| head.iter().sum()).collect();
-        Ok(DecayGateInputs { x: tensor(dx, inputs.x.shape())?, a_log: tensor(d_a_log, heads)?, bias: tensor(d_bias, width)? })
+        Ok(DecayGateInputs {
+            x: tensor(dx, inputs.x.shape())?,
+            a_log: tensor(d_a_log, heads)?,
+            bias: tensor(d_bias, width)?,
+        })
     }
 }

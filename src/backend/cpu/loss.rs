@@ -32,12 +32,16 @@ pub fn row_losses(cpu: &Cpu, logits: &Tensor, targets: &[u32], pass: Pass) -> Re
     let (logits, block) = (logits.matrix(width), BLOCK.div_ceil(width));
     let (mut losses, mut hits) = (unwritten(rows), unwritten(rows));
     let mut gradient = (pass == Pass::Training).then(|| unwritten(rows * width));
-    let blocks = losses.chunks_mut(block).zip(hits.chunks_mut(block)).zip(optional_blocks(&mut gradient, block * width));
+    let blocks = losses
+        .chunks_mut(block)
+        .zip(hits.chunks_mut(block))
+        .zip(optional_blocks(&mut gradient, block * width));
     parallel::for_each(blocks.enumerate(), |(index, ((losses, hits), mut gradient))| {
         with_simd!(cpu.isa, |s| {
             for (i, (loss, hit)) in losses.iter_mut().zip(hits.iter_mut()).enumerate() {
                 let (row, target) = (logits.row(index * block + i), targets[index * block + i] as usize);
-                let terms = gradient.as_mut().map_or(&mut [][..], |gradient| &mut gradient[i * width..][..width]);
+                let terms =
+                    gradient.as_mut().map_or(&mut [][..], |gradient| &mut gradient[i * width..][..width]);
                 let (top, total) = shifted_exp(s, row, terms);
                 *loss = total.ln() + (top - row[target]);
                 *hit = f32::from(row[target] == top && !row[..target].contains(&top));

@@ -6,12 +6,12 @@ use std::ops::Range;
 
 use candle_core::Tensor;
 
-use super::{Cpu, steps};
 use super::host::{Host, tensor, unwritten};
 use super::matrix::{Mat, MatMut, Tile, copy};
 use super::parallel;
 use super::product::{Onto, product};
 use super::simd::{Simd, with_simd};
+use super::{Cpu, steps};
 use crate::Result;
 
 /// A packed block of `b` is `DEPTH` by `PANELS * PANEL`, and stays in the second-level cache.
@@ -26,9 +26,14 @@ const SHARED_FROM: usize = 1 << 19;
 const FEW_ROWS: usize = 4;
 
 pub fn matmul(cpu: &Cpu, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>) -> Result<Tensor> {
-    let stored = terms.iter().map(|(a, b)| Ok([Stored::of(a)?, Stored::of(b)?])).collect::<Result<Vec<_>>>()?;
-    let held = stored.iter().map(|[a, b]| Ok([Host::of(&a.tensor)?, Host::of(&b.tensor)?])).collect::<Result<Vec<_>>>()?;
-    let terms: Vec<[Mat; 2]> = stored.iter().zip(&held).map(|(x, host)| [0, 1].map(|i| x[i].view(&host[i]))).collect();
+    let stored =
+        terms.iter().map(|(a, b)| Ok([Stored::of(a)?, Stored::of(b)?])).collect::<Result<Vec<_>>>()?;
+    let held = stored
+        .iter()
+        .map(|[a, b]| Ok([Host::of(&a.tensor)?, Host::of(&b.tensor)?]))
+        .collect::<Result<Vec<_>>>()?;
+    let terms: Vec<[Mat; 2]> =
+        stored.iter().zip(&held).map(|(x, host)| [0, 1].map(|i| x[i].view(&host[i]))).collect();
     let (height, width) = (terms[0][0].height(), terms[0][1].width());
     let addend = addend.map(Host::of).transpose()?;
     let addend = addend.as_ref().map(|addend| addend.matrix(width));
@@ -40,7 +45,8 @@ pub fn matmul(cpu: &Cpu, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>) ->
     let blocks = MatMut::new(&mut output, width).grid(row_cuts.iter().map(Range::len), &widths);
     parallel::for_each(blocks.into_iter().enumerate(), |(index, mut c)| {
         let (rows, cols) = (&row_cuts[index / col_cuts.len()], &col_cuts[index % col_cuts.len()]);
-        let mut onto = addend.map_or(Onto::Zero, |addend| Onto::Matrix(addend.rows(rows.clone()).cols(cols.clone())));
+        let mut onto =
+            addend.map_or(Onto::Zero, |addend| Onto::Matrix(addend.rows(rows.clone()).cols(cols.clone())));
         for [a, b] in &terms {
             let (a, b) = (a.rows(rows.clone()), b.cols(cols.clone()));
             if height <= FEW_ROWS && b.is_transposed() && !a.is_transposed() {
@@ -76,7 +82,8 @@ impl Stored {
 /// operands, so the blocks are kept as square as may be.
 fn share_out(height: usize, width: usize, depth: usize) -> (Vec<Range<usize>>, Vec<Range<usize>>) {
     let threads = rayon::current_num_threads().min(height * width * depth / SHARED_FROM).max(1);
-    let size = |bands: usize| (height.div_ceil(bands).max(1), width.div_ceil(threads / bands).next_multiple_of(16));
+    let size =
+        |bands: usize| (height.div_ceil(bands).max(1), width.div_ceil(threads / bands).next_multiple_of(16));
     let cost = |&(rows, cols): &(usize, usize)| rows * cols + 16 * rows + 32 * cols;
     let (rows, cols) = (1..=threads).map(size).min_by_key(cost).unwrap_or(size(1));
     (steps(0..height, rows).collect(), steps(0..width, cols).collect())

@@ -261,12 +261,23 @@ impl Tile {
         // With an odd number of lines to a row, a column spreads over all sets of the cache.
         let lines = width.div_ceil(MAX_LANES);
         let lines = if lines > 4 { lines | 1 } else { lines.max(1) };
-        Self { lines: vec![CacheLine([0.0; MAX_LANES]); height * lines], height, width: padded(width), stride: lines * MAX_LANES }
+        Self {
+            lines: vec![CacheLine([0.0; MAX_LANES]); height * lines],
+            height,
+            width: padded(width),
+            stride: lines * MAX_LANES,
+        }
     }
 
     #[inline(always)]
     fn view_from(&self, start: *const CacheLine) -> Mat<'static> {
-        Mat { start: start.cast(), height: self.height, width: self.width, strides: [self.stride, 1], borrow: PhantomData }
+        Mat {
+            start: start.cast(),
+            height: self.height,
+            width: self.width,
+            strides: [self.stride, 1],
+            borrow: PhantomData,
+        }
     }
 
     #[inline(always)]

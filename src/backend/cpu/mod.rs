@@ -42,7 +42,8 @@ pub struct Cpu {
 impl Cpu {
     /// A backend for each instruction set that this processor has, the best first.
     pub fn all() -> &'static [Cpu] {
-        static ALL: LazyLock<Vec<Cpu>> = LazyLock::new(|| Isa::available().map(|(name, isa)| Cpu { name, isa }).collect());
+        static ALL: LazyLock<Vec<Cpu>> =
+            LazyLock::new(|| Isa::available().map(|(name, isa)| Cpu { name, isa }).collect());
         &ALL
     }
 
@@ -86,7 +87,10 @@ impl Cpu {
 }
 
 /// Cuts `range` into pieces of `step`, the last of which may be shorter.
-fn steps(range: Range<usize>, step: usize) -> impl DoubleEndedIterator<Item = Range<usize>> + ExactSizeIterator + Clone {
+fn steps(
+    range: Range<usize>,
+    step: usize,
+) -> impl DoubleEndedIterator<Item = Range<usize>> + ExactSizeIterator + Clone {
     range.clone().step_by(step).map(move |start| start..range.end.min(start + step))
 }
 
@@ -98,13 +102,16 @@ impl Backend for Cpu {
     fn add(&self, a: &Tensor, b: &Tensor) -> Result<Tensor> {
         let (shape, a, b) = (a.shape(), Host::of(a)?, Host::of(b)?);
         let mut sum = unwritten(a.len());
-        parallel::for_each(sum.chunks_mut(BLOCK).zip(a.chunks(BLOCK).zip(b.chunks(BLOCK))), |(sum, (a, b))| {
-            with_simd!(self.isa, |s| {
-                for at in s.offsets(sum.len()) {
-                    (s.load(a, at) + s.load(b, at)).store(sum, at);
-                }
-            });
-        });
+        parallel::for_each(
+            sum.chunks_mut(BLOCK).zip(a.chunks(BLOCK).zip(b.chunks(BLOCK))),
+            |(sum, (a, b))| {
+                with_simd!(self.isa, |s| {
+                    for at in s.offsets(sum.len()) {
+                        (s.load(a, at) + s.load(b, at)).store(sum, at);
+                    }
+                });
+            },
+        );
         tensor(sum, shape)
     }
 
@@ -116,7 +123,13 @@ impl Backend for Cpu {
         optimizer::squared_norm(self, tensors)
     }
 
-    fn adamw(&self, step: &AdamStep, weight: &Tensor, moments: &[Tensor; 2], gradient: &Tensor) -> Result<()> {
+    fn adamw(
+        &self,
+        step: &AdamStep,
+        weight: &Tensor,
+        moments: &[Tensor; 2],
+        gradient: &Tensor,
+    ) -> Result<()> {
         optimizer::adamw(self, step, weight, moments, gradient)
     }
 }

@@ -20,7 +20,8 @@ fn reciprocal_norm<S: Simd>(s: S, op: &Norm, x: &[f32]) -> f32 {
 
 impl Kernel<Norm> for Cpu {
     fn forward(&self, op: &Norm, inputs: &NormInputs, _: Pass) -> Result<Forward> {
-        let (x, weight, gate) = (Host::of(&inputs.x)?, Host::optional(&inputs.weight)?, Host::optional(&inputs.gate)?);
+        let (x, weight, gate) =
+            (Host::of(&inputs.x)?, Host::optional(&inputs.weight)?, Host::optional(&inputs.gate)?);
         let (x, weight, gate) = (&x[..], weight.as_deref(), gate.as_deref());
         let width = inputs.x.dim(candle_core::D::Minus1)?;
         let (mut y, block) = (unwritten(x.len()), block_rows(width) * width);
@@ -45,15 +46,24 @@ impl Kernel<Norm> for Cpu {
         Ok(tensor(y, inputs.x.shape())?.into())
     }
 
-    fn backward(&self, op: &Norm, inputs: &NormInputs, _: &[Tensor], upstream: &[Tensor]) -> Result<NormInputs> {
-        let (x, weight, gate) = (Host::of(&inputs.x)?, Host::optional(&inputs.weight)?, Host::optional(&inputs.gate)?);
+    fn backward(
+        &self,
+        op: &Norm,
+        inputs: &NormInputs,
+        _: &[Tensor],
+        upstream: &[Tensor],
+    ) -> Result<NormInputs> {
+        let (x, weight, gate) =
+            (Host::of(&inputs.x)?, Host::optional(&inputs.weight)?, Host::optional(&inputs.gate)?);
         let dy = Host::of(&upstream[0])?;
         let (x, dy, weight, gate) = (&x[..], &dy[..], weight.as_deref(), gate.as_deref());
         let width = inputs.x.dim(candle_core::D::Minus1)?;
         let (mut dx, block) = (unwritten(x.len()), block_rows(width) * width);
         let mut d_weight = weight.map(|_| vec![0.0; x.len().div_ceil(block) * width]);
         let mut d_gate = gate.map(|_| unwritten(x.len()));
-        let blocks = dx.chunks_mut(block).zip(optional_blocks(&mut d_weight, width).zip(optional_blocks(&mut d_gate, block)));
+        let blocks = dx
+            .chunks_mut(block)
+            .zip(optional_blocks(&mut d_weight, width).zip(optional_blocks(&mut d_gate, block)));
         parallel::for_each(blocks.enumerate(), |(index, (dx, (d_weight, d_gate)))| {
             let (mut weight, mut gate) = (weight.zip(d_weight), gate.zip(d_gate));
             with_simd!(self.isa, |s| {
@@ -63,9 +73,11 @@ impl Kernel<Norm> for Cpu {
                     let (r, mut along) = (reciprocal_norm(s, op, x), s.splat(0.0));
                     for at in s.offsets(width) {
                         let (n, mut dn) = (s.load(x, at) * r, s.load(dy, at));
-                        let w = if let Some((weight, _)) = weight { s.load(weight, at) } else { s.splat(1.0) };
+                        let w =
+                            if let Some((weight, _)) = weight { s.load(weight, at) } else { s.splat(1.0) };
                         if let Some((gate, d_gate)) = &mut gate {
-                            let (value, slope) = activate(op.activation, s.load(&gate[start..start + width], at));
+                            let (value, slope) =
+                                activate(op.activation, s.load(&gate[start..start + width], at));
                             (dn * n * w * slope).store(&mut d_gate[row * width..][..width], at);
                             dn *= value;
                         }

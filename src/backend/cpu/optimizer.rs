@@ -19,7 +19,13 @@ pub fn squared_norm(cpu: &Cpu, tensors: &[Tensor]) -> Result<Tensor> {
     tensor(vec![sums.iter().sum::<f64>() as f32], ())
 }
 
-pub fn adamw(cpu: &Cpu, step: &AdamStep, weight: &Tensor, [m, v]: &[Tensor; 2], gradient: &Tensor) -> Result<()> {
+pub fn adamw(
+    cpu: &Cpu,
+    step: &AdamStep,
+    weight: &Tensor,
+    [m, v]: &[Tensor; 2],
+    gradient: &Tensor,
+) -> Result<()> {
     let gradient = Host::of(gradient)?;
     modify(weight, |weight| {
         modify(m, |m| {

@@ -39,7 +39,10 @@ pub fn for_each_with<T, W>(
 }
 
 /// Cuts an output that may be absent into blocks, for zipping with those that are not.
-pub fn optional_blocks(data: &mut Option<Vec<f32>>, len: usize) -> impl Iterator<Item = Option<&mut [f32]>> + Send {
+pub fn optional_blocks(
+    data: &mut Option<Vec<f32>>,
+    len: usize,
+) -> impl Iterator<Item = Option<&mut [f32]>> + Send {
     let blocks = data.iter_mut().flat_map(move |data| data.chunks_mut(len));
     blocks.map(Some).chain(std::iter::repeat_with(|| None))
 }

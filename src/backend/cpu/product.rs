@@ -69,7 +69,9 @@ impl Operands<'_> {
             row += unsafe {
                 match self.c.height() - row {
                     // Two blocks of four keep more sums in flight than six and two.
-                    left if left >= ROWS && left != ROWS + 2 => self.block::<S, ROWS, VECTORS, RAGGED>(s, row, col),
+                    left if left >= ROWS && left != ROWS + 2 => {
+                        self.block::<S, ROWS, VECTORS, RAGGED>(s, row, col)
+                    }
                     4.. => self.block::<S, 4, VECTORS, RAGGED>(s, row, col),
                     2.. => self.block::<S, 2, VECTORS, RAGGED>(s, row, col),
                     _ => self.block::<S, 1, VECTORS, RAGGED>(s, row, col),
@@ -99,7 +101,8 @@ impl Operands<'_> {
             let mut b_k = [s.splat(0.0); VECTORS];
             for j in 0..VECTORS {
                 // SAFETY: row `k` of `b` is as wide as `c`.
-                b_k[j] = if RAGGED { s.load(b.row(k), col) } else { unsafe { s.read(b_at.add(j * S::LANES)) } };
+                b_k[j] =
+                    if RAGGED { s.load(b.row(k), col) } else { unsafe { s.read(b_at.add(j * S::LANES)) } };
             }
             for i in 0..ROWS {
                 // SAFETY: `a` is as high as `c`.
@@ -115,7 +118,8 @@ impl Operands<'_> {
                 for j in 0..VECTORS {
                     let from = addend.address(row + i, 0).wrapping_add(col + j * S::LANES);
                     // SAFETY: the addend has the shape of `c`.
-                    sums[i][j] += if RAGGED { s.load(addend.row(row + i), col) } else { unsafe { s.read(from) } };
+                    sums[i][j] +=
+                        if RAGGED { s.load(addend.row(row + i), col) } else { unsafe { s.read(from) } };
                 }
             }
         }

@@ -19,7 +19,9 @@ impl Cpu {
         let mut turns = BTreeMap::<usize, (Vec<f32>, Vec<f32>)>::new();
         for &position in &positions {
             let sin_cos = op.angles(position).map(|angle| (direction * angle).sin_cos());
-            turns.entry(position).or_insert_with(|| sin_cos.map(|(sin, cos)| (sin as f32, cos as f32)).unzip());
+            turns
+                .entry(position)
+                .or_insert_with(|| sin_cos.map(|(sin, cos)| (sin as f32, cos as f32)).unzip());
         }
         let (token, rows) = (heads * width, block_rows(heads * width));
         let mut y = unwritten(x.len());
@@ -32,7 +34,8 @@ impl Cpu {
                     for head in y.chunks_mut(width) {
                         let (first, second) = head[width - op.dims..].split_at_mut(half);
                         for at in s.offsets(half) {
-                            let (a, b, sin, cos) = (s.load(first, at), s.load(second, at), s.load(sin, at), s.load(cos, at));
+                            let (a, b, sin, cos) =
+                                (s.load(first, at), s.load(second, at), s.load(sin, at), s.load(cos, at));
                             (a * cos - b * sin).store(first, at);
                             (a * sin + b * cos).store(second, at);
                         }

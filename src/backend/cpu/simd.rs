@@ -59,7 +59,7 @@ macro_rules! with_simd {
 /// Evaluates `$body` in a function of its own that may use the instructions of `$s`.
 macro_rules! enable {
     ($s:expr, $body:expr) => {
-        pulp::Simd::vectorize(
+        $crate::backend::cpu::simd::run_once(
             $s,
             #[inline(always)]
             || $body,
@@ -68,6 +68,13 @@ macro_rules! enable {
 }
 
 pub(super) use {enable, with_simd};
+
+/// The `FnOnce` bound matters. Any other closure is called through a shim that is not inlined, and so
+/// loses the wide instructions.
+#[inline(always)]
+pub fn run_once<S: Simd, T>(s: S, body: impl FnOnce() -> T) -> T {
+    s.vectorize(body)
+}
 
 pub trait Simd: pulp::Simd {
     const LANES: usize = Self::F32_LANES;
@@ -93,7 +100,8 @@ pub trait Simd: pulp::Simd {
     /// Each lane's own index.
     #[inline(always)]
     fn lane_numbers(self) -> Vector<Self> {
-        const NUMBERS: [f32; MAX_LANES] = [0., 1., 2., 3., 4., 5., 6., 7., 8., 9., 10., 11., 12., 13., 14., 15.];
+        const NUMBERS: [f32; MAX_LANES] =
+            [0., 1., 2., 3., 4., 5., 6., 7., 8., 9., 10., 11., 12., 13., 14., 15.];
         self.load_whole(&NUMBERS, 0)
     }
 
@@ -281,7 +289,16 @@ impl<S: Simd> Vector<S> {
         let rounded = x.mul_add(s.splat(std::f32::consts::LOG2_E), s.splat(ROUNDER));
         let n = rounded - ROUNDER;
         let r = n.mul_add(s.splat(-LN_2[1]), n.mul_add(s.splat(-LN_2[0]), x));
-        let series = r.polynomial([1.0, 1.0, 1.0 / 2.0, 1.0 / 6.0, 1.0 / 24.0, 1.0 / 120.0, 1.0 / 720.0, 1.0 / 5040.0]);
+        let series = r.polynomial([
+            1.0,
+            1.0,
+            1.0 / 2.0,
+            1.0 / 6.0,
+            1.0 / 24.0,
+            1.0 / 120.0,
+            1.0 / 720.0,
+            1.0 / 5040.0,
+        ]);
         let power = Self(cast(s.wrapping_dyn_shl_u32s(cast(rounded.0), s.splat_u32s(23))), s);
         x.if_below(s.splat(-87.0), s.splat(0.0), series * power)
     }
@@ -298,7 +315,8 @@ impl<S: Simd> Vector<S> {
         let small = self.if_below(zero, self, -self).exp();
         // ln(1 + y) = 2 atanh(y / (2 + y)), whose argument here is at most 1/3.
         let t = small / (small + 2.0);
-        let series = (t * t).polynomial([2.0, 2.0 / 3.0, 2.0 / 5.0, 2.0 / 7.0, 2.0 / 9.0, 2.0 / 11.0, 2.0 / 13.0]);
+        let series =
+            (t * t).polynomial([2.0, 2.0 / 3.0, 2.0 / 5.0, 2.0 / 7.0, 2.0 / 9.0, 2.0 / 11.0, 2.0 / 13.0]);
         t.mul_add(series, self.if_below(zero, zero, self))
     }
 

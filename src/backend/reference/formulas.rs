@@ -49,7 +49,8 @@ impl Formula for Activate {
 
 impl Formula for Norm {
     fn evaluate(&self, NormInputs { x, weight, gate }: &NormInputs) -> candle_core::Result<Tensor> {
-        let mut y = x.broadcast_div(&x.sqr()?.sum_keepdim(D::Minus1)?.affine(self.share, self.eps)?.sqrt()?)?;
+        let mut y =
+            x.broadcast_div(&x.sqr()?.sum_keepdim(D::Minus1)?.affine(self.share, self.eps)?.sqrt()?)?;
         if let Some(weight) = weight {
             y = y.broadcast_mul(weight)?;
         }
@@ -81,7 +82,8 @@ impl Formula for ShortConv {
                 Some(history) => Tensor::cat(&[history.get(sequence)?.to_dtype(x.dtype())?, own], 0)?,
                 None => own.pad_with_zeros(0, size - 1, 0)?,
             };
-            let taps = (0..size).map(|tap| padded.narrow(0, tap, rows.len())?.broadcast_mul(&weight.t()?.get(tap)?));
+            let taps =
+                (0..size).map(|tap| padded.narrow(0, tap, rows.len())?.broadcast_mul(&weight.t()?.get(tap)?));
             outputs.push(Tensor::stack(&taps.collect::<Result<Vec<_>, _>>()?, 0)?.sum(0)?);
         }
         activate(Activation::Silu, &Tensor::cat(&outputs, 0)?)

@@ -42,7 +42,13 @@ impl Backend for Reference {
         Ok(Tensor::stack(&sums, 0)?.sum_all()?)
     }
 
-    fn adamw(&self, step: &AdamStep, weight: &Tensor, moments: &[Tensor; 2], gradient: &Tensor) -> Result<()> {
+    fn adamw(
+        &self,
+        step: &AdamStep,
+        weight: &Tensor,
+        moments: &[Tensor; 2],
+        gradient: &Tensor,
+    ) -> Result<()> {
         let ([m, v], [beta1, beta2], [unbias1, unbias2]) = (moments, step.betas, step.corrections());
         let g = (gradient * step.gradient_scale)?;
         m.slice_set(&((m * beta1)? + (&g * (1.0 - beta1))?)?, 0, 0)?;

@@ -85,15 +85,20 @@ impl Scratch {
         for (row, query) in queries.clone().enumerate() {
             s.set_scaled(self.queries.row_mut(row), head.op.scale as f32, head.x.q.row(query));
             s.set_scaled(self.d_o.row_mut(row), 1.0, given.d_o.row(query));
-            (log_sums[row], means[row]) = (given.log_sums.at(query, 0), s.dot(given.d_o.row(query), given.o.row(query)));
+            (log_sums[row], means[row]) =
+                (given.log_sums.at(query, 0), s.dot(given.d_o.row(query), given.o.row(query)));
         }
         copy(s, self.queries_t.corner_mut(key_dim, width), self.queries.rows(0..count).t());
         copy(s, self.d_o_t.corner_mut(value_dim, width), self.d_o.rows(0..count).t());
         self.d_queries_t.all_mut().fill(0.0);
         for keys in head.key_tiles(queries) {
             let (rows, height) = (keys.start - given.keys.start..keys.end - given.keys.start, keys.len());
-            let (k, v) = (self.keys.rows(rows.clone()).cols(0..key_dim), self.values.rows(rows.clone()).cols(0..value_dim));
-            let (mut p, mut ds) = (self.weights.corner_mut(height, width), self.d_scores.corner_mut(height, width));
+            let (k, v) = (
+                self.keys.rows(rows.clone()).cols(0..key_dim),
+                self.values.rows(rows.clone()).cols(0..value_dim),
+            );
+            let (mut p, mut ds) =
+                (self.weights.corner_mut(height, width), self.d_scores.corner_mut(height, width));
             product(s, p.reborrow(), Onto::Zero, k, self.queries_t.corner(key_dim, width));
             head.mask(s, p.reborrow(), queries, &keys);
             product(s, ds.reborrow(), Onto::Zero, v, self.d_o_t.corner(value_dim, width));
@@ -106,8 +111,20 @@ impl Scratch {
                 }
             }
             let (p, ds) = (p.view(), ds.view());
-            product(s, self.d_values.rows_mut(rows.clone()), Onto::Output, p.cols(0..count), self.d_o.rows(0..count));
-            product(s, self.d_keys.rows_mut(rows), Onto::Output, ds.cols(0..count), self.queries.rows(0..count));
+            product(
+                s,
+                self.d_values.rows_mut(rows.clone()),
+                Onto::Output,
+                p.cols(0..count),
+                self.d_o.rows(0..count),
+            );
+            product(
+                s,
+                self.d_keys.rows_mut(rows),
+                Onto::Output,
+                ds.cols(0..count),
+                self.queries.rows(0..count),
+            );
             product(s, self.d_queries_t.corner_mut(key_dim, width), Onto::Output, k.t(), ds);
         }
     }

@@ -32,7 +32,14 @@ impl Scratch {
 
     /// Attends for one block of queries.
     #[inline(always)]
-    pub fn run<S: Simd>(&mut self, s: S, head: &Head, queries: Range<usize>, mut o: MatMut, mut log_sums: MatMut) {
+    pub fn run<S: Simd>(
+        &mut self,
+        s: S,
+        head: &Head,
+        queries: Range<usize>,
+        mut o: MatMut,
+        mut log_sums: MatMut,
+    ) {
         let (x, width) = (&head.x, padded(queries.len()));
         let (key_dim, value_dim, scale) = (x.k.width(), x.v.width(), head.op.scale as f32);
         copy(s, self.queries_t.corner_mut(key_dim, width), x.q.rows(queries.clone()).t());
@@ -47,7 +54,13 @@ impl Scratch {
             copy(s, self.keys.rows_mut(0..height), x.k.rows(keys.clone()));
             copy(s, self.values.rows_mut(0..height), x.v.rows(keys.clone()));
             let mut scores = self.scores.corner_mut(height, width);
-            product(s, scores.reborrow(), Onto::Zero, self.keys.corner(height, key_dim), self.queries_t.corner(key_dim, width));
+            product(
+                s,
+                scores.reborrow(),
+                Onto::Zero,
+                self.keys.corner(height, key_dim),
+                self.queries_t.corner(key_dim, width),
+            );
             head.mask(s, scores.reborrow(), &queries, &keys);
             for at in s.offsets(width) {
                 let before = s.load_whole(&tops, at);

@@ -32,34 +32,50 @@ struct Head<'a> {
 }
 
 impl<'a> Head<'a> {
-    fn new(op: &'a Attention, x: &'a AttentionInputs<Host>, heads: Heads, sequence: usize, head: usize) -> Self {
-        let shared = |data: &'a Host, width| data.matrix(heads.key_heads() * width).head(head / heads.group, width);
+    fn new(
+        op: &'a Attention,
+        x: &'a AttentionInputs<Host>,
+        heads: Heads,
+        sequence: usize,
+        head: usize,
+    ) -> Self {
+        let shared =
+            |data: &'a Host, width| data.matrix(heads.key_heads() * width).head(head / heads.group, width);
         let q = x.q.matrix(heads.count * heads.key_dim).head(head, heads.key_dim);
-        Self { op, sequence, x: AttentionInputs { q, k: shared(&x.k, heads.key_dim), v: shared(&x.v, heads.value_dim) } }
+        Self {
+            op,
+            sequence,
+            x: AttentionInputs { q, k: shared(&x.k, heads.key_dim), v: shared(&x.v, heads.value_dim) },
+        }
     }
 
     /// The tiles of keys that any of `queries` sees.
     #[inline(always)]
     fn key_tiles(&self, queries: &Range<usize>) -> impl Iterator<Item = Range<usize>> + use<> {
-        let (first, last) = (self.op.visible(self.sequence, queries.start), self.op.visible(self.sequence, queries.end - 1));
+        let (first, last) =
+            (self.op.visible(self.sequence, queries.start), self.op.visible(self.sequence, queries.end - 1));
         steps(first.start..last.end, KEYS)
     }
 
     /// Sets the scores that a query does not see to minus infinity.
     #[inline(always)]
     fn mask<S: Simd>(&self, s: S, mut scores: MatMut, queries: &Range<usize>, keys: &Range<usize>) {
-        let (first, last) = (self.op.visible(self.sequence, queries.start), self.op.visible(self.sequence, queries.end - 1));
+        let (first, last) =
+            (self.op.visible(self.sequence, queries.start), self.op.visible(self.sequence, queries.end - 1));
         if last.start <= keys.start && keys.end <= first.end {
             return;
         }
-        let (hidden, window) = (s.splat(f32::NEG_INFINITY), self.op.window.map_or(f64::INFINITY, |w| w as f64));
+        let (hidden, window) =
+            (s.splat(f32::NEG_INFINITY), self.op.window.map_or(f64::INFINITY, |w| w as f64));
         for (row, key) in keys.clone().enumerate() {
             // This key is seen by `window` columns, from the one whose query it belongs to.
             let own = (key + 1) as f64 - first.end as f64;
             let (from, to, row) = (s.splat(own as f32), s.splat((own + window) as f32), scores.row(row));
             for at in s.offsets(row.len()) {
                 let column = s.lane_numbers() + at as f32;
-                column.if_below(from, hidden, column.if_below(to, s.load_whole(row, at), hidden)).store_whole(row, at);
+                column
+                    .if_below(from, hidden, column.if_below(to, s.load_whole(row, at), hidden))
+                    .store_whole(row, at);
             }
         }
     }
@@ -67,12 +83,22 @@ impl<'a> Head<'a> {
 
 impl Kernel<Attention> for Cpu {
     fn forward(&self, op: &Attention, inputs: &AttentionInputs, _: Pass) -> Result<Forward> {
-        let (x, heads, tokens) = (Attention::map(inputs, |_, x| Host::of(x))?, inputs.heads(), op.queries.tokens());
-        let blocks: Vec<(usize, Range<usize>)> =
-            op.queries.iter().enumerate().flat_map(|(sequence, rows)| steps(rows, QUERIES).map(move |rows| (sequence, rows))).collect();
-        let (mut o, mut log_sums) = (unwritten(tokens * heads.count * heads.value_dim), unwritten(tokens * heads.count));
-        let share = |data, width| MatMut::new(data, heads.count * width).grid(blocks.iter().map(|(_, rows)| rows.len()), &vec![width; heads.count]);
-        let mut tasks: Vec<_> = share(&mut o, heads.value_dim).into_iter().zip(share(&mut log_sums, 1)).enumerate().collect();
+        let (x, heads, tokens) =
+            (Attention::map(inputs, |_, x| Host::of(x))?, inputs.heads(), op.queries.tokens());
+        let blocks: Vec<(usize, Range<usize>)> = op
+            .queries
+            .iter()
+            .enumerate()
+            .flat_map(|(sequence, rows)| steps(rows, QUERIES).map(move |rows| (sequence, rows)))
+            .collect();
+        let (mut o, mut log_sums) =
+            (unwritten(tokens * heads.count * heads.value_dim), unwritten(tokens * heads.count));
+        let share = |data, width| {
+            MatMut::new(data, heads.count * width)
+                .grid(blocks.iter().map(|(_, rows)| rows.len()), &vec![width; heads.count])
+        };
+        let mut tasks: Vec<_> =
+            share(&mut o, heads.value_dim).into_iter().zip(share(&mut log_sums, 1)).enumerate().collect();
         // Head by head, so that its keys stay in the cache; and in each the longest rows first.
         tasks.sort_by_key(|(index, _)| (index % heads.count, std::cmp::Reverse(*index)));
         let task = |index: usize| {
@@ -85,41 +111,63 @@ impl Kernel<Attention> for Cpu {
                 with_simd!(self.isa, |s| forward::one_by_one(s, &head, rows, o, log_sums));
             });
         } else {
-            parallel::for_each_with(tasks.into_iter(), || forward::Scratch::new(heads), |scratch, (index, (o, log_sums))| {
-                let (head, rows) = task(index);
-                with_simd!(self.isa, |s| scratch.run(s, &head, rows, o, log_sums));
-            });
+            parallel::for_each_with(
+                tasks.into_iter(),
+                || forward::Scratch::new(heads),
+                |scratch, (index, (o, log_sums))| {
+                    let (head, rows) = task(index);
+                    with_simd!(self.isa, |s| scratch.run(s, &head, rows, o, log_sums));
+                },
+            );
         }
         let o = tensor(o, (tokens, heads.count, heads.value_dim))?;
         Ok(Forward { outputs: vec![o.clone()], saved: vec![o, tensor(log_sums, (tokens, heads.count))?] })
     }
 
-    fn backward(&self, op: &Attention, inputs: &AttentionInputs, saved: &[Tensor], upstream: &[Tensor]) -> Result<AttentionInputs> {
-        let (x, heads, key_rows) = (Attention::map(inputs, |_, x| Host::of(x))?, inputs.heads(), inputs.k.dim(0)?);
+    fn backward(
+        &self,
+        op: &Attention,
+        inputs: &AttentionInputs,
+        saved: &[Tensor],
+        upstream: &[Tensor],
+    ) -> Result<AttentionInputs> {
+        let (x, heads, key_rows) =
+            (Attention::map(inputs, |_, x| Host::of(x))?, inputs.heads(), inputs.k.dim(0)?);
         let (o, log_sums, d_o) = (Host::of(&saved[0])?, Host::of(&saved[1])?, Host::of(&upstream[0])?);
         let Heads { count, group, key_dim, value_dim } = heads;
 
         // A task is one query head of one sequence, and writes its own dk and dv, which are added up by
         // group afterwards. It owns the rows up to the next sequence's keys, so that all get written.
-        let (mut dq, mut dk, mut dv) = (unwritten(x.q.len()), unwritten(x.k.len() * group), unwritten(x.v.len() * group));
+        let (mut dq, mut dk, mut dv) =
+            (unwritten(x.q.len()), unwritten(x.k.len() * group), unwritten(x.v.len() * group));
         let starts = op.keys.iter().skip(1).map(|keys| keys.start);
         let bounds: Vec<usize> = std::iter::once(0).chain(starts).chain([key_rows]).collect();
-        let share = |data, width, heights: Vec<usize>| MatMut::new(data, count * width).grid(heights, &vec![width; count]);
+        let share = |data, width, heights: Vec<usize>| {
+            MatMut::new(data, count * width).grid(heights, &vec![width; count])
+        };
         let owned: Vec<usize> = bounds.windows(2).map(|pair| pair[1] - pair[0]).collect();
         let dq_shares = share(&mut dq, key_dim, op.queries.iter().map(|rows| rows.len()).collect());
-        let shares = dq_shares.into_iter().zip(share(&mut dk, key_dim, owned.clone())).zip(share(&mut dv, value_dim, owned.clone()));
+        let shares = dq_shares.into_iter().zip(share(&mut dk, key_dim, owned.clone())).zip(share(
+            &mut dv,
+            value_dim,
+            owned.clone(),
+        ));
         let longest = owned.iter().copied().max().unwrap_or(0);
-        parallel::for_each_with(shares.enumerate(), || backward::Scratch::new(heads, longest), |scratch, (index, ((q, k), v))| {
-            let (sequence, head) = (index / count, index % count);
-            let given = backward::Given {
-                head: Head::new(op, &x, heads, sequence, head),
-                o: o.matrix(count * value_dim).head(head, value_dim),
-                d_o: d_o.matrix(count * value_dim).head(head, value_dim),
-                log_sums: log_sums.matrix(count).head(head, 1),
-                keys: bounds[sequence]..bounds[sequence + 1],
-            };
-            with_simd!(self.isa, |s| scratch.run(s, &given, AttentionInputs { q, k, v }));
-        });
+        parallel::for_each_with(
+            shares.enumerate(),
+            || backward::Scratch::new(heads, longest),
+            |scratch, (index, ((q, k), v))| {
+                let (sequence, head) = (index / count, index % count);
+                let given = backward::Given {
+                    head: Head::new(op, &x, heads, sequence, head),
+                    o: o.matrix(count * value_dim).head(head, value_dim),
+                    d_o: d_o.matrix(count * value_dim).head(head, value_dim),
+                    log_sums: log_sums.matrix(count).head(head, 1),
+                    keys: bounds[sequence]..bounds[sequence + 1],
+                };
+                with_simd!(self.isa, |s| scratch.run(s, &given, AttentionInputs { q, k, v }));
+            },
+        );
         Ok(AttentionInputs {
             q: tensor(dq, inputs.q.shape())?,
             k: tensor(self.sum_groups(dk, group, key_dim), inputs.k.shape())?,

@@ -108,7 +108,13 @@ impl<R: Fixed> Walk<R> {
         let height = self.chunk.height;
         let (d_o, mut minus_dv) = self.d_recalled.rows_mut(0..2 * height).split_rows(height);
         product(s, self.d_written.rows_mut(0..height), Onto::Zero, squares.rows(0..height).t(), d_o.view());
-        product(s, self.d_written.rows_mut(0..height), Onto::Output, self.chunk.leaving(), self.d_state.all());
+        product(
+            s,
+            self.d_written.rows_mut(0..height),
+            Onto::Output,
+            self.chunk.leaving(),
+            self.d_state.all(),
+        );
         if !R::DELTA {
             copy(s, self.written.rows_mut(0..height), errors);
             return copy(s, dv, self.d_written.all());
@@ -131,7 +137,13 @@ impl<R: Fixed> Walk<R> {
         let (height, readers, values) = (self.chunk.height, self.chunk.readers(), self.record.values);
         copy(s, self.errors_t.corner_mut(values, height), errors.t());
         let mut da = self.d_scores.corner_mut(readers, height);
-        product(s, da.reborrow(), Onto::Zero, self.d_recalled.rows(0..readers), self.errors_t.corner(values, height));
+        product(
+            s,
+            da.reborrow(),
+            Onto::Zero,
+            self.d_recalled.rows(0..readers),
+            self.errors_t.corner(values, height),
+        );
         if R::DELTA {
             // So far the lower half is the gradient of `A_kk diag(beta)`.
             for at in s.offsets(height) {
@@ -161,7 +173,13 @@ impl<R: Fixed> Walk<R> {
         copy(s, self.state_t.all_mut(), state.t());
         product(s, self.d_entering.rows_mut(0..readers), Onto::Zero, y, self.state_t.all());
         copy(s, self.d_state_t.all_mut(), self.d_state.all().t());
-        product(s, self.d_leaving.rows_mut(0..height), Onto::Zero, self.written.rows(0..height), self.d_state_t.all());
+        product(
+            s,
+            self.d_leaving.rows_mut(0..height),
+            Onto::Zero,
+            self.written.rows(0..height),
+            self.d_state_t.all(),
+        );
         self.chunk.decay_state(s, &mut self.d_state);
         product(s, self.d_state.all_mut(), Onto::Output, self.chunk.entering().t(), y);
     }
@@ -180,21 +198,26 @@ impl<R: Fixed> Walk<R> {
                         *sum = state.mul_add(s.load_whole(self.d_state_t.row(row + n), at), *sum);
                     }
                 }
-                let mut earlier = (carried[0] + carried[1] + carried[2] + carried[3]) * chunk.whole.get(s, 0, at);
+                let mut earlier =
+                    (carried[0] + carried[1] + carried[2] + carried[3]) * chunk.whole.get(s, 0, at);
                 for i in 0..rows.len() {
                     earlier.store_whole(self.d_gates.row_mut(i), at);
-                    earlier += s.load_whole(chunk.leaving().row(i), at) * s.load_whole(self.d_leaving.row(i), at);
+                    earlier +=
+                        s.load_whole(chunk.leaving().row(i), at) * s.load_whole(self.d_leaving.row(i), at);
                 }
             }
             // The paths that end in a reader at or after this token, and start before it.
             let mut later = zero;
             for i in (0..rows.len()).rev() {
-                let (q, k) = (s.load_whole(chunk.plain.row(i), at), s.load_whole(chunk.plain.row(height + i), at));
+                let (q, k) =
+                    (s.load_whole(chunk.plain.row(i), at), s.load_whole(chunk.plain.row(height + i), at));
                 let (from_start, own) = (chunk.from_start.get(s, i, at), s.splat(self.d_own[i]));
                 let (mut reading, read) = ([zero; 2], s.load_whole(self.d_pairs.read.row(i), at));
                 for (half, reading) in reading.iter_mut().enumerate().take(if R::DELTA { 2 } else { 1 }) {
                     let in_pairs = s.load_whole(self.d_pairs.readers.row(half * height + i), at);
-                    *reading = s.load_whole(self.d_entering.row(half * height + i), at).mul_add(from_start, in_pairs);
+                    *reading = s
+                        .load_whole(self.d_entering.row(half * height + i), at)
+                        .mul_add(from_start, in_pairs);
                 }
                 let leaving = s.load_whole(self.d_leaving.row(i), at) * chunk.to_end.get(s, i, at);
                 (own.mul_add(k, reading[0]) * scale).store(d.q.row(rows.start + i), at);

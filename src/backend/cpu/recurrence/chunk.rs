@@ -58,7 +58,11 @@ impl<R: Fixed> Decays<R> {
     /// The decay of `row` for the key channels from `at`.
     #[inline(always)]
     pub fn get<S: Simd>(&self, s: S, row: usize, at: usize) -> Vector<S> {
-        if R::DECAYS { s.load_whole(self.0.row(row), if R::PER_CHANNEL { at } else { 0 }) } else { s.splat(1.0) }
+        if R::DECAYS {
+            s.load_whole(self.0.row(row), if R::PER_CHANNEL { at } else { 0 })
+        } else {
+            s.splat(1.0)
+        }
     }
 
     /// The decay of `row` for one key channel.
@@ -149,7 +153,8 @@ impl<R: Fixed> Chunk<R> {
             let (mut sum, mut from_start, mut to_end) = (s.splat(0.0), s.splat(1.0), s.splat(1.0));
             for i in 0..self.height {
                 let g = g.row_or_empty(i);
-                let g = if R::PER_CHANNEL { s.load(g, at) } else { s.splat(g.first().copied().unwrap_or(0.0)) };
+                let g =
+                    if R::PER_CHANNEL { s.load(g, at) } else { s.splat(g.first().copied().unwrap_or(0.0)) };
                 let alpha = g.exp();
                 sum += g;
                 from_start *= alpha;

@@ -61,7 +61,13 @@ impl<R: Fixed> Walk<R> {
             self.chunk.load(s, x, rows.clone());
             let (height, readers, width) = (self.chunk.height, self.chunk.readers(), x.v.width());
             pairs::scores(s, &self.chunk, &mut self.keys_t, self.squares.corner_mut(readers, height));
-            product(s, self.recalled.rows_mut(0..readers), Onto::Zero, self.chunk.entering(), self.state.all());
+            product(
+                s,
+                self.recalled.rows_mut(0..readers),
+                Onto::Zero,
+                self.chunk.entering(),
+                self.state.all(),
+            );
             if R::DELTA {
                 self.solve(s, x.v.rows(rows.clone()));
             } else {
@@ -74,7 +80,13 @@ impl<R: Fixed> Walk<R> {
                 self.save(s, out.records.row(index));
             }
             self.chunk.decay_state(s, &mut self.state);
-            product(s, self.state.all_mut(), Onto::Output, self.chunk.leaving().t(), self.written.rows(0..height));
+            product(
+                s,
+                self.state.all_mut(),
+                Onto::Output,
+                self.chunk.leaving().t(),
+                self.written.rows(0..height),
+            );
         }
         copy(s, out.ht, self.state.all());
     }

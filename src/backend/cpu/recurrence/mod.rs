@@ -19,7 +19,9 @@ use super::matrix::{Mat, MatMut};
 use super::simd::{MAX_LANES, with_simd};
 use super::{Cpu, parallel, steps};
 use crate::Result;
-use crate::backend::{Decay, Forward, Heads, Kernel, Operands, Pass, Recurrence, RecurrenceInputs, Rule, Write};
+use crate::backend::{
+    Decay, Forward, Heads, Kernel, Operands, Pass, Recurrence, RecurrenceInputs, Rule, Write,
+};
 use chunk::{CHUNK, Record};
 
 /// A rule known at compile time, so that each rule's kernel holds only the work that it needs.
@@ -62,9 +64,15 @@ struct Lanes<'a> {
 
 impl<'a> Lanes<'a> {
     fn new(op: &'a Recurrence, heads: Heads) -> Self {
-        let parts = if op.segments.count() * heads.count == 1 && op.segments.tokens() > CHUNK { 2 } else { 1 };
+        let parts =
+            if op.segments.count() * heads.count == 1 && op.segments.tokens() > CHUNK { 2 } else { 1 };
         let width = heads.value_dim.div_ceil(parts).next_multiple_of(MAX_LANES);
-        Self { op, heads, gates: op.rule.gates(heads.key_dim), parts: steps(0..heads.value_dim, width).collect() }
+        Self {
+            op,
+            heads,
+            gates: op.rule.gates(heads.key_dim),
+            parts: steps(0..heads.value_dim, width).collect(),
+        }
     }
 
     fn per_sequence(&self) -> usize {
@@ -81,7 +89,10 @@ impl<'a> Lanes<'a> {
 
     /// How many chunks each lane has.
     fn chunk_counts(&self) -> impl Iterator<Item = usize> {
-        self.op.segments.iter().flat_map(|rows| std::iter::repeat_n(rows.len().div_ceil(CHUNK), self.per_sequence()))
+        self.op
+            .segments
+            .iter()
+            .flat_map(|rows| std::iter::repeat_n(rows.len().div_ceil(CHUNK), self.per_sequence()))
     }
 
     /// A lane's rows, head and value columns.
@@ -104,7 +115,9 @@ impl<'a> Lanes<'a> {
 
     fn inputs<'h>(&self, lane: usize, x: &'h RecurrenceInputs<Host>) -> RecurrenceInputs<Mat<'h>> {
         let ((rows, head, _), heads) = (self.place(lane), self.heads);
-        let pick = |data: &'h Host, head, count, width| data.matrix(count * width).rows(rows.clone()).head(head, width);
+        let pick = |data: &'h Host, head, count, width| {
+            data.matrix(count * width).rows(rows.clone()).head(head, width)
+        };
         RecurrenceInputs {
             q: pick(&x.q, head / heads.group, heads.key_heads(), heads.key_dim),
             k: pick(&x.k, head / heads.group, heads.key_heads(), heads.key_dim),
@@ -142,12 +155,23 @@ impl Kernel<Recurrence> for Cpu {
         specialise!(run_forward, op.rule)(self, op, inputs, pass)
     }
 
-    fn backward(&self, op: &Recurrence, inputs: &RecurrenceInputs, saved: &[Tensor], upstream: &[Tensor]) -> Result<RecurrenceInputs> {
+    fn backward(
+        &self,
+        op: &Recurrence,
+        inputs: &RecurrenceInputs,
+        saved: &[Tensor],
+        upstream: &[Tensor],
+    ) -> Result<RecurrenceInputs> {
         specialise!(run_backward, op.rule)(self, op, inputs, &saved[0], upstream)
     }
 }
 
-fn run_forward<R: Fixed>(cpu: &Cpu, op: &Recurrence, inputs: &RecurrenceInputs, pass: Pass) -> Result<Forward> {
+fn run_forward<R: Fixed>(
+    cpu: &Cpu,
+    op: &Recurrence,
+    inputs: &RecurrenceInputs,
+    pass: Pass,
+) -> Result<Forward> {
     let (lanes, x) = (Lanes::new(op, inputs.heads()), hold(inputs)?);
     let (state_shape, record) = (op.state_shape(lanes.heads), lanes.record());
     let kept = || lanes.chunk_counts().map(|chunks| if pass == Pass::Training { chunks } else { 0 });
@@ -156,13 +180,20 @@ fn run_forward<R: Fixed>(cpu: &Cpu, op: &Recurrence, inputs: &RecurrenceInputs, 
 
     let outputs = lanes.share_tokens(&mut o, &lanes.part_widths()).zip(lanes.share_states(&mut ht));
     let records = MatMut::new(&mut saved, record.len()).grid(kept(), &[record.len()]);
-    let tasks = outputs.zip(records).map(|((o, ht), records)| forward::Outputs { o, ht, records }).enumerate();
+    let tasks =
+        outputs.zip(records).map(|((o, ht), records)| forward::Outputs { o, ht, records }).enumerate();
     if pass == Pass::Inference && op.segments.iter().all(|rows| rows.len() == 1) {
-        parallel::for_each(tasks, |(lane, out)| with_simd!(cpu.isa, |s| step::run::<R, _>(s, &lanes.inputs(lane, &x), out)));
-    } else {
-        parallel::for_each_with(tasks, || forward::Walk::<R>::new(record), |walk, (lane, out)| {
-            with_simd!(cpu.isa, |s| walk.run(s, &lanes.inputs(lane, &x), out));
+        parallel::for_each(tasks, |(lane, out)| {
+            with_simd!(cpu.isa, |s| step::run::<R, _>(s, &lanes.inputs(lane, &x), out))
         });
+    } else {
+        parallel::for_each_with(
+            tasks,
+            || forward::Walk::<R>::new(record),
+            |walk, (lane, out)| {
+                with_simd!(cpu.isa, |s| walk.run(s, &lanes.inputs(lane, &x), out));
+            },
+        );
     }
     let (outputs, len) = (vec![tensor(o, inputs.v.shape())?, tensor(ht, &state_shape)?], saved.len());
     Ok(Forward { outputs, saved: vec![tensor(saved, len)?] })
@@ -205,15 +236,19 @@ fn run_backward<R: Fixed>(
         first_record += chunks;
         Some((lane, first_record - chunks..first_record, gradients))
     });
-    parallel::for_each_with(tasks, || backward::Walk::<R>::new(record), |walk, (lane, records, gradients)| {
-        let given = backward::Given {
-            x: lanes.inputs(lane, &x),
-            records: saved.matrix(record.len()).rows(records),
-            d_o: lanes.values(lane, &d_o),
-            d_ht: lanes.state(lane, &d_ht),
-        };
-        with_simd!(cpu.isa, |s| walk.run(s, &given, gradients));
-    });
+    parallel::for_each_with(
+        tasks,
+        || backward::Walk::<R>::new(record),
+        |walk, (lane, records, gradients)| {
+            let given = backward::Given {
+                x: lanes.inputs(lane, &x),
+                records: saved.matrix(record.len()).rows(records),
+                d_o: lanes.values(lane, &d_o),
+                d_ht: lanes.state(lane, &d_ht),
+            };
+            with_simd!(cpu.isa, |s| walk.run(s, &given, gradients));
+        },
+    );
     drop(shares);
     Ok(RecurrenceInputs {
         q: tensor(cpu.sum_groups(dq, group * parts, key_dim), inputs.q.shape())?,

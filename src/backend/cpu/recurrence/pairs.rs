@@ -21,7 +21,13 @@ pub fn scores<R: Fixed, S: Simd>(s: S, chunk: &Chunk<R>, keys_t: &mut Tile, mut 
     let (height, width) = (chunk.height, chunk.keys().width());
     copy(s, keys_t.corner_mut(width, height), chunk.keys().t());
     if !R::PER_CHANNEL {
-        product(s, a.reborrow(), Onto::Zero, chunk.plain.rows(0..chunk.readers()), keys_t.corner(width, height));
+        product(
+            s,
+            a.reborrow(),
+            Onto::Zero,
+            chunk.plain.rows(0..chunk.readers()),
+            keys_t.corner(width, height),
+        );
     } else if S::ROOMY {
         channel_scores::<R, S, 8>(s, chunk, keys_t, &mut a);
     } else {
@@ -53,7 +59,12 @@ pub fn mask<R: Fixed, S: Simd>(s: S, chunk: &Chunk<R>, mut a: MatMut, diagonal: 
 
 /// Lanes run over `j`. Each vector of `keys_t` is decayed in place as the rows go down past it.
 #[inline(always)]
-fn channel_scores<R: Fixed, S: Simd, const ROWS: usize>(s: S, chunk: &Chunk<R>, keys_t: &mut Tile, a: &mut MatMut) {
+fn channel_scores<R: Fixed, S: Simd, const ROWS: usize>(
+    s: S,
+    chunk: &Chunk<R>,
+    keys_t: &mut Tile,
+    a: &mut MatMut,
+) {
     for at in s.offsets(chunk.height) {
         for top in (at - at % ROWS..chunk.height).step_by(ROWS) {
             if top < at + S::LANES {
@@ -76,7 +87,8 @@ fn score_block<R: Fixed, S: Simd, const ROWS: usize, const ON_DIAGONAL: bool>(
     at: usize,
 ) {
     let rows = top..top + ROWS;
-    let (q, k, alpha) = (chunk.plain.rows(rows.clone()), chunk.keys().rows(rows.clone()), chunk.alpha.0.rows(rows));
+    let (q, k, alpha) =
+        (chunk.plain.rows(rows.clone()), chunk.keys().rows(rows.clone()), chunk.alpha.0.rows(rows));
     let j = s.lane_numbers() + (at as f32 - top as f32);
     let (mut with_q, mut with_k) = ([s.splat(0.0); ROWS], [s.splat(0.0); ROWS]);
     assert!(alpha.width() == q.width() && alpha.strides() == q.strides());
@@ -136,12 +148,23 @@ impl PairGradients {
     /// Lanes run over channels. Covers `N` vectors from `at`, and returns how many channels that is.
     #[inline(always)]
     #[allow(clippy::needless_range_loop)]
-    fn channels<R: Fixed, S: Simd, const N: usize>(&mut self, s: S, chunk: &Chunk<R>, da: Mat, at: usize) -> usize {
+    fn channels<R: Fixed, S: Simd, const N: usize>(
+        &mut self,
+        s: S,
+        chunk: &Chunk<R>,
+        da: Mat,
+        at: usize,
+    ) -> usize {
         let (height, cols, zero) = (chunk.height, at..at + N * S::LANES, s.splat(0.0));
-        let (queries, keys) = (chunk.plain.rows(0..height).cols(cols.clone()), chunk.keys().cols(cols.clone()));
-        let (alpha, mut read) = (chunk.alpha.0.rows(0..height).cols(cols.clone()), self.read.rows_mut(0..height).cols(cols.clone()));
+        let (queries, keys) =
+            (chunk.plain.rows(0..height).cols(cols.clone()), chunk.keys().cols(cols.clone()));
+        let (alpha, mut read) = (
+            chunk.alpha.0.rows(0..height).cols(cols.clone()),
+            self.read.rows_mut(0..height).cols(cols.clone()),
+        );
         for i in 0..height {
-            let (mut q, mut k, mut decay, mut dq, mut dk) = ([zero; N], [zero; N], [zero; N], [zero; N], [zero; N]);
+            let (mut q, mut k, mut decay, mut dq, mut dk) =
+                ([zero; N], [zero; N], [zero; N], [zero; N], [zero; N]);
             for n in 0..N {
                 let at = n * S::LANES;
                 (q[n], k[n]) = (s.load_whole(queries.row(i), at), s.load_whole(keys.row(i), at));

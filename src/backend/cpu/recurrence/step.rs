@@ -13,7 +13,9 @@ pub fn run<R: Fixed, S: Simd>(s: S, x: &RecurrenceInputs<Mat>, mut out: Outputs)
     let mut alpha = [1.0; MAX_HEAD_DIM];
     if let (true, Some(g)) = (R::DECAYS, x.g) {
         for at in s.offsets(k.len()) {
-            if R::PER_CHANNEL { s.load(g.row(0), at) } else { s.splat(g.at(0, 0)) }.exp().store(&mut alpha, at);
+            if R::PER_CHANNEL { s.load(g.row(0), at) } else { s.splat(g.at(0, 0)) }
+                .exp()
+                .store(&mut alpha, at);
         }
     }
     let mut written = [0.0; MAX_HEAD_DIM];
