@@ -31,6 +31,8 @@ mod model;
 mod ops;
 mod random;
 mod runtime;
+#[cfg(test)]
+mod testing;
 mod train;
 
 pub use config::Config;

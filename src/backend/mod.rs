@@ -19,7 +19,7 @@ pub mod reference;
 mod rule;
 mod segments;
 #[cfg(test)]
-pub mod tests;
+mod tests;
 
 use candle_core::{DType, Device, Tensor};
 

@@ -62,14 +62,14 @@ impl Document {
         let invalid = |cause: serde_saphyr::Error| {
             Error::Input(format!("{}: {}", path.display(), cause.without_snippet()))
         };
-        let mut document = Self::translated(serde_saphyr::from_str(text).map_err(invalid)?, path);
+        let mut document = Self::translated(yaml(text).map_err(invalid)?, path);
         require!(!document.root.is_null(), "{} is empty", path.display());
         require!(
             document.root.is_object(),
             "{} is not a config: it should be lines of `key: value`",
             path.display()
         );
-        let Lines(lines) = serde_saphyr::from_str(text).map_err(invalid)?;
+        let Lines(lines) = yaml(text).map_err(invalid)?;
         let origins = lines
             .into_iter()
             .map(|(key, line)| (key, Origin::File { path: path.to_owned(), line: Some(line) }));
@@ -84,7 +84,7 @@ impl Document {
             let Some((key, value)) = parts.filter(|(key, _)| !key.split('.').any(str::is_empty)) else {
                 refuse!("--set {text}: this should be KEY=VALUE, such as train.steps=20");
             };
-            let value = serde_saphyr::from_str(value)
+            let value = yaml(value)
                 .map_err(|cause| Error::Input(format!("--set {text}: {}", cause.without_snippet())))?;
             self.set(key, value, &Origin::Override(text.clone()))?;
         }
@@ -128,6 +128,11 @@ impl Document {
             }
         }
     }
+}
+
+/// Only `true` and `false` are booleans, so that a mixer may be called `n` or `on`.
+fn yaml<T: de::DeserializeOwned>(text: &str) -> Result<T, serde_saphyr::Error> {
+    serde_saphyr::from_str_with_options(text, serde_saphyr::options! { strict_booleans: true })
 }
 
 /// A value as a table of keys. Nothing is an empty table, and a word is short for `{type: word}`.

@@ -105,10 +105,15 @@ pub fn write_tensors<'a>(
     path: &Path,
     tensors: impl IntoIterator<Item = (String, &'a Tensor)>,
 ) -> io::Result<()> {
+    // safetensors makes files that only their owner may read. Ours get the user's usual permissions.
+    let usual = File::create(path)?.metadata()?.permissions();
     safetensors::serialize_to_file(tensors, None, path).map_err(|error| match error {
         SafeTensorError::IoError(error) => error,
         other => io::Error::other(other),
-    })
+    })?;
+    // Some mounted file systems have no permissions to set.
+    std::fs::set_permissions(path, usual).ok();
+    Ok(())
 }
 
 /// Writes results for other tools to read, all in f32.

@@ -1,1 +1,174 @@
+//! The suite that every mixer must pass, at its defaults and with each of its options.
 
+use candle_core::Tensor;
+
+use super::{Batch, Network};
+use crate::config::MixerConfig;
+use crate::layers::{Cache, Weights};
+use crate::ops::{Segments, UNSCORED};
+use crate::testing::{self, Draw, assert_close, bits, scalar};
+use crate::{Result, Runtime};
+
+const VOCABULARY: usize = 19;
+
+/// Settings of `model`, besides each type of mixer at its defaults. The pattern is `[m]`.
+const OPTIONS: &[&str] = &[
+    "mixers: {m: {type: kda, heads: 1, value_heads: 3, head_dim: 20, value_dim: 7}}",
+    "mixers: {m: {type: kda, conv_size: 0, output_gate: none}}",
+    "mixers: {m: {type: kda, conv_size: 1, output_gate: swish, negative_eigenvalues: true}}",
+    "mixers: {m: {type: gated_delta, heads: 2, value_heads: 4, conv_size: 7}}",
+    "mixers: {m: {type: scalar_gla, heads: 1, output_gate: none}}",
+    "mixers: {m: {type: attention, window: 5, heads: 4, kv_heads: 2, value_dim: 9}}",
+    "mixers: {m: {type: attention, window: 1, rope: false}, n: {type: gla}}, pattern: [m, n]",
+    "mixers: {m: {type: mla, rope: true, q_rank: 10, heads: 3}}",
+    "mixers: {m: {type: mla}}, pattern: [kda, m], tie_embeddings: true, ffn: none",
+];
+
+struct Subject {
+    name: String,
+    network: Network,
+    /// In f64, moved off their initial values, whose ones would hide mistakes.
+    exact: Vec<Tensor>,
+    /// The same, as the backend under test has them.
+    weights: Vec<Tensor>,
+}
+
+fn for_each_mixer(test: impl Fn(&Subject) -> Result<()>) -> Result<()> {
+    let defaults = MixerConfig::names().into_iter().map(|name| format!("mixers: {{m: {{type: {name}}}}}"));
+    for name in defaults.chain(OPTIONS.iter().map(|&options| options.to_owned())) {
+        let pattern = if name.contains("pattern") { "" } else { ", pattern: [m]" };
+        let yaml = format!(
+            "model: {{vocab_size: {VOCABULARY}, hidden_size: 24, num_layers: 2, init_std: 0.2, {name}{pattern}}}"
+        );
+        let (network, runtime, mut draw) =
+            (Network::new(&testing::config(&yaml, &[])?.model), Runtime::new("cpu", "f32")?, Draw::new(0));
+        let shaken =
+            |weight: Tensor| runtime.place(&(&weight + draw.uniform(weight.dims(), |u| 0.2 * (u - 0.5)))?);
+        let weights = network
+            .initialise(0, &Runtime::reference())?
+            .into_iter()
+            .map(shaken)
+            .collect::<Result<Vec<_>>>()?;
+        let exact = weights.iter().map(|weight| Runtime::reference().place(weight)).collect::<Result<_>>()?;
+        test(&Subject { name, network, exact, weights })?;
+    }
+    Ok(())
+}
+
+impl Subject {
+    fn hidden(&self, sequences: &[&[u32]], caches: &mut [Cache]) -> Result<Tensor> {
+        let segments = Segments::from_lengths(sequences.iter().map(|ids| ids.len()));
+        Ok(self
+            .network
+            .hidden(&Weights::constant(&self.weights), &sequences.concat(), &segments, caches)?
+            .detached()
+            .clone())
+    }
+
+    #[track_caller]
+    fn assert_same(&self, what: &str, got: &Tensor, want: &Tensor) {
+        assert_close(&format!("{}: {what}", self.name), got, want, 2e-5, 0.0);
+    }
+}
+
+fn ids(seed: u64, count: usize) -> Vec<u32> {
+    Draw::new(seed).ids(count, VOCABULARY)
+}
+
+#[test]
+fn each_weight_gets_the_right_gradient() -> Result<()> {
+    const STEP: f64 = 1e-6;
+    let mut batch =
+        Batch { ids: ids(1, 75), targets: ids(2, 75), segments: Segments::from_lengths([70, 0, 5]) };
+    batch.targets[3] = UNSCORED;
+    for_each_mixer(|Subject { name, network, exact, weights }| {
+        let ((score, got), (exact_score, want)) =
+            (network.gradients(weights, &batch)?, network.gradients(exact, &batch)?);
+        assert!((score.loss() - exact_score.loss()).abs() < 1e-5, "{name}");
+        for (index, spec) in network.specs.iter().enumerate() {
+            let (what, direction) = (format!("{name}: {}", spec.name), Draw::new(3).normal(&spec.shape));
+            // One key under a window of one always gets all the weight, so q and k do not matter.
+            let idle = name.contains("window: 1")
+                && ["0.self_attn.q_proj", "0.self_attn.k_proj"].iter().any(|w| what.contains(w));
+            assert_close(&what, &got[index], &want[index], 1e-4, if idle { 1.0 } else { 0.0 });
+            let loss = |step: f64| -> Result<f64> {
+                let mut moved = exact.clone();
+                moved[index] = (&exact[index] + (&direction * step)?)?;
+                Ok(network.score(&moved, &batch)?.nats)
+            };
+            let (measured, predicted) = (
+                (loss(STEP)? - loss(-STEP)?) / (2.0 * STEP),
+                scalar(&(&want[index] * &direction)?.sum_all()?),
+            );
+            assert!(
+                (measured - predicted).abs() < 1e-6 * predicted.abs().max(1.0),
+                "{what}: {predicted}, but differences give {measured}"
+            );
+            assert_eq!(predicted.abs() < 1e-9, idle, "{what}: {predicted}");
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn no_output_depends_on_a_later_token() -> Result<()> {
+    for_each_mixer(|subject| {
+        let original = ids(1, 100);
+        let before = subject.hidden(&[&original], &mut [])?;
+        for at in [1, 17, 32, 63, 64, 99] {
+            let changed: Vec<u32> = (0..)
+                .zip(&original)
+                .map(|(i, &id)| if i < at { id } else { (id + 1) % VOCABULARY as u32 })
+                .collect();
+            let after = subject.hidden(&[&changed], &mut [])?;
+            assert!(
+                bits(&before.narrow(0, 0, at)?) == bits(&after.narrow(0, 0, at)?),
+                "{}: before {at}",
+                subject.name
+            );
+            assert!(bits(&before.get(at)?) != bits(&after.get(at)?), "{}: at {at}", subject.name);
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn a_sequence_cut_anywhere_continues_from_its_cache() -> Result<()> {
+    for_each_mixer(|subject| {
+        let ids = ids(1, 70);
+        let whole = subject.hidden(&[&ids], &mut [])?;
+        for cut in 1..ids.len() {
+            let mut caches = subject.network.caches();
+            let parts =
+                [subject.hidden(&[&ids[..cut]], &mut caches)?, subject.hidden(&[&ids[cut..]], &mut caches)?];
+            subject.assert_same(&format!("cut at {cut}"), &Tensor::cat(&parts, 0)?, &whole);
+        }
+        let mut caches = subject.network.caches();
+        let steps = ids.chunks(1).map(|id| subject.hidden(&[id], &mut caches)).collect::<Result<Vec<_>>>()?;
+        subject.assert_same("token by token", &Tensor::cat(&steps, 0)?, &whole);
+        Ok(())
+    })
+}
+
+#[test]
+fn packed_sequences_give_what_they_give_alone_and_cache_apart() -> Result<()> {
+    for_each_mixer(|subject| {
+        let sequences = [ids(1, 1), ids(2, 3), vec![], ids(3, 64), ids(4, 65)];
+        let alone = sequences.iter().filter(|ids| !ids.is_empty()).map(|ids| subject.hidden(&[ids], &mut []));
+        let alone = Tensor::cat(&alone.collect::<Result<Vec<_>>>()?, 0)?;
+        subject.assert_same(
+            "packed",
+            &subject.hidden(&sequences.each_ref().map(Vec::as_slice), &mut [])?,
+            &alone,
+        );
+
+        let (cuts, mut caches) = ([0, 2, 0, 64, 20], subject.network.caches());
+        let (heads, tails): (Vec<_>, Vec<_>) =
+            sequences.iter().zip(cuts).map(|(ids, cut)| ids.split_at(cut)).unzip();
+        subject.hidden(&heads, &mut caches)?;
+        let rest =
+            Tensor::cat(&[alone.narrow(0, 0, 1)?, alone.narrow(0, 3, 1)?, alone.narrow(0, 88, 45)?], 0)?;
+        subject.assert_same("cached", &subject.hidden(&tails, &mut caches)?, &rest);
+        Ok(())
+    })
+}

@@ -1,0 +1,38 @@
+//! Each sequence op, forward and both ways, and how `kda` scales with length: `cargo bench`.
+#![allow(missing_docs)] // `criterion_group!` makes a public function.
+
+use chunkwise::Runtime;
+use chunkwise::kernel::{Workload, WorkloadShape};
+use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn measure(criterion: &mut Criterion, group: &str, cases: impl IntoIterator<Item = (&'static str, usize)>) {
+    let (mut group, runtime) = (criterion.benchmark_group(group), Runtime::new("auto", "f32").unwrap());
+    group.sample_size(10);
+    for (rule, seq_len) in cases {
+        let mut shape = WorkloadShape::default();
+        (shape.rule, shape.seq_len) = (rule.into(), seq_len);
+        let (workload, id) = (Workload::new(&shape, &runtime).unwrap(), |pass| {
+            BenchmarkId::new(format!("{rule}/{pass}"), seq_len)
+        });
+        group.throughput(Throughput::Elements(seq_len as u64));
+        group.bench_function(id("forward"), |bencher| bencher.iter(|| workload.forward().unwrap()));
+        group.bench_function(id("forward_backward"), |bencher| {
+            bencher.iter(|| workload.forward_backward().unwrap())
+        });
+    }
+}
+
+fn rules(criterion: &mut Criterion) {
+    let rules = ["linear", "scalar_gla", "gla", "delta", "gated_delta", "kda", "attention"];
+    measure(criterion, "rules", rules.map(|rule| (rule, 2048)));
+}
+
+fn lengths(criterion: &mut Criterion) {
+    measure(criterion, "lengths", [1, 128, 1024, 10_240].map(|seq_len| ("kda", seq_len)));
+}
+
+criterion_group!(benches, rules, lengths);
+criterion_main!(benches);

@@ -1,0 +1,79 @@
+//! What the unit tests share.
+
+use candle_core::{D, DType, Device, Tensor};
+use rand::Rng;
+use rand_distr::StandardNormal;
+
+use crate::Result;
+use crate::config::{Config, Document};
+use crate::random::{self, Random};
+
+/// Seeded f64 tensors whose values are exact in f32, so that all backends start from the same numbers.
+pub struct Draw(Random);
+
+impl Draw {
+    pub fn new(seed: u64) -> Self {
+        Self(random::stream(seed, "test", 0))
+    }
+
+    fn fill(&mut self, shape: &[usize], next: impl Fn(&mut Random) -> f64) -> Tensor {
+        let values = (0..shape.iter().product()).map(|_| f64::from(next(&mut self.0) as f32)).collect();
+        Tensor::from_vec(values, shape, &Device::Cpu).unwrap()
+    }
+
+    pub fn normal(&mut self, shape: &[usize]) -> Tensor {
+        self.fill(shape, |random| random.sample(StandardNormal))
+    }
+
+    /// `f` of numbers that are uniform in `[0, 1)`.
+    pub fn uniform(&mut self, shape: &[usize], f: impl Fn(f64) -> f64) -> Tensor {
+        self.fill(shape, |random| f(random.random()))
+    }
+
+    /// Rows of length one.
+    pub fn unit(&mut self, shape: &[usize]) -> Tensor {
+        let x = self.normal(shape);
+        let unit = || {
+            x.broadcast_div(&x.sqr()?.sum_keepdim(D::Minus1)?.sqrt()?)?
+                .to_dtype(DType::F32)?
+                .to_dtype(DType::F64)
+        };
+        if x.elem_count() == 0 { x } else { unit().unwrap() }
+    }
+
+    pub fn ids(&mut self, count: usize, below: usize) -> Vec<u32> {
+        (0..count).map(|_| self.0.random_range(0..below as u32)).collect()
+    }
+}
+
+fn numbers(x: &Tensor) -> Vec<f64> {
+    x.flatten_all().and_then(|x| x.to_dtype(DType::F64)?.to_vec1()).unwrap()
+}
+
+pub fn scalar(x: &Tensor) -> f64 {
+    numbers(x)[0]
+}
+
+pub fn bits(x: &Tensor) -> Vec<u64> {
+    numbers(x).into_iter().map(f64::to_bits).collect()
+}
+
+/// The RMS error must be at most `tolerance` times the RMS of `want`, or times `floor` if that is larger.
+#[track_caller]
+pub fn assert_close(what: &str, got: &Tensor, want: &Tensor, tolerance: f64, floor: f64) {
+    assert_eq!(got.dims(), want.dims(), "{what}");
+    let (got, want) = (numbers(got), numbers(want));
+    let rms =
+        |values: Vec<f64>| (values.iter().map(|x| x * x).sum::<f64>() / values.len().max(1) as f64).sqrt();
+    let (error, size) = (rms(got.iter().zip(&want).map(|(got, want)| got - want).collect()), rms(want));
+    assert!(error <= tolerance * size.max(floor), "{what}: an error of {error:.2e} on values of {size:.2e}");
+}
+
+pub fn with_threads<T: Send>(threads: usize, work: impl FnOnce() -> T + Send) -> T {
+    rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap().install(work)
+}
+
+pub fn config(yaml: &str, overrides: &[&str]) -> Result<Config> {
+    let overrides: Vec<String> = overrides.iter().map(|&text| text.to_owned()).collect();
+    Config::resolve(&Document::parse(yaml, "/configs/test.yaml".as_ref())?.with_overrides(&overrides)?)
+}

@@ -1,0 +1,103 @@
+//! Against flash-linear-attention's and transformers' answers, and our own released checkpoints.
+
+use crate::harness::{Scratch, error, fixture, number};
+
+fn assert_matches(scratch: &Scratch, got: &str, want: &str, only: &str) {
+    let (got, want) = (scratch.tensors(got), scratch.tensors(want));
+    assert_eq!(got.len(), want.keys().filter(|name| name.starts_with(only)).count());
+    for (name, got) in &got {
+        let (error, limit) = (error(got, &want[name]), if name.starts_with("grad.") { 5e-4 } else { 1e-5 });
+        assert!(error <= limit, "{name} is off by {error:.1e}");
+    }
+}
+
+#[test]
+fn both_forms_match_flash_linear_attention() {
+    let scratch = Scratch::new();
+    scratch.copy_in(&fixture("kernels"), ".");
+    for case in ["kda-packed", "gated_delta-grouped", "attention-window"] {
+        for form in ["chunk", "recurrent"] {
+            scratch.json(&format!("kernel run {case}.in.safetensors --out out --form {form}"));
+            assert_matches(&scratch, "out", &format!("{case}.want.safetensors"), "");
+        }
+    }
+}
+
+fn kimi() -> Scratch {
+    let scratch = Scratch::new();
+    scratch.copy_in(&fixture("kimi-linear-dense"), "kimi");
+    scratch
+}
+
+#[test]
+fn logits_loss_and_gradients_match_transformers() {
+    let scratch = kimi();
+    for (split, only) in [
+        ("", ""),
+        (" --split 1", "logits"),
+        (" --split 3", "logits"),
+        (" --split 65", "logits"),
+        (" --split 999", "logits"),
+    ] {
+        scratch.json(&format!("trace kimi --input kimi/trace.in.safetensors --out out{split}"));
+        assert_matches(&scratch, "out", "kimi/trace.want.safetensors", only);
+    }
+}
+
+#[test]
+fn the_released_models_spelling_loads_too() {
+    let scratch = kimi();
+    let released = r#""first_k_dense_replace": 4, "linear_attn_config":
+        {"num_heads": 2, "head_dim": 16, "kda_layers": [1, 2, 3], "full_attn_layers": [4]}, "old_layer_types""#;
+    for key in ["mlp_layer_types", "linear_head_dim", "linear_num_heads"] {
+        scratch.edit("kimi/config.json", key, &format!("old_{key}"));
+    }
+    scratch.edit("kimi/config.json", "\"layer_types\"", released);
+    for file in ["kimi/model.safetensors", "kimi/trace.want.safetensors"] {
+        let renamed =
+            scratch.tensors(file).into_iter().map(|(name, x)| (name.replace("block_sparse_moe", "mlp"), x));
+        scratch.save_tensors(file, &renamed.collect(), &[]);
+    }
+    scratch.json("trace kimi --input kimi/trace.in.safetensors --out out");
+    assert_matches(&scratch, "out", "kimi/trace.want.safetensors", "");
+}
+
+/// A folder without a tokenizer reads bytes, and one with a tokenizer reads words. Both texts spell
+/// the traced tokens, so their loss is transformers'.
+#[test]
+fn eval_scores_a_hugging_face_folder() {
+    let scratch = kimi();
+    let rows: Vec<Vec<i64>> = scratch.tensors("kimi/trace.in.safetensors")["input_ids"].to_vec2().unwrap();
+    let want = f64::from(scratch.tensors("kimi/trace.want.safetensors")["loss"].to_vec1::<f32>().unwrap()[0]);
+    let mean_loss = |spell: &dyn Fn(i64) -> String| {
+        let loss = |row: &Vec<i64>| {
+            scratch.write("row.txt", row.iter().map(|&id| spell(id)).collect::<String>());
+            number(&scratch.json("eval kimi --text row.txt")["loss"])
+        };
+        rows.iter().map(loss).sum::<f64>() / rows.len() as f64
+    };
+    assert!((mean_loss(&|id| char::from(id as u8).into()) - want).abs() < 1e-5);
+    scratch.refuses("eval kimi --text corpus.txt", "outside the model's vocabulary of 96");
+
+    let vocab: serde_json::Map<_, _> = (0..96).map(|id| (format!("w{id}"), id.into())).collect();
+    let model = serde_json::json!({"type": "WordLevel", "vocab": vocab, "unk_token": "w0"});
+    scratch.write(
+        "kimi/tokenizer.json",
+        serde_json::json!({"pre_tokenizer": {"type": "Whitespace"}, "model": model}).to_string(),
+    );
+    assert!((mean_loss(&|id| format!("w{id} ")) - want).abs() < 1e-5);
+    let text = scratch.json("generate kimi --prompt w1~w2 --max-tokens 3")["text"].to_string();
+    assert_eq!(text.matches(" w").count(), 3, "{text}");
+}
+
+#[test]
+fn a_version_1_checkpoint_still_loads_and_resumes() {
+    let scratch = Scratch::new();
+    scratch.copy_in(&fixture("checkpoint-v1"), "run/checkpoints/step-30");
+    let stored: serde_json::Value =
+        serde_json::from_slice(&scratch.read("run/checkpoints/step-30/checkpoint.json")).unwrap();
+    assert!((number(&scratch.json("eval run")["loss"]) - number(&stored["val_loss"])).abs() < 1e-5);
+    let resumed =
+        scratch.json("train run/checkpoints/step-30/config.yaml --out run --resume --set train.steps=32");
+    assert_eq!((resumed["steps"].as_u64(), scratch.metrics("run").len()), (Some(32), 2));
+}
