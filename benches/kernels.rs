@@ -1,12 +1,11 @@
 //! Each sequence op, forward and both ways, and how `kda` scales with length: `cargo bench`.
-#![allow(missing_docs)] // `criterion_group!` makes a public function.
+
+#[path = "../src/allocator.rs"]
+mod allocator;
 
 use chunkwise::Runtime;
 use chunkwise::kernel::{Workload, WorkloadShape};
-use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+use criterion::{BenchmarkId, Criterion, Throughput};
 
 fn measure(criterion: &mut Criterion, group: &str, cases: impl IntoIterator<Item = (&'static str, usize)>) {
     let (mut group, runtime) = (criterion.benchmark_group(group), Runtime::new("auto", "f32").unwrap());
@@ -34,5 +33,10 @@ fn lengths(criterion: &mut Criterion) {
     measure(criterion, "lengths", [1, 128, 1024, 10_240].map(|seq_len| ("kda", seq_len)));
 }
 
-criterion_group!(benches, rules, lengths);
-criterion_main!(benches);
+fn main() {
+    allocator::keep_freed_memory();
+    let mut criterion = Criterion::default().configure_from_args();
+    rules(&mut criterion);
+    lengths(&mut criterion);
+    criterion.final_summary();
+}

@@ -9,7 +9,8 @@ use candle_core::Tensor;
 use super::host::{Host, tensor, unwritten};
 use super::matrix::{Mat, MatMut, Tile, copy};
 use super::parallel;
-use super::product::{Onto, product};
+use super::prefetch::Prefetcher;
+use super::product::{Onto, product_and_fetch};
 use super::simd::{Simd, with_simd};
 use super::{Cpu, steps};
 use crate::Result;
@@ -95,6 +96,8 @@ fn blocked<S: Simd>(s: S, mut c: MatMut, onto: Onto, a: Mat, b: Mat) {
     let depth = a.width().min(DEPTH);
     let mut packed_b = Tile::zeros(depth * b.width().div_ceil(PANEL).min(PANELS), PANEL);
     let mut packed_a = Tile::zeros(if a.is_transposed() { STRIP } else { 0 }, depth);
+    let mut ahead = Prefetcher::default();
+    let after = |range: &Range<usize>, step: usize, end: usize| range.end..end.min(range.end + step);
     for cols in steps(0..b.width(), PANELS * PANEL) {
         for inner in steps(0..a.width(), DEPTH) {
             let panels = steps(cols.clone(), PANEL).enumerate();
@@ -103,6 +106,17 @@ fn blocked<S: Simd>(s: S, mut c: MatMut, onto: Onto, a: Mat, b: Mat) {
                 copy(s, packed_b.rows_mut(place).cols(0..cols.len()), b.rows(inner.clone()).cols(cols));
             }
             for rows in steps(0..a.height(), STRIP) {
+                // Meanwhile fetch the next strip of `a` and `c`, and this strip's share of the next `b`.
+                let (mut next_rows, deeper) =
+                    (after(&rows, STRIP, a.height()), after(&inner, DEPTH, a.width()));
+                let mut next_inner = inner.clone();
+                if next_rows.is_empty() {
+                    (next_rows, next_inner) = (0..a.height().min(STRIP), deeper.clone());
+                }
+                let share = |row: usize| deeper.start + deeper.len() * row / a.height();
+                ahead.replace([Some(a.cols(next_inner)), Some(c.view().cols(cols.clone()))], next_rows);
+                ahead.push(b.rows(share(rows.start)..share(rows.end)).cols(cols.clone()));
+
                 let mut a = a.rows(rows.clone()).cols(inner.clone());
                 if a.is_transposed() {
                     copy(s, packed_a.corner_mut(rows.len(), inner.len()), a);
@@ -115,7 +129,7 @@ fn blocked<S: Simd>(s: S, mut c: MatMut, onto: Onto, a: Mat, b: Mat) {
                         other => other,
                     };
                     let b = packed_b.rows(place).cols(0..cols.len());
-                    product(s, c.reborrow().rows(rows.clone()).cols(cols), onto, a, b);
+                    product_and_fetch(s, &mut ahead, c.reborrow().rows(rows.clone()).cols(cols), onto, a, b);
                 }
             }
         }

@@ -14,6 +14,7 @@ mod matrix;
 mod norm;
 mod optimizer;
 mod parallel;
+mod prefetch;
 mod product;
 mod recurrence;
 mod rope;

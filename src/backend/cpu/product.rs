@@ -4,6 +4,7 @@
 //! time and broadcast, so it may be transposed at no cost; the rows of `b` are read as vectors.
 
 use super::matrix::{Mat, MatMut};
+use super::prefetch::Prefetcher;
 use super::simd::{Simd, enable};
 
 /// What a product is added to.
@@ -15,9 +16,18 @@ pub enum Onto<'a> {
     Matrix(Mat<'a>),
 }
 
+/// How many terms of a sum are added between two bursts of prefetches.
+const PREFETCH_EVERY: usize = 16;
+
 /// `c = onto + a b`.
-#[inline(never)]
+#[inline(always)]
 pub fn product<S: Simd>(s: S, c: MatMut, onto: Onto, a: Mat, b: Mat) {
+    product_and_fetch(s, &mut Prefetcher::default(), c, onto, a, b);
+}
+
+/// `c = onto + a b`, while working off the queue of `ahead`.
+#[inline(never)]
+pub fn product_and_fetch<S: Simd>(s: S, ahead: &mut Prefetcher, c: MatMut, onto: Onto, a: Mat, b: Mat) {
     let c = c.view();
     let addend = match onto {
         Onto::Zero => None,
@@ -33,12 +43,12 @@ pub fn product<S: Simd>(s: S, c: MatMut, onto: Onto, a: Mat, b: Mat) {
             // SAFETY: the shapes agree, `c` is ours to write, and each panel fits in what is left.
             col += unsafe {
                 match (c.width() - col) / S::LANES {
-                    4.. if S::ROOMY => operands.panel::<S, 6, 4, false>(s, col),
-                    3 if S::ROOMY => operands.panel::<S, 8, 3, false>(s, col),
-                    2.. if S::ROOMY => operands.panel::<S, 8, 2, false>(s, col),
-                    2.. => operands.panel::<S, 6, 2, false>(s, col),
-                    1 => operands.panel::<S, 8, 1, false>(s, col),
-                    0 => operands.panel::<S, 8, 1, true>(s, col),
+                    4.. if S::ROOMY => operands.panel::<S, 6, 4, false>(s, ahead, col),
+                    3 if S::ROOMY => operands.panel::<S, 8, 3, false>(s, ahead, col),
+                    2.. if S::ROOMY => operands.panel::<S, 8, 2, false>(s, ahead, col),
+                    2.. => operands.panel::<S, 6, 2, false>(s, ahead, col),
+                    1 => operands.panel::<S, 8, 1, false>(s, ahead, col),
+                    0 => operands.panel::<S, 8, 1, true>(s, ahead, col),
                 }
             };
         }
@@ -61,6 +71,7 @@ impl Operands<'_> {
     unsafe fn panel<S: Simd, const ROWS: usize, const VECTORS: usize, const RAGGED: bool>(
         &self,
         s: S,
+        ahead: &mut Prefetcher,
         col: usize,
     ) -> usize {
         let mut row = 0;
@@ -70,11 +81,11 @@ impl Operands<'_> {
                 match self.c.height() - row {
                     // Two blocks of four keep more sums in flight than six and two.
                     left if left >= ROWS && left != ROWS + 2 => {
-                        self.block::<S, ROWS, VECTORS, RAGGED>(s, row, col)
+                        self.block::<S, ROWS, VECTORS, RAGGED>(s, ahead, row, col)
                     }
-                    4.. => self.block::<S, 4, VECTORS, RAGGED>(s, row, col),
-                    2.. => self.block::<S, 2, VECTORS, RAGGED>(s, row, col),
-                    _ => self.block::<S, 1, VECTORS, RAGGED>(s, row, col),
+                    4.. => self.block::<S, 4, VECTORS, RAGGED>(s, ahead, row, col),
+                    2.. => self.block::<S, 2, VECTORS, RAGGED>(s, ahead, row, col),
+                    _ => self.block::<S, 1, VECTORS, RAGGED>(s, ahead, row, col),
                 }
             };
         }
@@ -90,6 +101,7 @@ impl Operands<'_> {
     unsafe fn block<S: Simd, const ROWS: usize, const VECTORS: usize, const RAGGED: bool>(
         &self,
         s: S,
+        ahead: &mut Prefetcher,
         row: usize,
         col: usize,
     ) -> usize {
@@ -97,21 +109,27 @@ impl Operands<'_> {
         let mut sums = [[s.splat(0.0); VECTORS]; ROWS];
         let (mut a_at, mut b_at) = (a.address(row, 0), b.address(0, col));
         let [a_down, a_along] = a.strides();
-        for k in 0..a.width() {
-            let mut b_k = [s.splat(0.0); VECTORS];
-            for j in 0..VECTORS {
-                // SAFETY: row `k` of `b` is as wide as `c`.
-                b_k[j] =
-                    if RAGGED { s.load(b.row(k), col) } else { unsafe { s.read(b_at.add(j * S::LANES)) } };
-            }
-            for i in 0..ROWS {
-                // SAFETY: `a` is as high as `c`.
-                let a_ik = s.splat(unsafe { *a_at.add(i * a_down) });
+        for first in (0..a.width()).step_by(PREFETCH_EVERY) {
+            ahead.advance();
+            for k in first..a.width().min(first + PREFETCH_EVERY) {
+                let mut b_k = [s.splat(0.0); VECTORS];
                 for j in 0..VECTORS {
-                    sums[i][j] = a_ik.mul_add(b_k[j], sums[i][j]);
+                    // SAFETY: row `k` of `b` is as wide as `c`.
+                    b_k[j] = if RAGGED {
+                        s.load(b.row(k), col)
+                    } else {
+                        unsafe { s.read(b_at.add(j * S::LANES)) }
+                    };
                 }
+                for i in 0..ROWS {
+                    // SAFETY: `a` is as high as `c`.
+                    let a_ik = s.splat(unsafe { *a_at.add(i * a_down) });
+                    for j in 0..VECTORS {
+                        sums[i][j] = a_ik.mul_add(b_k[j], sums[i][j]);
+                    }
+                }
+                (a_at, b_at) = (a_at.wrapping_add(a_along), b_at.wrapping_add(b.strides()[0]));
             }
-            (a_at, b_at) = (a_at.wrapping_add(a_along), b_at.wrapping_add(b.strides()[0]));
         }
         if let Some(addend) = addend {
             for i in 0..ROWS {

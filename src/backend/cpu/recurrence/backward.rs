@@ -19,7 +19,8 @@ use super::chunk::{CHUNK, Chunk, Record, query_scale};
 use super::pairs::{self, PairGradients};
 use crate::backend::RecurrenceInputs;
 use crate::backend::cpu::matrix::{Mat, MatMut, Tile, copy};
-use crate::backend::cpu::product::{Onto, product};
+use crate::backend::cpu::prefetch::Prefetcher;
+use crate::backend::cpu::product::{Onto, product_and_fetch};
 use crate::backend::cpu::simd::Simd;
 use crate::backend::cpu::steps;
 
@@ -36,6 +37,7 @@ type Gradients<'a> = RecurrenceInputs<MatMut<'a>>;
 /// One thread's scratch.
 pub struct Walk<R> {
     record: Record,
+    ahead: Prefetcher,
     chunk: Chunk<R>,
     d_state: Tile,
     state_t: Tile,
@@ -61,6 +63,7 @@ impl<R: Fixed> Walk<R> {
         let Record { keys, values, .. } = record;
         Self {
             record,
+            ahead: Prefetcher::default(),
             chunk: Chunk::new(keys),
             d_state: Tile::zeros(keys, values),
             state_t: Tile::zeros(values, keys),
@@ -85,6 +88,10 @@ impl<R: Fixed> Walk<R> {
         copy(s, self.d_state.all_mut(), given.d_ht);
         for (index, rows) in steps(0..x.q.height(), CHUNK).enumerate().rev() {
             self.chunk.load(s, x, rows.clone());
+            let read = [Some(x.q), Some(x.k), x.g, Some(given.d_o), (!R::DELTA).then_some(x.v)];
+            let written = [Some(&d.q), Some(&d.k), d.g.as_ref(), Some(&d.v)].map(|d| d.map(MatMut::view));
+            self.ahead.replace(read.into_iter().chain(written), rows.start.saturating_sub(CHUNK)..rows.start);
+            self.ahead.push(given.records.rows(index.saturating_sub(1)..index));
             let (height, saved) = (self.chunk.height, given.records.row(index));
             let squares = Mat::new(&saved[record.squares()], CHUNK).cols(0..height);
             let errors = match R::DELTA {
@@ -107,9 +114,17 @@ impl<R: Fixed> Walk<R> {
     fn through_values<S: Simd>(&mut self, s: S, squares: Mat, errors: Mat, mut dv: MatMut) {
         let height = self.chunk.height;
         let (d_o, mut minus_dv) = self.d_recalled.rows_mut(0..2 * height).split_rows(height);
-        product(s, self.d_written.rows_mut(0..height), Onto::Zero, squares.rows(0..height).t(), d_o.view());
-        product(
+        product_and_fetch(
             s,
+            &mut self.ahead,
+            self.d_written.rows_mut(0..height),
+            Onto::Zero,
+            squares.rows(0..height).t(),
+            d_o.view(),
+        );
+        product_and_fetch(
+            s,
+            &mut self.ahead,
             self.d_written.rows_mut(0..height),
             Onto::Output,
             self.chunk.leaving(),
@@ -125,7 +140,14 @@ impl<R: Fixed> Walk<R> {
             s.scale(self.d_written.row_mut(i), -self.chunk.beta[i]);
         }
         let t = squares.rows(2 * height..3 * height);
-        product(s, minus_dv.reborrow(), Onto::Zero, t.t(), self.d_written.rows(0..height));
+        product_and_fetch(
+            s,
+            &mut self.ahead,
+            minus_dv.reborrow(),
+            Onto::Zero,
+            t.t(),
+            self.d_written.rows(0..height),
+        );
         for i in 0..dv.view().height() {
             s.set_scaled(dv.row(i), -1.0, minus_dv.row(i));
         }
@@ -137,8 +159,9 @@ impl<R: Fixed> Walk<R> {
         let (height, readers, values) = (self.chunk.height, self.chunk.readers(), self.record.values);
         copy(s, self.errors_t.corner_mut(values, height), errors.t());
         let mut da = self.d_scores.corner_mut(readers, height);
-        product(
+        product_and_fetch(
             s,
+            &mut self.ahead,
             da.reborrow(),
             Onto::Zero,
             self.d_recalled.rows(0..readers),
@@ -171,17 +194,32 @@ impl<R: Fixed> Walk<R> {
         let (height, readers) = (self.chunk.height, self.chunk.readers());
         let y = self.d_recalled.rows(0..readers);
         copy(s, self.state_t.all_mut(), state.t());
-        product(s, self.d_entering.rows_mut(0..readers), Onto::Zero, y, self.state_t.all());
-        copy(s, self.d_state_t.all_mut(), self.d_state.all().t());
-        product(
+        product_and_fetch(
             s,
+            &mut self.ahead,
+            self.d_entering.rows_mut(0..readers),
+            Onto::Zero,
+            y,
+            self.state_t.all(),
+        );
+        copy(s, self.d_state_t.all_mut(), self.d_state.all().t());
+        product_and_fetch(
+            s,
+            &mut self.ahead,
             self.d_leaving.rows_mut(0..height),
             Onto::Zero,
             self.written.rows(0..height),
             self.d_state_t.all(),
         );
         self.chunk.decay_state(s, &mut self.d_state);
-        product(s, self.d_state.all_mut(), Onto::Output, self.chunk.entering().t(), y);
+        product_and_fetch(
+            s,
+            &mut self.ahead,
+            self.d_state.all_mut(),
+            Onto::Output,
+            self.chunk.entering().t(),
+            y,
+        );
     }
 
     /// Adds up each token's `dq`, `dk` and `dg`, and writes them out with `dbeta`.

@@ -14,7 +14,8 @@ use super::chunk::{CHUNK, Chunk, Record};
 use super::{Fixed, pairs};
 use crate::backend::RecurrenceInputs;
 use crate::backend::cpu::matrix::{Mat, MatMut, Tile, copy};
-use crate::backend::cpu::product::{Onto, product};
+use crate::backend::cpu::prefetch::Prefetcher;
+use crate::backend::cpu::product::{Onto, product_and_fetch};
 use crate::backend::cpu::simd::Simd;
 use crate::backend::cpu::steps;
 
@@ -29,6 +30,7 @@ pub struct Outputs<'a> {
 /// One thread's scratch.
 pub struct Walk<R> {
     record: Record,
+    ahead: Prefetcher,
     chunk: Chunk<R>,
     state: Tile,
     keys_t: Tile,
@@ -44,6 +46,7 @@ impl<R: Fixed> Walk<R> {
     pub fn new(record: Record) -> Self {
         Self {
             record,
+            ahead: Prefetcher::default(),
             chunk: Chunk::new(record.keys),
             state: Tile::zeros(record.keys, record.values),
             keys_t: Tile::zeros(record.keys, CHUNK),
@@ -59,10 +62,14 @@ impl<R: Fixed> Walk<R> {
         copy(s, self.state.all_mut(), x.h0.unwrap_or(Mat::new(&[], 0)));
         for (index, rows) in steps(0..x.q.height(), CHUNK).enumerate() {
             self.chunk.load(s, x, rows.clone());
+            let (next, records) = (rows.end..x.q.height().min(rows.end + CHUNK), out.records.view());
+            self.ahead.replace([Some(x.q), Some(x.k), x.g, Some(x.v), Some(out.o.view())], next);
+            self.ahead.push(records.rows(records.height().min(index + 1)..records.height().min(index + 2)));
             let (height, readers, width) = (self.chunk.height, self.chunk.readers(), x.v.width());
             pairs::scores(s, &self.chunk, &mut self.keys_t, self.squares.corner_mut(readers, height));
-            product(
+            product_and_fetch(
                 s,
+                &mut self.ahead,
                 self.recalled.rows_mut(0..readers),
                 Onto::Zero,
                 self.chunk.entering(),
@@ -75,13 +82,21 @@ impl<R: Fixed> Walk<R> {
             }
             let from_state = Onto::Matrix(self.recalled.corner(rows.len(), width));
             let a_qk = self.squares.corner(rows.len(), height);
-            product(s, out.o.reborrow().rows(rows), from_state, a_qk, self.written.corner(height, width));
+            product_and_fetch(
+                s,
+                &mut self.ahead,
+                out.o.reborrow().rows(rows),
+                from_state,
+                a_qk,
+                self.written.corner(height, width),
+            );
             if index < out.records.view().height() {
                 self.save(s, out.records.row(index));
             }
             self.chunk.decay_state(s, &mut self.state);
-            product(
+            product_and_fetch(
                 s,
+                &mut self.ahead,
                 self.state.all_mut(),
                 Onto::Output,
                 self.chunk.leaving().t(),
@@ -104,7 +119,14 @@ impl<R: Fixed> Walk<R> {
             }
         }
         let t = self.squares.rows(2 * height..3 * height).cols(0..height);
-        product(s, self.errors.rows_mut(0..height), Onto::Zero, t, self.recalled.rows(height..2 * height));
+        product_and_fetch(
+            s,
+            &mut self.ahead,
+            self.errors.rows_mut(0..height),
+            Onto::Zero,
+            t,
+            self.recalled.rows(height..2 * height),
+        );
         for i in 0..height {
             s.set_scaled(self.written.row_mut(i), self.chunk.beta[i], self.errors.row(i));
         }
