@@ -52,7 +52,11 @@ fn read_heads(table: &mut Table, key: &str, hidden_size: usize) -> (usize, usize
 /// The base of the rotary encoding of the `dims` channels under `key`, if it is switched on.
 fn read_rope(table: &mut Table, default: bool, key: &str, dims: usize) -> Option<f64> {
     let rope = table.flag("rope", default);
-    table.require(!rope || dims % 2 == 0, key, format!("is {dims}, but must be even while `rope` is true"));
+    table.require(
+        !rope || dims.is_multiple_of(2),
+        key,
+        format!("is {dims}, but must be even while `rope` is true"),
+    );
     rope.then_some(table.number("rope_base", 10_000.0, 1.0..=1e12))
 }
 
@@ -75,7 +79,7 @@ impl RuleConfig {
         let (heads, head_dim) = read_heads(table, "head_dim", hidden_size);
         let value_heads = table.size("value_heads", heads, 1..=MAX_HEADS);
         let complaint = format!("is {value_heads}, but must be a multiple of the {heads} `heads`");
-        table.require(value_heads % heads == 0, "value_heads", complaint);
+        table.require(value_heads.is_multiple_of(heads), "value_heads", complaint);
         let gates =
             [("sigmoid", Some(Activation::Sigmoid)), ("swish", Some(Activation::Silu)), ("none", None)];
         let config = Self {

@@ -36,8 +36,10 @@ impl Named {
 /// How an op's inputs become values: tracked on a tape, or constant.
 type Lift<'a> = &'a mut dyn FnMut(&'static str, &Tensor) -> Value;
 
+type Apply = dyn Fn(Lift) -> Result<Vec<Value>>;
+
 /// An op with its inputs, behind one type for all ops.
-struct Call(Box<dyn Fn(Lift) -> Result<Vec<Value>>>);
+struct Call(Box<Apply>);
 
 /// Outputs, and each input's gradient under the input's name.
 type Results = (Vec<Tensor>, Vec<(&'static str, Tensor)>);

@@ -114,10 +114,10 @@ impl Operands<'_> {
             for k in first..a.width().min(first + PREFETCH_EVERY) {
                 let mut b_k = [s.splat(0.0); VECTORS];
                 for j in 0..VECTORS {
-                    // SAFETY: row `k` of `b` is as wide as `c`.
                     b_k[j] = if RAGGED {
                         s.load(b.row(k), col)
                     } else {
+                        // SAFETY: row `k` of `b` is as wide as `c`.
                         unsafe { s.read(b_at.add(j * S::LANES)) }
                     };
                 }
@@ -135,9 +135,12 @@ impl Operands<'_> {
             for i in 0..ROWS {
                 for j in 0..VECTORS {
                     let from = addend.address(row + i, 0).wrapping_add(col + j * S::LANES);
-                    // SAFETY: the addend has the shape of `c`.
-                    sums[i][j] +=
-                        if RAGGED { s.load(addend.row(row + i), col) } else { unsafe { s.read(from) } };
+                    sums[i][j] += if RAGGED {
+                        s.load(addend.row(row + i), col)
+                    } else {
+                        // SAFETY: the addend has the shape of `c`.
+                        unsafe { s.read(from) }
+                    };
                 }
             }
         }
