@@ -1,0 +1,54 @@
+//! The C entry points, under the names that CUDA 13.0 gives them.
+//!
+//! Every call finishes its work before it returns, so streams and events order nothing and their
+//! handles carry no state. A failure is printed to stderr and returned as the library's own code.
+//!
+//! # Safety
+//! Each function asks of its pointers what NVIDIA's function of the same name does.
+#![allow(non_snake_case, clippy::missing_safety_doc, clippy::too_many_arguments)]
+
+mod absent;
+mod blas;
+mod context;
+mod launch;
+mod status;
+mod transfer;
+
+use std::ffi::{CString, c_char, c_void};
+
+pub use blas::*;
+pub use context::*;
+pub use launch::*;
+pub use status::{Status, cuGetErrorName, cuGetErrorString};
+pub use transfer::*;
+
+use crate::{Error, events};
+
+/// A context, stream, event, module, function or library handle.
+pub type Handle = *mut c_void;
+/// The value of every handle that has no state.
+const STATELESS: Handle = std::ptr::without_provenance_mut(0x100);
+
+/// Where a call puts a result. It has the ABI of a pointer that may be null.
+pub type Out<'a, T> = Option<&'a mut std::mem::MaybeUninit<T>>;
+
+fn give<T>(out: Out<T>, value: T) -> Result<(), Error> {
+    out.ok_or_else(null)?.write(value);
+    Ok(())
+}
+
+fn null() -> Error {
+    Error::Invalid("a null pointer".to_owned())
+}
+
+/// Passes `sink` each event on this thread since the previous call, as JSON, and records from now on.
+#[unsafe(no_mangle)]
+pub extern "C" fn ptx_simulator_record(
+    sink: extern "C" fn(*mut c_void, *const c_char),
+    context: *mut c_void,
+) {
+    // JSON escapes the one byte that a C string cannot hold.
+    for event in events::take().into_iter().flat_map(CString::new) {
+        sink(context, event.as_ptr());
+    }
+}

@@ -1,0 +1,134 @@
+//! Limits, the environment, and the C entry points.
+
+use std::ffi::CString;
+use std::mem::MaybeUninit;
+use std::process::Command;
+use std::ptr::{null, null_mut};
+
+use ptx_simulator::{Error, Module, Shape, api, memory};
+use serde_json::json;
+
+use crate::support::{events, launch, module, results, shape};
+
+#[test]
+fn launch_limits() {
+    let plain = module("");
+    let bounded = |directive: &str| plain.replace("out) {", &format!("out) {directive} {{"));
+    let base = shape(1, 32);
+    for (ptx, allowed, refused) in [
+        (&plain, shape(1, 1024), Shape { block: [32, 33, 1], ..base }),
+        (&plain, Shape { block: [1, 1, 64], ..base }, Shape { block: [1, 1, 65], ..base }),
+        (&plain, shape(1, 1), shape(0, 1)),
+        (&plain, shape(1, 1), shape(1, 0)),
+        (&plain, Shape { grid: [1, 65_535, 1], ..base }, Shape { grid: [1, 65_536, 1], ..base }),
+        (&plain, Shape { shared_bytes: 44 << 10, ..base }, Shape { shared_bytes: (44 << 10) + 1, ..base }),
+        (&bounded(".maxntid 64, 1, 1"), Shape { block: [8, 8, 1], ..base }, shape(1, 65)),
+        (&bounded(".reqntid 64"), shape(1, 64), shape(1, 32)),
+    ] {
+        launch(ptx, allowed).unwrap();
+        assert!(matches!(launch(ptx, refused), Err(Error::Invalid(_))), "{refused:?}");
+    }
+}
+
+#[test]
+fn more_shared_memory_needs_the_opt_in() {
+    let kernel = Module::load(&module("")).unwrap().kernel("test").unwrap();
+    let run = || kernel.launch(Shape { shared_bytes: 159 << 10, ..shape(1, 1) }, &[&[0; 8]]);
+    assert!(run().is_err() && kernel.allow_shared((159 << 10) + 1).is_err());
+    kernel.allow_shared(159 << 10).unwrap();
+    run().unwrap();
+}
+
+#[test]
+fn new_memory_is_nan() {
+    for load in ["ld.global.f32 %r0, [%mine];", "ld.shared.f32 %r0, [%slot];"] {
+        assert!(f32::from_bits(results(load, 1)[0]).is_nan());
+    }
+}
+
+/// The result of a call that must succeed.
+fn out<T>(call: impl FnOnce(api::Out<T>) -> api::Status) -> T {
+    let mut value = MaybeUninit::uninit();
+    assert_eq!(call(Some(&mut value)), 0);
+    // SAFETY: a call that succeeds writes its result.
+    unsafe { value.assume_init() }
+}
+
+#[test]
+fn a_round_trip_through_the_c_entry_points() {
+    let ptx = module("ld.global.u32 %r0, [%mine]; add.u32 %r0, %r0, %t; st.global.u32 [%mine], %r0;");
+    let ptx = CString::new(ptx).unwrap();
+    let buffer = out(|address| api::cuMemAllocAsync(address, 16, null_mut()));
+    let mut host = [10u32; 4];
+    events();
+    // SAFETY: the strings and `host` outlive the calls, and each handle is used before it is unloaded.
+    unsafe {
+        let module = out(|module| api::cuModuleLoadData(module, ptx.as_ptr()));
+        let kernel = out(|kernel| api::cuModuleGetFunction(kernel, module.as_ref(), c"test".as_ptr()));
+        let parameters = [(&raw const buffer).cast()];
+        let run = |threads| {
+            api::cuLaunchKernel(
+                kernel.as_ref(),
+                1,
+                1,
+                1,
+                threads,
+                1,
+                1,
+                0,
+                null_mut(),
+                parameters.as_ptr(),
+                null(),
+            )
+        };
+        assert_eq!(api::cuMemcpyHtoDAsync_v2(buffer, host.as_ptr().cast(), 16, null_mut()), 0);
+        assert_eq!(api::cuMemsetD8_v2(buffer + 4, 0, 4), 0);
+        assert_eq!(run(4), 0);
+        assert_eq!(api::cuMemcpyDtoD_v2(buffer, buffer + 12, 4), 0);
+        assert_eq!(api::cuMemcpyDtoH_v2(host.as_mut_ptr().cast(), buffer, 16), 0);
+        assert_eq!([run(5), api::cuMemsetD8_v2(buffer, 0, 17)], [700, 1]);
+        assert_eq!(api::cuModuleUnload(Some(Box::from_raw(module))), 0);
+    }
+    assert_eq!(host, [13, 1, 12, 13]);
+    let mut events = events();
+    assert_eq!(events.remove(2)["event"], "launch");
+    let copy = |direction, bytes| json!({"event": "copy", "direction": direction, "bytes": bytes});
+    let fill = json!({"event": "memset", "bytes": 4});
+    assert_eq!(events, [copy("to_device", 16), fill, copy("on_device", 4), copy("to_host", 16)]);
+}
+
+#[test]
+fn there_is_no_time() {
+    unsafe extern "C" {
+        safe fn cuEventElapsedTime_v2() -> api::Status;
+    }
+    assert_eq!(cuEventElapsedTime_v2(), 801);
+}
+
+/// The environment is read once, so this test runs itself again in a process of its own.
+#[test]
+fn the_environment_describes_another_device() {
+    if std::env::var("PTX_SIMULATOR_CAPABILITY").is_ok_and(|capability| capability == "75") {
+        let attributes = [75, 76, 97].map(|which| out(|value| api::cuDeviceGetAttribute(value, which, 0)));
+        assert_eq!(attributes, [7, 5, 65_536]);
+        assert!(matches!(Module::load(&module("")), Err(Error::Ptx { .. })));
+        let all = memory::allocate(1000).unwrap();
+        assert_eq!(api::cuMemAlloc_v2(Some(&mut MaybeUninit::uninit()), 1), 2);
+        memory::free(all).unwrap();
+        assert_eq!(api::cuMemsetD8_v2(memory::allocate(1).unwrap(), 0, 1), 0);
+        return;
+    }
+    let log = format!("{}/events-{}.jsonl", env!("CARGO_TARGET_TMPDIR"), std::process::id());
+    let child = Command::new(std::env::current_exe().unwrap())
+        .arg("the_environment_describes_another_device")
+        .env("PTX_SIMULATOR_CAPABILITY", "75")
+        .env("PTX_SIMULATOR_SHARED_BYTES", "65536")
+        .env("PTX_SIMULATOR_MEMORY_BYTES", "1000")
+        .env("PTX_SIMULATOR_LOG", &log)
+        .output()
+        .unwrap();
+    assert!(child.status.success(), "{}", String::from_utf8_lossy(&child.stdout));
+    let logged: serde_json::Value = serde_json::from_slice(&std::fs::read(&log).unwrap()).unwrap();
+    std::fs::remove_file(log).unwrap();
+    assert_eq!(logged, json!({"event": "memset", "bytes": 1}));
+}

@@ -1,0 +1,10 @@
+//! Tests of the simulator on small PTX, and on two matrix products that Triton 3.9 compiled.
+
+mod arithmetic;
+mod blas;
+mod control;
+mod counts;
+mod device;
+mod faults;
+mod support;
+mod tensor;
