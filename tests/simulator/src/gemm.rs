@@ -76,7 +76,7 @@ impl Matrix {
         let mut bytes = vec![0; rows * size];
         (0..columns).try_for_each(|column| {
             let offset = column * self.leading * size;
-            allocation.read(start + offset, &mut bytes);
+            allocation.view().read(start + offset, &mut bytes);
             visit(column, self.address + offset as u64, &mut bytes)
         })
     }

@@ -76,7 +76,7 @@ impl Kernel {
     /// Runs the kernel to its end, given the bytes of each parameter.
     pub fn launch(&self, shape: Shape, arguments: &[&[u8]]) -> Result<(), Error> {
         self.check(shape)?;
-        let counts = execute::run(self, shape, &self.pack(arguments)?, events::wanted())?;
+        let counts = execute::run(self, shape, self.pack(arguments)?, events::wanted())?;
         events::emit(|| {
             json!({
                 "event": "launch",

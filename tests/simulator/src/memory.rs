@@ -5,6 +5,7 @@
 //! again, so an address tells which allocation it strayed from, and whether that has been freed.
 
 use std::collections::BTreeMap;
+use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -50,19 +51,38 @@ impl Allocation {
     }
 
     #[inline(always)]
-    fn pointer(&self, offset: usize, bytes: usize) -> *mut u8 {
-        assert!(offset <= self.len() && bytes <= self.len() - offset);
+    pub fn view(&self) -> View<'_> {
+        View { bytes: self.bytes, owner: PhantomData }
+    }
+}
+
+/// Bytes that can be copied in and out with no reference to them, which another thread might alias.
+#[derive(Clone, Copy)]
+pub(crate) struct View<'a> {
+    bytes: NonNull<[u8]>,
+    owner: PhantomData<&'a mut [u8]>,
+}
+
+impl<'a> View<'a> {
+    #[inline(always)]
+    pub fn new(bytes: &'a mut [u8]) -> Self {
+        Self { bytes: bytes.into(), owner: PhantomData }
+    }
+
+    #[inline(always)]
+    fn pointer(self, offset: usize, bytes: usize) -> *mut u8 {
+        assert!(bytes <= self.bytes.len() && offset <= self.bytes.len() - bytes);
         self.bytes.as_ptr().cast::<u8>().wrapping_add(offset)
     }
 
     #[inline(always)]
-    pub fn read(&self, offset: usize, into: &mut [u8]) {
-        // SAFETY: `pointer` checks the range, and no reference to the allocation's bytes ever exists.
+    pub fn read(self, offset: usize, into: &mut [u8]) {
+        // SAFETY: `pointer` checks the range, and no reference to it exists while the view does.
         unsafe { self.pointer(offset, into.len()).copy_to_nonoverlapping(into.as_mut_ptr(), into.len()) }
     }
 
     #[inline(always)]
-    pub fn write(&self, offset: usize, from: &[u8]) {
+    pub fn write(self, offset: usize, from: &[u8]) {
         // SAFETY: as in `read`.
         unsafe { self.pointer(offset, from.len()).copy_from_nonoverlapping(from.as_ptr(), from.len()) }
     }
@@ -146,14 +166,14 @@ pub fn free(address: u64) -> Result<(), Error> {
 /// Copies from the device.
 pub fn read(address: u64, into: &mut [u8]) -> Result<(), Error> {
     let (allocation, offset) = span(address, into.len())?;
-    allocation.read(offset, into);
+    allocation.view().read(offset, into);
     Ok(())
 }
 
 /// Copies to the device.
 pub fn write(address: u64, from: &[u8]) -> Result<(), Error> {
     let (allocation, offset) = span(address, from.len())?;
-    allocation.write(offset, from);
+    allocation.view().write(offset, from);
     Ok(())
 }
 
@@ -161,13 +181,13 @@ pub fn write(address: u64, from: &[u8]) -> Result<(), Error> {
 pub(crate) fn copy(to: u64, from: u64, bytes: usize) -> Result<(), Error> {
     let ((target, to), (source, from)) = (span(to, bytes)?, span(from, bytes)?);
     // SAFETY: `pointer` checks both ranges, which may overlap.
-    unsafe { target.pointer(to, bytes).copy_from(source.pointer(from, bytes), bytes) };
+    unsafe { target.view().pointer(to, bytes).copy_from(source.view().pointer(from, bytes), bytes) };
     Ok(())
 }
 
 pub(crate) fn fill(address: u64, value: u8, bytes: usize) -> Result<(), Error> {
     let (allocation, offset) = span(address, bytes)?;
     // SAFETY: `pointer` checks the range.
-    unsafe { allocation.pointer(offset, bytes).write_bytes(value, bytes) };
+    unsafe { allocation.view().pointer(offset, bytes).write_bytes(value, bytes) };
     Ok(())
 }

@@ -61,6 +61,27 @@ pub fn each(mut mask: Mask) -> impl Iterator<Item = usize> {
     })
 }
 
+/// Visits the lanes of `mask`, in an unrolled loop if that is all of them.
+#[inline(always)]
+pub fn for_each(mask: Mask, mut visit: impl FnMut(usize)) {
+    if mask == ALL {
+        for lane in 0..WARP {
+            visit(lane);
+        }
+    } else {
+        for lane in each(mask) {
+            visit(lane);
+        }
+    }
+}
+
+/// Whether all lanes are active, and each one's `bytes` bytes follow those of the lane before.
+#[inline(always)]
+pub fn contiguous(offsets: &Lanes<usize>, mask: Mask, bytes: usize) -> bool {
+    let gaps = (1..WARP).fold(0, |gaps, lane| gaps | offsets[lane].wrapping_sub(offsets[lane - 1]) ^ bytes);
+    mask == ALL && gaps == 0
+}
+
 /// The lowest lane of `mask`.
 #[inline(always)]
 pub fn first(mask: Mask) -> usize {

@@ -54,14 +54,19 @@ refuse! {
     cuMemHostAlloc cuMemFreeHost cuMemcpyPeerAsync cuStreamBeginCapture_v2 cuStreamEndCapture
 }
 refuse!(blas: cublasSgemm_v2 cublasDgemm_v2 cublasSgemmStridedBatched cublasDgemmStridedBatched);
-refuse!(random: curandGenerateUniform curandGenerateUniformDouble curandGenerateNormal curandGenerateNormalDouble);
+refuse! {
+    random: curandGenerateUniform curandGenerateUniformDouble curandGenerateNormal curandGenerateNormalDouble
+}
 
 // Host objects from nvcc register their kernels with the runtime before `main`, and never launch them.
 succeed! {
     __cudaRegisterFatBinaryEnd __cudaUnregisterFatBinary __cudaRegisterFunction __cudaRegisterVar
     __cudaInitModule
 }
-refuse!(driver: __cudaPushCallConfiguration __cudaPopCallConfiguration __cudaGetKernel __cudaLaunchKernel cudaLaunchKernel);
+refuse! {
+    driver: __cudaPushCallConfiguration __cudaPopCallConfiguration __cudaGetKernel __cudaLaunchKernel
+    cudaLaunchKernel
+}
 
 #[unsafe(no_mangle)]
 extern "C" fn __cudaRegisterFatBinary() -> Handle {

@@ -1,7 +1,8 @@
-//! `setp` and `selp`.
+//! `setp`, `set` and `selp`.
 
 use super::rounding::Half;
 use super::{Decoded, Decoder, Refusal};
+use crate::ptx::Operand;
 use crate::registers::Value;
 
 /// The outcomes of a comparison. A relation is the set of those for which it holds.
@@ -75,6 +76,20 @@ impl Decoder<'_> {
             }?;
         }
         Ok(())
+    }
+
+    /// A comparison whose outcome is a number.
+    pub fn set(&mut self) -> Decoded {
+        let truth = match self.take_type()? {
+            "u16" | "s16" | "u32" | "s32" => !0,
+            "f32" => 1f32.to_bits(),
+            ty @ ("f16" | "bf16") => Half::named(ty).ok_or(Refusal::Unknown)?.nearest(1.0).into(),
+            _ => return Err(Refusal::Unknown),
+        };
+        let (d, outcome) = (self.output::<u32>(&self.operand(0)?)?, self.scratch()?);
+        self.operands[0] = Operand::Fixed(outcome);
+        self.compare()?;
+        self.map(d, outcome, move |holds: bool| if holds { truth } else { 0 })
     }
 
     pub fn select(&mut self) -> Decoded {

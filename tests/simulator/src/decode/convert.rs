@@ -81,9 +81,7 @@ impl Conversion {
                 Some(n) if self.rounding == Rounding::Nearest => (n as f32).encode(),
                 _ => self.rounding.single(value, residue).encode(),
             },
-            Format::Double => {
-                value.encode().wrapping_add_signed(self.rounding.step(value < 0.0, residue).into())
-            }
+            Format::Double => self.rounding.double((value, residue)).encode(),
         }
     }
 }

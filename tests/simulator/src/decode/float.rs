@@ -57,6 +57,9 @@ impl Decoder<'_> {
         match ty {
             "f32" => self.single(name),
             "f64" => {
+                if let Some(mode) = self.take_any(&["rz", "rm", "rp"]).map(Rounding::named) {
+                    return self.directed_double(name, mode);
+                }
                 self.take_any(&["rn", "approx"]);
                 if self.take("ftz") {
                     self.before(1, |x: f64| if x.is_subnormal() { 0f64.copysign(x) } else { x })?;
@@ -112,6 +115,15 @@ impl Decoder<'_> {
         }
     }
 
+    fn directed_double(&mut self, name: &str, mode: Rounding) -> Decoded {
+        match name {
+            "add" => self.binary(move |a, b| mode.double(mode.sum(a, b))),
+            "sub" => self.binary(move |a, b: f64| mode.double(mode.sum(a, -b))),
+            "mul" => self.binary(move |a: f64, b: f64| mode.double((a * b, a.mul_add(b, -(a * b))))),
+            _ => Err(Refusal::Unknown),
+        }
+    }
+
     fn half(&mut self, name: &str, format: Half, paired: bool) -> Decoded {
         self.take("rn");
         let (sources, f): (usize, fn(f64, f64, f64) -> f64) = match name {
@@ -120,6 +132,8 @@ impl Decoder<'_> {
             "add" => (2, |a, b, _| a + b),
             "sub" => (2, |a, b, _| a - b),
             "mul" => (2, |a, b, _| a * b),
+            "min" if self.take("NaN") => (2, |a, b, _| if a.is_nan() || a < b { a } else { b }),
+            "max" if self.take("NaN") => (2, |a, b, _| if a.is_nan() || a > b { a } else { b }),
             "min" => (2, |a, b, _| a.min(b)),
             "max" => (2, |a, b, _| a.max(b)),
             "fma" => (3, |a, b, c| a * b + c),

@@ -5,6 +5,7 @@
 //! is written for one lane, as a closure whose argument types say how to read the operands.
 
 mod allocate;
+mod carry;
 mod compare;
 mod convert;
 mod float;
@@ -23,8 +24,10 @@ use crate::ptx::{Body, Operand, Statement, size_of_type};
 use crate::registers::{Row, SPECIALS};
 use crate::{Error, FaultKind};
 
+/// The row of the carry flag.
+const CARRY: Row = SPECIALS.len() as Row;
 /// Rows for the values that pass between the instructions of one statement.
-const SCRATCH: Range<Row> = SPECIALS.len() as Row..SPECIALS.len() as Row + 16;
+const SCRATCH: Range<Row> = CARRY + 1..CARRY + 17;
 
 /// Why a statement cannot be decoded.
 #[derive(Debug, thiserror::Error)]
@@ -117,6 +120,9 @@ impl<'a> Decoder<'a> {
             "mov" => self.mov(),
             "cvt" => self.convert(),
             "setp" => self.compare(),
+            "set" => self.set(),
+            name @ ("addc" | "subc" | "madc") => self.with_carry(name),
+            name @ ("add" | "sub" | "mad") if self.modifiers.contains(&"cc") => self.with_carry(name),
             "selp" => self.select(),
             name => match self.take_type()? {
                 ty if ty.contains('f') => self.float(name, ty),

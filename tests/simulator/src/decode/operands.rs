@@ -1,6 +1,6 @@
 //! Finds the rows of operands, and spreads one lane's arithmetic over a warp.
 
-use super::{Decoded, Decoder, Refusal};
+use super::{Decoded, Decoder, Refusal, SCRATCH};
 use crate::program::{Compute, Op};
 use crate::ptx::Operand;
 use crate::registers::{Mask, Registers, Row, Value, lanes};
@@ -79,6 +79,7 @@ impl<'a> Decoder<'a> {
     pub fn output<T: Value>(&mut self, operand: &Operand) -> Decoded<Row> {
         match *operand {
             Operand::Register(register) if self.body.is_wide(register) == T::WIDE => Ok(self.rows[register]),
+            Operand::Fixed(row) if SCRATCH.contains(&row) => Ok(row),
             Operand::Sink => self.scratch(),
             _ => Err(Refusal::Operands),
         }

@@ -23,7 +23,7 @@ impl Rounding {
 
     /// What to add to the bits of the nearest float, which the exact value exceeds by `excess`.
     #[inline(always)]
-    pub fn step(self, negative: bool, excess: f64) -> i32 {
+    fn step(self, negative: bool, excess: f64) -> i32 {
         let outward = if negative { -excess } else { excess };
         let (away, towards) = (self == Self::Up, self == Self::Down);
         let (away, towards) = if negative { (towards, away) } else { (away, towards) };
@@ -38,14 +38,28 @@ impl Rounding {
         f32::from_bits(nearest.to_bits().wrapping_add_signed(step))
     }
 
+    /// Rounds an exact value, given as the nearest double and what is left over.
+    #[inline(always)]
+    pub fn double(self, (value, residue): (f64, f64)) -> f64 {
+        f64::from_bits(
+            value.to_bits().wrapping_add_signed(self.step(value.is_sign_negative(), residue).into()),
+        )
+    }
+
+    /// `a + b`, as the nearest double and what is left over.
+    #[inline(always)]
+    pub fn sum(self, a: f64, b: f64) -> (f64, f64) {
+        // Negating twice gives an exact zero the sign that rounding down asks for.
+        let sum = if self == Self::Down { -(-a - b) } else { a + b };
+        let part = sum - a;
+        (sum, (a - (sum - part)) + (b - part))
+    }
+
     /// `a b + c`, for the directed modes.
     #[inline(always)]
     pub fn fused(self, a: f32, b: f32, c: f32) -> f32 {
-        let (product, c) = (f64::from(a) * f64::from(b), f64::from(c));
-        // Negating twice gives an exact zero the sign that rounding down asks for.
-        let sum = if self == Self::Down { -(-product - c) } else { product + c };
-        let part = sum - product;
-        self.single(sum, (product - (sum - part)) + (c - part))
+        let (sum, residue) = self.sum(f64::from(a) * f64::from(b), c.into());
+        self.single(sum, residue)
     }
 
     #[inline(always)]

@@ -5,6 +5,8 @@
 //! `b`, a tile's rows are the product's columns. In `c` and `d`, a pair of registers holds the even and
 //! odd columns of eight rows.
 
+use std::hint::black_box;
+
 use super::convert::TF32;
 use super::operands::compute;
 use super::{Decoded, Decoder, Refusal};
@@ -39,6 +41,7 @@ impl Decoder<'_> {
         Ok(compute(
             #[inline(always)]
             move |registers, _| {
+                let b = b.map(|row| by_depth(&registers[row]));
                 let upper = eight_rows::<B, PACKED>(registers, &a, &b, [c[0], c[1]]);
                 let lower = eight_rows::<B, PACKED>(registers, &a[1..], &b, [c[2], c[3]]);
                 for (d, sums) in [(&d[..2], upper), (&d[2..], lower)] {
@@ -73,12 +76,18 @@ impl Decoder<'_> {
     }
 }
 
+/// A register of `b`, with the eight columns of each depth side by side.
+#[inline(always)]
+fn by_depth(words: &Lanes) -> Lanes {
+    lanes(|at| words[at % 8 * 4 + at / 8])
+}
+
 /// Eight rows of a product, from every other register of `a`.
 #[inline(always)]
 fn eight_rows<const B: usize, const PACKED: usize>(
     registers: &Registers,
     a: &[Row],
-    b: &[Row; B],
+    b: &[Lanes; B],
     c: [Row; 2],
 ) -> [[f32; 8]; 8] {
     let (even, odd) = (&registers[c[0]], &registers[c[1]]);
@@ -88,14 +97,13 @@ fn eight_rows<const B: usize, const PACKED: usize>(
     }
     for step in 0..B {
         for part in 0..PACKED {
-            let (a, b) = (
-                unpack::<PACKED>(&registers[a[2 * step]], part),
-                unpack::<PACKED>(&registers[b[step]], part),
-            );
-            for depth in 0..4 {
-                let terms: [f32; 8] = std::array::from_fn(|column| b[4 * column + depth]);
+            let a = unpack::<PACKED>(&registers[a[2 * step]], part);
+            let b = unpack::<PACKED>(&b[step], part);
+            // From memory, a broadcast is a load. From a register, it would be a slower shuffle.
+            let (a, b) = black_box((&a, &b));
+            for (depth, terms) in b.as_chunks::<8>().0.iter().enumerate() {
                 for (row, sum) in sums.iter_mut().enumerate() {
-                    add_scaled(sum, a[4 * row + depth], &terms);
+                    add_scaled(sum, a[4 * row + depth], terms);
                 }
             }
         }

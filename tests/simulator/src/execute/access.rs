@@ -5,15 +5,15 @@ use super::copies::Copies;
 use super::global::Buffers;
 use super::races::{Races, Touch};
 use super::{Checked, Counts, fail};
-use crate::memory::{LOCAL_REGION, PARAMETER_REGION, REGION_BITS, SHARED_REGION};
+use crate::memory::{LOCAL_REGION, PARAMETER_REGION, REGION_BITS, SHARED_REGION, View};
 use crate::program::{Address, AsyncCopy, Atomic, LoadMatrices, MemoryOp, Space, Words};
-use crate::registers::{ALL, Lanes, Mask, Registers, WARP, each, first, lanes, mask_of, transpose};
+use crate::registers::{ALL, Lanes, Mask, Registers, WARP, each, first, for_each, lanes, mask_of, transpose};
 use crate::simd::vectorised;
 use crate::{FaultKind, Kernel, Shape, Use};
 
 /// Everything that the running block can address.
-pub struct Memories<'a> {
-    parameters: &'a [u8],
+pub struct Memories {
+    parameters: Vec<u8>,
     shared: Vec<u8>,
     /// `local_bytes` for each thread in turn.
     local: Vec<u8>,
@@ -43,8 +43,37 @@ struct Request {
     offsets: Lanes<usize>,
 }
 
-impl<'a> Memories<'a> {
-    pub fn new(kernel: &Kernel, shape: Shape, parameters: &'a [u8], counting: bool) -> Self {
+impl Request {
+    #[inline(always)]
+    fn move_words<const SIZE: usize>(
+        &self,
+        usage: Use,
+        memory: View,
+        words: &Words,
+        registers: &mut Registers,
+    ) {
+        for (index, &row) in words.rows.iter().enumerate() {
+            let row = &mut registers[row];
+            for_each(
+                self.lanes,
+                #[inline(always)]
+                |lane| {
+                    let offset = self.offsets[lane] + index * SIZE;
+                    if usage == Use::Read {
+                        let mut word = [0; 4];
+                        memory.read(offset, &mut word[..SIZE]);
+                        row[lane] = u32::from_le_bytes(word);
+                    } else {
+                        memory.write(offset, &row[lane].to_le_bytes()[..SIZE]);
+                    }
+                },
+            );
+        }
+    }
+}
+
+impl Memories {
+    pub fn new(kernel: &Kernel, shape: Shape, parameters: Vec<u8>, counting: bool) -> Self {
         let warps = (shape.block.iter().product::<u32>() as usize).div_ceil(WARP);
         let (shared_bytes, local_bytes) =
             (kernel.layout.shared_bytes + shape.shared_bytes, kernel.layout.local_bytes);
@@ -184,7 +213,7 @@ impl<'a> Memories<'a> {
                 let buffer = &mut self.buffers.0[index];
                 if self.counting {
                     self.counts.global_request(offsets, lanes, bytes);
-                    each(lanes).for_each(|lane| buffer.count(&mut self.counts, offsets[lane], bytes));
+                    buffer.count(&mut self.counts.global_bytes, offsets, lanes, bytes)?;
                 }
                 if usage == Use::Write { buffer.claim(self.block, offsets, lanes, bytes) } else { Ok(()) }
             }
@@ -194,25 +223,13 @@ impl<'a> Memories<'a> {
     }
 
     #[inline(always)]
-    fn read(&self, target: Target, offset: usize, into: &mut [u8]) {
-        let memory = match target {
-            Target::Global(index) => return self.buffers.0[index].allocation.read(offset, into),
-            Target::Shared => &self.shared,
-            Target::Local => &self.local,
-            Target::Parameters => self.parameters,
-        };
-        into.copy_from_slice(&memory[offset..offset + into.len()]);
-    }
-
-    #[inline(always)]
-    fn write(&mut self, target: Target, offset: usize, from: &[u8]) {
-        let memory = match target {
-            Target::Global(index) => return self.buffers.0[index].allocation.write(offset, from),
-            Target::Shared => &mut self.shared,
-            Target::Local => &mut self.local,
-            Target::Parameters => unreachable!("`observe` refuses writes to parameters"),
-        };
-        memory[offset..offset + from.len()].copy_from_slice(from);
+    fn view(&mut self, target: Target) -> View<'_> {
+        match target {
+            Target::Global(index) => self.buffers.0[index].allocation.view(),
+            Target::Shared => View::new(&mut self.shared),
+            Target::Local => View::new(&mut self.local),
+            Target::Parameters => View::new(&mut self.parameters),
+        }
     }
 
     #[inline(always)]
@@ -228,39 +245,15 @@ impl<'a> Memories<'a> {
         while active != 0 {
             let request = self.resolve(address.space, &addresses, active, bytes, bytes)?;
             self.observe(&request, usage, bytes)?;
+            let memory = self.view(request.target);
             match words.size {
-                1 => self.move_words::<1>(usage, &request, words, registers),
-                2 => self.move_words::<2>(usage, &request, words, registers),
-                _ => self.move_words::<4>(usage, &request, words, registers),
+                1 => request.move_words::<1>(usage, memory, words, registers),
+                2 => request.move_words::<2>(usage, memory, words, registers),
+                _ => request.move_words::<4>(usage, memory, words, registers),
             }
             active &= !request.lanes;
         }
         Ok(())
-    }
-
-    #[inline(always)]
-    fn move_words<const SIZE: usize>(
-        &mut self,
-        usage: Use,
-        request: &Request,
-        words: &Words,
-        registers: &mut Registers,
-    ) {
-        for (index, &row) in words.rows.iter().enumerate() {
-            let row = &mut registers[row];
-            let places = each(request.lanes).map(|lane| (lane, request.offsets[lane] + index * SIZE));
-            if usage == Use::Read {
-                for (lane, offset) in places {
-                    let mut word = [0; 4];
-                    self.read(request.target, offset, &mut word[..SIZE]);
-                    row[lane] = u32::from_le_bytes(word);
-                }
-            } else {
-                for (lane, offset) in places {
-                    self.write(request.target, offset, &row[lane].to_le_bytes()[..SIZE]);
-                }
-            }
-        }
     }
 
     #[inline(never)]
@@ -275,10 +268,10 @@ impl<'a> Memories<'a> {
             self.observe(&request, Use::Atomic, bytes)?;
             for lane in each(request.lanes) {
                 let mut old = [0; 8];
-                self.read(request.target, request.offsets[lane], &mut old[..bytes]);
+                self.view(request.target).read(request.offsets[lane], &mut old[..bytes]);
                 olds[lane] = u64::from_le_bytes(old);
                 let new = (atomic.update)(olds[lane], b[lane], c[lane]);
-                self.write(request.target, request.offsets[lane], &new.to_le_bytes()[..bytes]);
+                self.view(request.target).write(request.offsets[lane], &new.to_le_bytes()[..bytes]);
             }
             left &= !request.lanes;
         }
@@ -314,11 +307,11 @@ impl<'a> Memories<'a> {
             for lane in each(request.lanes) {
                 let mut piece = [0; 16];
                 if length == 16 {
-                    self.read(request.target, request.offsets[lane], &mut piece);
-                    self.write(Target::Shared, to[lane], &piece);
+                    self.view(request.target).read(request.offsets[lane], &mut piece);
+                    self.view(Target::Shared).write(to[lane], &piece);
                 } else {
-                    self.read(request.target, request.offsets[lane], &mut piece[..length]);
-                    self.write(Target::Shared, to[lane], &piece[..length]);
+                    self.view(request.target).read(request.offsets[lane], &mut piece[..length]);
+                    self.view(Target::Shared).write(to[lane], &piece[..length]);
                 }
             }
             left &= !request.lanes;
@@ -340,7 +333,7 @@ impl<'a> Memories<'a> {
                 for (&row, offsets) in load.rows.iter().zip(offsets.as_chunks::<8>().0) {
                     let mut bytes = [[0; 4]; WARP];
                     for (into, &offset) in bytes.as_flattened_mut().chunks_exact_mut(16).zip(offsets) {
-                        self.read(Target::Shared, offset, into);
+                        self.view(Target::Shared).read(offset, into);
                     }
                     let words = lanes(|lane| u32::from_le_bytes(bytes[lane]));
                     registers[row] = if load.transposed { transpose(&words) } else { words };

@@ -37,11 +37,17 @@ impl Counts {
         let unit = bytes.max(4);
         for start in (0..WARP).step_by(width) {
             let phase = lanes & (!0 >> (WARP - width)) << start;
-            let mut demand = [0u8; WARP];
-            distinct(each(phase).map(|lane| offsets[lane] / unit), |index| {
-                demand[index * unit % BANKS_BYTES / 4] += 1
-            });
-            let transactions = demand.into_iter().max().map_or(0, u64::from);
+            let bank = |offset: usize| (offset & !(unit - 1)) % BANKS_BYTES / 4;
+            let banks = each(phase).fold(0u32, |banks, lane| banks | 1 << bank(offsets[lane]));
+            let transactions = if banks.count_ones() == phase.count_ones() {
+                u64::from(phase != 0)
+            } else {
+                let mut demand = [0u8; WARP];
+                distinct(each(phase).map(|lane| offsets[lane] & !(unit - 1)), |offset| {
+                    demand[bank(offset)] += 1
+                });
+                demand.into_iter().max().map_or(0, u64::from)
+            };
             self.shared_transactions += transactions;
             self.bank_conflicts += transactions.saturating_sub(1);
         }
@@ -60,7 +66,7 @@ impl Counts {
 fn distinct(values: impl Iterator<Item = usize>, mut visit: impl FnMut(usize)) {
     let (mut seen, mut count, mut greatest) = ([0; WARP], 0, None);
     for value in values {
-        if Some(value) > greatest || !seen[..count].contains(&value) {
+        if Some(value) > greatest || !seen[..count].iter().rev().any(|&old| old == value) {
             seen[count] = value;
             count += 1;
             greatest = greatest.max(Some(value));

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::counts::{Counts, SECTOR};
+use super::counts::SECTOR;
 use super::{Checked, fail};
 use crate::FaultKind;
 use crate::memory::{self, Allocation, REGION_BITS};
-use crate::registers::{Lanes, Mask, each};
+use crate::registers::{Lanes, Mask, WARP, contiguous, each, first, mask_of};
 
 pub struct Buffer {
     pub allocation: Arc<Allocation>,
@@ -42,34 +42,67 @@ impl Buffer {
         if self.written.is_empty() {
             self.written = vec![[0; 3]; self.allocation.len().div_ceil(SECTOR)];
         }
-        for lane in each(lanes) {
-            let [writer, own, all] = &mut self.written[offsets[lane] / SECTOR];
-            let claimed = bytes_in_sector(offsets[lane], bytes);
-            if *writer != block {
-                (*writer, *own) = (block, 0);
-            }
-            if claimed & *all & !*own != 0 {
-                return fail(FaultKind::BlocksOverlap(offsets[lane]), lane);
-            }
-            *own |= claimed;
-            *all |= claimed;
-        }
-        Ok(())
+        let written = &mut self.written[..];
+        for_sectors(
+            offsets,
+            lanes,
+            bytes,
+            #[inline(always)]
+            |sector, claimed| {
+                let [writer, own, all] = &mut written[sector];
+                if *writer != block {
+                    (*writer, *own) = (block, 0);
+                }
+                let clash = claimed & *all & !*own;
+                if clash != 0 {
+                    let offset = sector * SECTOR + clash.trailing_zeros() as usize;
+                    let lane = first(lanes & mask_of(|lane| offset.wrapping_sub(offsets[lane]) < bytes));
+                    return fail(FaultKind::BlocksOverlap(offset), lane);
+                }
+                *own |= claimed;
+                *all |= claimed;
+                Ok(())
+            },
+        )
     }
 
-    /// Counts those of the bytes that the launch has not touched before.
-    pub fn count(&mut self, counts: &mut Counts, offset: usize, bytes: usize) {
+    /// Adds to `total` those of the bytes that the launch has not touched before.
+    #[inline(always)]
+    pub fn count(&mut self, total: &mut u64, offsets: &Lanes<usize>, lanes: Mask, bytes: usize) -> Checked {
         if self.counted.is_empty() {
             self.counted = vec![0; self.allocation.len().div_ceil(SECTOR)];
         }
-        let (counted, touched) = (&mut self.counted[offset / SECTOR], bytes_in_sector(offset, bytes));
-        counts.global_bytes += u64::from((touched & !*counted).count_ones());
-        *counted |= touched;
+        for_sectors(
+            offsets,
+            lanes,
+            bytes,
+            #[inline(always)]
+            |sector, touched| {
+                *total += u64::from((touched & !self.counted[sector]).count_ones());
+                self.counted[sector] |= touched;
+                Ok(())
+            },
+        )
     }
 }
 
-/// One bit a byte. An aligned access of at most 16 bytes stays within its sector.
+/// Visits the sectors of an access, each with one bit for each byte that is touched.
 #[inline(always)]
-fn bytes_in_sector(offset: usize, bytes: usize) -> u32 {
-    ((1 << bytes) - 1) << (offset % SECTOR)
+fn for_sectors(
+    offsets: &Lanes<usize>,
+    lanes: Mask,
+    bytes: usize,
+    mut visit: impl FnMut(usize, u32) -> Checked,
+) -> Checked {
+    if offsets[0].is_multiple_of(SECTOR) && contiguous(offsets, lanes, bytes) {
+        for sector in 0..WARP * bytes / SECTOR {
+            visit(offsets[0] / SECTOR + sector, !0)?;
+        }
+    } else {
+        // An aligned access of at most 16 bytes stays within its sector.
+        for lane in each(lanes) {
+            visit(offsets[lane] / SECTOR, ((1 << bytes) - 1) << (offsets[lane] % SECTOR))?;
+        }
+    }
+    Ok(())
 }

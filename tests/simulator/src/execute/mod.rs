@@ -27,7 +27,7 @@ fn fail<T>(kind: FaultKind, lane: usize) -> Checked<T> {
 }
 
 /// Runs every block. The counts of memory traffic stay zero unless `counting`.
-pub fn run(kernel: &Kernel, shape: Shape, parameters: &[u8], counting: bool) -> Result<Counts, Error> {
+pub fn run(kernel: &Kernel, shape: Shape, parameters: Vec<u8>, counting: bool) -> Result<Counts, Error> {
     let threads = shape.block.iter().product::<u32>() as usize;
     let mut memories = Memories::new(kernel, shape, parameters, counting);
     let mut warps: Vec<_> = (0..threads.div_ceil(WARP))

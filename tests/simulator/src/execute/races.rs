@@ -130,11 +130,12 @@ impl Races {
 
     #[inline(always)]
     fn touch_cells<const N: usize>(&mut self, touch: Touch, offsets: &Lanes<usize>, lanes: Mask) -> Checked {
-        let clock = self.clock;
+        let Self { clock, shift, first_thread, .. } = *self;
+        let (reads, writes) = (&mut self.reads[..], &mut self.writes[..]);
         for lane in each(lanes) {
-            let cell = offsets[lane] >> self.shift;
-            let (reads, writes) = (&mut self.reads[cell..cell + N], &mut self.writes[cell..cell + N]);
-            let thread = self.first_thread + lane as Stamp;
+            let cell = offsets[lane] >> shift;
+            let (reads, writes) = (&mut reads[cell..][..N], &mut writes[cell..][..N]);
+            let thread = first_thread + lane as Stamp;
             let own = clock.now | thread | if touch == Touch::MatrixRead { SEVERAL } else { 0 };
             let any =
                 |stamps: &[Stamp]| stamps.iter().fold(false, |any, &stamp| any | clock.conflicts(stamp, own));

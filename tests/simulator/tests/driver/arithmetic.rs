@@ -30,14 +30,18 @@ fn integers() {
         ("lop3.b32 %r0, 0xF0, 0xCC, 0xAA, 0x6A;", 0x6A),
         ("shf.l.wrap.b32 %r0, 0x80000000, 1, 33;", 3),
         ("shf.r.clamp.b32 %r0, 1, 2, 33;", 2),
+        ("add.cc.u32 %r1, -1, 1; madc.hi.cc.u32 %r1, -1, -1, 1; addc.u32 %r0, %r1, 5;", 6),
+        ("sub.cc.u32 %r1, 0, 1; subc.u32 %r0, 9, 2;", 6),
         ("clz.b64 %r0, 1;", 63),
         ("setp.lt.s16 %p0, -1, 0; setp.lo.or.u32 %p1|%p2, -1, 0, !%p0; selp.u32 %r0, 1, 2, %p2;", 1),
         (
-            "st.shared.u8 [tile], 0x80; ld.shared.s8 %d0, [tile]; mov.b64 {%r1, %r2}, %d0; and.b32 %r0, %r1, %r2;",
+            "st.shared.u8 [tile], 0x80; ld.shared.s8 %d0, [tile];
+            mov.b64 {%r1, %r2}, %d0; and.b32 %r0, %r1, %r2;",
             !0x7F,
         ),
         (
-            "st.shared.u32 [tile], 5; atom.shared.cas.b32 %r1, [tile], 5, 9; atom.shared.exch.b32 %r0, [tile], 0;",
+            "st.shared.u32 [tile], 5; atom.shared.cas.b32 %r1, [tile], 5, 9;
+            atom.shared.exch.b32 %r0, [tile], 0;",
             9,
         ),
     ]);
@@ -61,6 +65,8 @@ fn floats() {
         ("ex2.approx.f32 %r0, 0.5;", std::f32::consts::SQRT_2.to_bits()),
         ("setp.ne.f32 %p0, 0f7FC00000, 1.0; selp.u32 %r0, 1, 0, %p0;", 0),
         ("setp.geu.f64 %p0, 0d7FF8000000000000, 1.0; selp.u32 %r0, 1, 0, %p0;", 1),
+        ("set.gt.f32.f32 %r0, 2.0, 1.0;", 1f32.to_bits()),
+        ("add.rz.f64 %d0, 1.0, 0d8000000000000001; mov.b64 {%r0, _}, %d0;", !0),
         ("fma.rn.bf16x2 %r0, 0x40004040, 0x40004000, 0x3F80BF80;", 0x40A0_40A0),
     ]);
 }
@@ -85,7 +91,7 @@ fn conversions() {
 fn unknown_instructions_and_modifiers_are_named() {
     for (body, message) in [
         ("sad.u32 %r0, 1, 2, 3;", "unknown instruction `sad.u32`"),
-        ("add.cc.u32 %r0, 1, 2;", "unknown modifier `.cc` in `add.cc.u32`"),
+        ("max.relu.s32 %r0, 1, 2;", "unknown modifier `.relu` in `max.relu.s32`"),
         ("add.u64 %d0, %r0, 2;", "unsuitable operands for `add.u64`"),
         ("mov.u32 %r0, %clock;", "unknown name `%clock`"),
     ] {

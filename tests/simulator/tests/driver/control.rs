@@ -54,8 +54,9 @@ fn inner_scopes_hide_registers_and_labels() {
 
 #[test]
 fn one_generic_access_may_reach_several_spaces() {
-    let body = ".local .b32 stack; cvta.local.u64 %d0, stack; cvt.u64.u32 %d1, %slot; cvta.shared.u64 %d1, %d1;
-        setp.lt.u32 %p0, %t, 8; selp.b64 %d0, %d0, %d1, %p0; setp.lt.u32 %p1, %t, 20; selp.b64 %d0, %d0, %mine, %p1;
+    let body = ".local .b32 stack; cvta.local.u64 %d0, stack; cvt.u64.u32 %d1, %slot;
+        cvta.shared.u64 %d1, %d1; setp.lt.u32 %p0, %t, 8; selp.b64 %d0, %d0, %d1, %p0;
+        setp.lt.u32 %p1, %t, 20; selp.b64 %d0, %d0, %mine, %p1;
         st.u32 [%d0], %t;
         ld.global.u32 %r0, [%mine]; @%p1 ld.shared.u32 %r0, [%slot]; @%p0 ld.local.u32 %r0, [stack];";
     check(body, |lane| lane);

@@ -125,8 +125,11 @@ fn inactive_lanes() {
 
 #[test]
 fn blocks_that_write_the_same_bytes() {
-    let body = "mov.u32 %r1, %ctaid.x; mad.wide.u32 %d0, %r1, 1, %out;\nst.global.u8 [%d0], 1; st.global.u8 [%d0], 2;";
+    let body = "mov.u32 %r1, %ctaid.x; mad.wide.u32 %d0, %r1, 1, %out;
+        st.global.u8 [%d0], 1; st.global.u8 [%d0], 2;";
     check([3, 1], body, ["%r1, 1", "%r1, 0"], "two blocks write", 2);
+    let body = "mov.u32 %r1, %ctaid.x; mad.wide.u32 %d0, %r1, 128, %mine;\nst.global.u32 [%d0], 1;";
+    check([3, 32], body, ["128", "96"], "at offset 96", 2);
 }
 
 #[test]
@@ -141,7 +144,8 @@ fn float_atomics_traps_and_assertions() {
 #[test]
 fn a_report_names_the_thread_and_every_inlined_site() {
     let body = "mov.u32 %r1, %ctaid.x; mad.lo.u32 %r1, %r1, 64, %t; setp.eq.u32 %p0, %r1, 104;
-        .loc 2 30 5, function_name outer, inlined_at 1 2 1 .loc 2 7 9, function_name inner, inlined_at 2 30 5 @%p0 trap;";
+        .loc 2 30 5, function_name outer, inlined_at 1 2 1 \
+        .loc 2 7 9, function_name inner, inlined_at 2 30 5 @%p0 trap;";
     let fault = fault(launch(&(module(body) + ".file 2 \"tile.cuh\""), shape(2, 64)));
     let expected = "trap\n  in test, block [1, 0, 0], thread [40, 0, 0]\n  \
         at tile.cuh:7\n  inlined at tile.cuh:30\n  inlined at test.cu:2";
