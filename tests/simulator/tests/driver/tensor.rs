@@ -84,7 +84,7 @@ fn a_shallow_bf16_mma_by_the_identity_returns_its_left_operand() {
         selp.b32 %r1, 0x3F80, 0, %p0; and.b32 %r2, %t, 4; shl.b32 %r2, %r2, 2; shl.b32 %r1, %r1, %r2;
         cvt.rn.f32.u32 %r2, %t; neg.f32 %r3, %r2;
         cvt.rn.bf16x2.f32 %r4, %r3, %r2; cvt.rn.bf16x2.f32 %r5, %r2, %r3;
-        mma.sync.aligned.m16n8k8.row.col.f32.bf16.bf16.f32
+        mma.sync.aligned.m16n8k8.row.col.f32.bf16.bf16.f32 \
             {%r2, %r3, %r6, %r7}, {%r4, %r5}, {%r1}, {0, 0, 0, 0};";
     for (register, sign) in [("%r2", 1.0), ("%r3", -1.0), ("%r6", -1.0), ("%r7", 1.0)] {
         let got = results(&format!("{setup} mov.b32 %r0, {register};"), 32);
