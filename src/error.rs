@@ -41,8 +41,18 @@ impl Error {
     }
 }
 
+/// What to do when memory is short.
+pub(crate) const TO_USE_LESS: &str = "Use shorter sequences, a smaller model, or smaller batches (`train.grad_accumulation` keeps a step's size).";
+
 impl From<candle_core::Error> for Error {
     fn from(error: candle_core::Error) -> Self {
+        let message = error.to_string();
+        if ["CUDA_ERROR_OUT_OF_MEMORY", "CUBLAS_STATUS_ALLOC_FAILED"]
+            .iter()
+            .any(|sign| message.contains(sign))
+        {
+            return Self::Device(format!("the GPU ran out of memory. {TO_USE_LESS}").into());
+        }
         Self::Device(error.into())
     }
 }

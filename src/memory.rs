@@ -4,7 +4,7 @@ use indicatif::HumanBytes;
 use sysinfo::System;
 
 use crate::Result;
-use crate::error::require;
+use crate::error::{TO_USE_LESS, require};
 
 /// The first number after `label` in one of Linux's files about this process.
 fn proc_number(file: &str, label: &str) -> Option<u64> {
@@ -30,12 +30,20 @@ pub fn peak() -> Option<u64> {
 pub fn require(work: &str, parts: &[(&str, f64)]) -> Result<()> {
     const TRIFLE: f64 = 16e6;
     let needed: f64 = parts.iter().map(|(_, bytes)| bytes).sum();
-    let Some(available) = (needed > TRIFLE).then(available).flatten() else { return Ok(()) };
+    match (needed > TRIFLE).then(available).flatten() {
+        Some(available) => require_within(available, "memory", work, parts),
+        None => Ok(()),
+    }
+}
+
+/// The same, for the `available` bytes of some other `place`.
+pub fn require_within(available: u64, place: &str, work: &str, parts: &[(&str, f64)]) -> Result<()> {
+    let needed: f64 = parts.iter().map(|(_, bytes)| bytes).sum();
     let parts: Vec<String> =
         parts.iter().map(|(part, bytes)| format!("{} for {part}", HumanBytes(*bytes as u64))).collect();
     require!(
         needed <= available as f64,
-        "{work} is too large for memory: it needs about {}, and {} is available",
+        "{work} is too large for {place}: it needs about {}, and {} is available. {TO_USE_LESS}",
         parts.join(" and "),
         HumanBytes(available)
     );

@@ -2,52 +2,112 @@
 
 use candle_core::{DType, Device, Tensor};
 
-use crate::error::refuse;
-use crate::{Result, backend};
+use crate::backend::{self, Backend, cpu::Cpu};
+use crate::error::{refuse, require};
+use crate::{Result, memory};
 
 /// A device and a precision that this build has kernels for.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Runtime {
     pub(crate) device: Device,
+    /// Of activations. Weights, gates, states and sums are never narrower than f32.
     pub(crate) dtype: DType,
+    pub(crate) backend: &'static dyn Backend,
 }
 
 impl Runtime {
-    /// `device` is `auto`, `cpu`, `cuda` or `cuda:N`; `dtype` is `f32` or `bf16`.
+    /// `device` is `cpu`, `cuda`, `cuda:N`, or `auto` for the first GPU if this build can see one. `dtype`
+    /// is `f32` or `bf16`.
     ///
     /// # Errors
     /// If there are no kernels for that pair. Nothing else is ever used in its place.
     pub fn new(device: &str, dtype: &str) -> Result<Self> {
-        let device = match device.split_once(':').unwrap_or((device, "0")) {
-            ("auto" | "cpu", "0") => Device::Cpu,
-            ("cuda", index) if index.parse::<usize>().is_ok() => {
-                refuse!("this build has no CUDA backend; use --device cpu")
-            }
-            _ => refuse!("unknown device `{device}`; use auto, cpu, cuda or cuda:N"),
-        };
         let dtype = match dtype {
             "f32" => DType::F32,
-            "bf16" => refuse!("the CPU backend computes in f32 only; use --dtype f32"),
+            "bf16" => DType::BF16,
             _ => refuse!("unknown dtype `{dtype}`; use f32 or bf16"),
         };
-        backend::of(&Tensor::zeros((), dtype, &device)?)?;
-        Ok(Self { device, dtype })
+        match (device, device.strip_prefix("cuda:").map(str::parse)) {
+            ("auto", _) if has_gpu()? => Self::cuda(0, dtype),
+            ("auto" | "cpu", _) => {
+                require!(dtype == DType::F32, "the CPU backend computes in f32 only; use --dtype f32");
+                Ok(Self::cpu(Cpu::detect()?))
+            }
+            ("cuda", _) => Self::cuda(0, dtype),
+            (_, Some(Ok(ordinal))) => Self::cuda(ordinal, dtype),
+            _ => refuse!("unknown device `{device}`; use auto, cpu, cuda or cuda:N"),
+        }
+    }
+
+    pub(crate) fn cpu(backend: &'static Cpu) -> Self {
+        Self { device: Device::Cpu, dtype: DType::F32, backend }
+    }
+
+    #[cfg(feature = "cuda")]
+    fn cuda(ordinal: usize, dtype: DType) -> Result<Self> {
+        let backend = backend::cuda::Cuda::open(ordinal)?;
+        Ok(Self { device: backend.device.clone(), dtype, backend })
+    }
+
+    #[cfg(not(feature = "cuda"))]
+    fn cuda(_: usize, _: DType) -> Result<Self> {
+        refuse!(
+            "this build has no CUDA backend; build with `cargo build --release --features cuda`, or use --device cpu"
+        )
     }
 
     /// The f64 definitions.
     pub(crate) fn reference() -> Self {
-        Self { device: Device::Cpu, dtype: DType::F64 }
+        Self { device: Device::Cpu, dtype: DType::F64, backend: &backend::reference::Reference }
     }
 
-    /// Puts a tensor on this device, in this precision.
-    pub(crate) fn place(&self, tensor: &Tensor) -> Result<Tensor> {
+    /// Puts a weight on this device.
+    pub(crate) fn place_weight(&self, tensor: &Tensor) -> Result<Tensor> {
+        Ok(tensor.to_dtype(backend::wide(self.dtype))?.to_device(&self.device)?)
+    }
+
+    /// Puts an op's input on this device, in the precision that goes with its name.
+    pub(crate) fn place(&self, name: &str, tensor: &Tensor) -> Result<Tensor> {
+        if backend::ALWAYS_WIDE.contains(&name) {
+            return self.place_weight(tensor);
+        }
         Ok(tensor.to_dtype(self.dtype)?.to_device(&self.device)?)
     }
+
+    /// Refuses `work` unless its `parts`, in bytes, fit in this device's memory.
+    pub(crate) fn require_memory(&self, work: &str, parts: &[(&str, f64)]) -> Result<()> {
+        match self.backend.free_memory()? {
+            Some(free) => memory::require_within(
+                free,
+                &format!("the memory of {}", self.backend.describe()),
+                work,
+                parts,
+            ),
+            None => memory::require(work, parts),
+        }
+    }
+
+    /// A measured pace, unless it is only a simulator's.
+    pub(crate) fn pace(&self, per_second: f64) -> Option<f64> {
+        (!self.backend.is_simulated()).then_some(per_second)
+    }
+}
+
+fn has_gpu() -> Result<bool> {
+    #[cfg(feature = "cuda")]
+    return Ok(backend::cuda::Cuda::count()? > 0);
+    #[cfg(not(feature = "cuda"))]
+    Ok(false)
 }
 
 impl std::fmt::Display for Runtime {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        let simd = backend::cpu::Cpu::detect().map_or("?", |cpu| cpu.name);
-        write!(f, "cpu ({simd}, {} threads), {}", rayon::current_num_threads(), self.dtype.as_str())
+        write!(f, "{}, {}", self.backend.describe(), self.dtype.as_str())
+    }
+}
+
+impl std::fmt::Debug for Runtime {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "Runtime({self})")
     }
 }

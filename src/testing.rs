@@ -4,9 +4,25 @@ use candle_core::{D, DType, Device, Tensor};
 use rand::Rng;
 use rand_distr::StandardNormal;
 
-use crate::Result;
+use crate::backend::cpu::Cpu;
 use crate::config::{Config, Document};
 use crate::random::{self, Random};
+use crate::{Result, Runtime};
+
+/// The backends under test: those that the build adds. So the same test bodies run on each instruction set
+/// of the CPU, or with the `cuda` feature on the GPU in both precisions.
+pub fn runtimes() -> Vec<Runtime> {
+    if cfg!(feature = "cuda") {
+        ["f32", "bf16"].map(|dtype| Runtime::new("cuda", dtype).unwrap()).into()
+    } else {
+        Cpu::all().iter().map(Runtime::cpu).collect()
+    }
+}
+
+/// The error allowed for a runtime: `full` in f32, and `half` in bf16, which has 8 bits to f32's 24.
+pub fn tolerance(runtime: &Runtime, full: f64, half: f64) -> f64 {
+    if runtime.dtype == DType::BF16 { half } else { full }
+}
 
 /// Seeded f64 tensors whose values are exact in f32, so that all backends start from the same numbers.
 pub struct Draw(Random);
@@ -46,8 +62,13 @@ impl Draw {
     }
 }
 
-fn numbers(x: &Tensor) -> Vec<f64> {
-    x.flatten_all().and_then(|x| x.to_dtype(DType::F64)?.to_vec1()).unwrap()
+/// In f64 on the CPU.
+pub fn on_host(x: &Tensor) -> Tensor {
+    x.to_device(&Device::Cpu).and_then(|x| x.to_dtype(DType::F64)).unwrap()
+}
+
+pub fn numbers(x: &Tensor) -> Vec<f64> {
+    on_host(x).flatten_all().and_then(|x| x.to_vec1()).unwrap()
 }
 
 pub fn scalar(x: &Tensor) -> f64 {

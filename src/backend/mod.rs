@@ -7,6 +7,7 @@
 //! | tensor | backend |
 //! |---|---|
 //! | f32 on the CPU | [`cpu::Cpu`]: SIMD on all cores |
+//! | f32 or bf16 on a GPU | `cuda::Cuda`, with the `cuda` feature: tensor cores |
 //! | f64 on the CPU | [`reference::Reference`]: the definitions, which the others are tested against |
 //!
 //! Activations are contiguous and have no batch axis: sequences lie end to end along the first
@@ -14,6 +15,11 @@
 
 #[allow(unsafe_code)]
 pub mod cpu;
+#[cfg(feature = "cuda")]
+#[allow(unsafe_code)]
+pub mod cuda;
+mod layout;
+mod machine;
 mod op;
 pub mod reference;
 mod rule;
@@ -25,6 +31,8 @@ use candle_core::{DType, Device, Tensor};
 
 use crate::Result;
 use crate::error::refuse;
+pub use layout::Layout;
+pub use machine::{LaunchCounts, Machine};
 pub use op::*;
 pub use rule::{Decay, Rule, Write};
 pub use segments::Segments;
@@ -55,7 +63,8 @@ impl From<Tensor> for Forward {
 pub trait Kernel<O: Op> {
     fn forward(&self, op: &O, inputs: &O::Inputs<Tensor>, pass: Pass) -> Result<Forward>;
 
-    /// The gradient of each input, given the gradient of each output.
+    /// The gradient of each input, given that of each output. Those of the last outputs are left out if
+    /// they are zero, but the first is always there.
     fn backward(
         &self,
         op: &O,
@@ -67,11 +76,9 @@ pub trait Kernel<O: Op> {
 
 /// Softmax cross-entropy of each row of logits.
 pub struct RowLosses {
-    /// `[rows]`, in nats.
-    pub losses: Tensor,
-    /// `[rows]`: 1 where the first largest logit is the target's, else 0.
-    pub hits: Tensor,
-    /// `[rows, vocabulary]`: each row's gradient of its own loss. Only in training.
+    /// `[rows, 2]`: the loss in nats, and 1 if the first largest logit is the target's, else 0.
+    pub scores: Tensor,
+    /// `[rows, vocabulary]`: each row's gradient of its own loss, if it was asked for.
     pub gradient: Option<Tensor>,
 }
 
@@ -93,6 +100,40 @@ impl AdamStep {
     pub fn corrections(&self) -> [f64; 2] {
         self.betas.map(|beta| 1.0 / (1.0 - beta.powf(self.number as f64)))
     }
+
+    pub fn factors(&self) -> AdamFactors {
+        AdamFactors {
+            betas: self.betas.map(|beta| beta as f32),
+            fresh: self.betas.map(|beta| (1.0 - beta) as f32),
+            rate: (self.lr * self.corrections()[0]) as f32,
+            unbias: self.corrections()[1] as f32,
+            kept: (1.0 - self.lr * self.weight_decay) as f32,
+            eps: self.eps as f32,
+            gradient_scale: self.gradient_scale as f32,
+        }
+    }
+}
+
+/// An update as kernels apply it, with all that does not depend on the element worked out in f64.
+#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub struct AdamFactors {
+    pub betas: [f32; 2],
+    /// `1 - beta`.
+    pub fresh: [f32; 2],
+    /// The learning rate, with the first moment's correction.
+    pub rate: f32,
+    /// The second moment's correction.
+    pub unbias: f32,
+    /// What weight decay leaves.
+    pub kept: f32,
+    pub eps: f32,
+    pub gradient_scale: f32,
+}
+
+/// The precision of weights, gates, states and sums, when activations are `dtype`.
+pub fn wide(dtype: DType) -> DType {
+    if dtype == DType::F64 { dtype } else { DType::F32 }
 }
 
 /// Everything that a device must provide.
@@ -104,18 +145,22 @@ pub trait Backend:
     + Kernel<Activate>
     + Kernel<DecayGate>
     + Kernel<Rope>
+    + Layout
+    + Machine
     + Sync
 {
     /// `addend + sum(a b)` over at least one pair of matrices, any of which may be a transposed view.
-    fn matmul(&self, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>) -> Result<Tensor>;
+    /// The result and the addend are of `dtype`: that of the matrices, or its [`wide`] form.
+    fn matmul(&self, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>, dtype: DType) -> Result<Tensor>;
 
     fn add(&self, a: &Tensor, b: &Tensor) -> Result<Tensor>;
 
-    /// `logits` is `[rows, vocabulary]`, and each target is below the vocabulary size.
-    fn row_losses(&self, logits: &Tensor, targets: &[u32], pass: Pass) -> Result<RowLosses>;
+    /// `logits` is a wide `[rows, vocabulary]`, and each target is below the vocabulary size. `gradient`
+    /// asks for one of that type.
+    fn row_losses(&self, logits: &Tensor, targets: &[u32], gradient: Option<DType>) -> Result<RowLosses>;
 
-    /// The sum of the squares of all elements, as a tensor of one element.
-    fn squared_norm(&self, tensors: &[Tensor]) -> Result<Tensor>;
+    /// The sum of the squares of all elements.
+    fn squared_norm(&self, tensors: &[Tensor]) -> Result<f64>;
 
     /// Updates `weight` and its two moments in place.
     fn adamw(&self, step: &AdamStep, weight: &Tensor, moments: &[Tensor; 2], gradient: &Tensor)
@@ -127,6 +172,10 @@ pub fn of(tensor: &Tensor) -> Result<&'static dyn Backend> {
     match (tensor.device(), tensor.dtype()) {
         (Device::Cpu, DType::F32) => Ok(cpu::Cpu::detect()?),
         (Device::Cpu, DType::F64) => Ok(&reference::Reference),
+        #[cfg(feature = "cuda")]
+        (Device::Cuda(device), DType::F32 | DType::BF16) => {
+            Ok(cuda::Cuda::open(device.cuda_stream().context().ordinal())?)
+        }
         (device, dtype) => refuse!("there are no {} kernels for {:?}", dtype.as_str(), device.location()),
     }
 }

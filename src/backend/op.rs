@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use candle_core::Tensor;
 
-use super::{Rule, Segments, Write};
+use super::{Pass, Rule, Segments, Write};
 use crate::Result;
 use crate::error::{refuse, require};
 
@@ -14,6 +14,10 @@ use crate::error::{refuse, require};
 pub const MAX_HEAD_DIM: usize = 256;
 /// The widest short convolution.
 pub const MAX_CONV_SIZE: usize = 16;
+
+/// The inputs that stay in f32 when the others are bf16. So do their gradients, final states, and the
+/// output of the decay gate.
+pub const ALWAYS_WIDE: [&str; 5] = ["g", "h0", "weight", "a_log", "bias"];
 
 /// An op's named inputs, holding tensors, their gradients, or anything else.
 pub trait Operands {
@@ -161,6 +165,11 @@ impl Recurrence {
         let (keys, values) = (key_dim.next_multiple_of(16), value_dim.next_multiple_of(16));
         (keys * values + 32 * (values + 96)) as f64 * length.div_ceil(32) as f64
             + (2 * key_dim * value_dim) as f64
+    }
+
+    /// Whether this is one step of decoding, which has a kernel of its own.
+    pub fn is_step(&self, pass: Pass) -> bool {
+        pass == Pass::Inference && self.segments.iter().all(|rows| rows.len() == 1)
     }
 
     pub fn state_shape(&self, heads: Heads) -> [usize; 4] {

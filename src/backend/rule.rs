@@ -1,13 +1,13 @@
 //! The six rules, as a choice of decay and a choice of write.
 
-/// How the state fades before each token is written.
+/// How the state fades before each token is written. The CUDA kernels know these by number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Decay {
-    None,
+    None = 0,
     /// One factor for each head.
-    Head,
+    Head = 1,
     /// One factor for each key channel.
-    Channel,
+    Channel = 2,
 }
 
 /// What each token writes under its key.

@@ -3,66 +3,82 @@
 
 use std::ops::Range;
 
-use candle_core::{DType, Device, Tensor};
+use candle_core::{DType, Tensor};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::cpu::Cpu;
 use super::reference::Reference;
 use super::*;
-use crate::testing::{Draw, assert_close, bits, scalar, with_threads};
+use crate::Runtime;
+use crate::testing::{Draw, assert_close, bits, numbers, on_host, runtimes, scalar, tolerance, with_threads};
 
-const TOLERANCE: f64 = 1e-5;
+/// The simulator is slower than the CPU.
+const CASES: u32 = if cfg!(feature = "cuda") { 60 } else { 200 };
 
-/// A backend under test, and how it takes its tensors.
-#[derive(Clone, Copy)]
-struct Candidate {
-    name: &'static str,
-    backend: &'static dyn Backend,
+#[track_caller]
+fn assert_agrees(runtime: &Runtime, what: &str, got: &Tensor, want: &Tensor, floor: f64) {
+    assert_close(&format!("{what} on {runtime}"), got, want, tolerance(runtime, 1e-5, 0.02), floor);
 }
 
-impl Candidate {
-    fn all() -> impl Iterator<Item = Self> {
-        Cpu::all().iter().map(|cpu| Self { name: cpu.name, backend: cpu })
-    }
-
-    fn place(&self, x: &Tensor) -> Result<Tensor> {
-        Ok(x.to_dtype(DType::F32)?.to_device(&Device::Cpu)?)
-    }
+/// `x` as `runtime` would hold it under `name`, for the reference to start from the same numbers.
+fn rounded(runtime: &Runtime, name: &str, x: &Tensor) -> Result<Tensor> {
+    Ok(on_host(&runtime.place(name, x)?))
 }
 
 /// The outputs of both kinds of pass, then the gradients, each with a name.
-fn results<O: Op>(
-    kernel: &(impl Kernel<O> + ?Sized),
-    op: &O,
-    inputs: &O::Inputs<Tensor>,
-) -> Result<Vec<(String, Tensor)>> {
+fn results<O: Op>(runtime: &Runtime, op: &O, inputs: &O::Inputs<Tensor>) -> Result<Vec<(String, Tensor)>>
+where
+    dyn Backend: Kernel<O>,
+{
+    let (kernel, inputs) = (runtime.backend, &O::map(inputs, |name, x| runtime.place(name, x))?);
     op.check(inputs)?;
     let Forward { outputs, saved } = kernel.forward(op, inputs, Pass::Training)?;
-    // Upstream gradients with a mean of zero would now and then sum to nothing but rounding errors.
+    // These are exact in bf16. With a mean of zero they would now and then sum to nothing but rounding errors.
     let mut draw = Draw::new(1);
-    let upstream = outputs
-        .iter()
-        .map(|y| Ok(draw.uniform(y.dims(), |u| 3.0 * u - 1.0).to_dtype(y.dtype())?))
-        .collect::<Result<Vec<_>>>()?;
+    let mut upstream = |y: &Tensor| {
+        Ok(draw
+            .uniform(y.dims(), |u| (192.0 * u).round() / 64.0 - 1.0)
+            .to_dtype(y.dtype())?
+            .to_device(y.device())?)
+    };
+    let upstream = outputs.iter().map(&mut upstream).collect::<Result<Vec<_>>>()?;
     let gradients = O::list(&kernel.backward(op, inputs, &saved, &upstream)?);
     let outputs = outputs.into_iter().chain(kernel.forward(op, inputs, Pass::Inference)?.outputs);
     let outputs = outputs.enumerate().map(|(index, y)| (format!("output {index}"), y));
     Ok(outputs.chain(gradients.into_iter().map(|(name, gradient)| (format!("d{name}"), gradient))).collect())
 }
 
-/// Holds each backend against the reference. An error counts relative to the expected tensor, or to
-/// `floor` where that is larger: some gradients are differences that all but vanish.
+/// Holds one backend against the reference. An error counts relative to the expected tensor, or to `floor`
+/// where that is larger: some gradients are differences that all but vanish.
+fn agree_on<O: Op>(runtime: &Runtime, op: &O, inputs: &O::Inputs<Tensor>, floor: f64) -> Result<()>
+where
+    dyn Backend: Kernel<O>,
+{
+    let expected = results(&Runtime::reference(), op, &O::map(inputs, |name, x| rounded(runtime, name, x))?)?;
+    for ((name, got), (_, want)) in results(runtime, op, inputs)?.iter().zip(&expected) {
+        assert_agrees(runtime, name, got, want, floor);
+    }
+    Ok(())
+}
+
 fn agree<O: Op>(op: &O, inputs: &O::Inputs<Tensor>, floor: f64) -> Result<()>
 where
     dyn Backend: Kernel<O>,
-    Reference: Kernel<O>,
 {
-    let expected = results(&Reference, op, inputs)?;
-    for candidate in Candidate::all() {
-        let got = results(candidate.backend, op, &O::map(inputs, |_, x| candidate.place(x))?)?;
-        for ((name, got), (_, want)) in got.iter().zip(&expected) {
-            assert_close(&format!("{name} on {}", candidate.name), got, want, TOLERANCE, floor);
+    runtimes().iter().try_for_each(|runtime| agree_on(runtime, op, inputs, floor))
+}
+
+/// The same for routines without a gradient. `run` gets a runtime, and a way to put a named tensor on it.
+fn routines_agree(
+    floor: f64,
+    run: impl Fn(&Runtime, &dyn Fn(&str, Tensor) -> Result<Tensor>) -> Result<Vec<Tensor>>,
+) -> Result<()> {
+    for runtime in runtimes() {
+        let expected = run(&Runtime::reference(), &|name, x| rounded(&runtime, name, &x))?;
+        let got = run(&runtime, &|name, x| runtime.place(name, &x))?;
+        assert_eq!(got.len(), expected.len());
+        for (index, (got, want)) in got.iter().zip(&expected).enumerate() {
+            assert_agrees(&runtime, &format!("result {index}"), got, want, floor);
         }
     }
     Ok(())
@@ -212,7 +228,7 @@ fn attention_case() -> impl Strategy<Value = AttentionCase> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 200, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 200, ..Default::default() })]
+    #![proptest_config(ProptestConfig { cases: CASES, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 200, ..Default::default() })]
 
     #[test]
     fn recurrence(case in recurrence_case()) {
@@ -231,8 +247,11 @@ proptest! {
     fn short_conv(segments in segments(), channels in prop_oneof![width(), Just(300)], size in 1..7_usize, cached: bool, seed: u64) {
         let mut draw = Draw::new(seed);
         let inputs = ShortConvInputs { x: draw.normal(&[segments.tokens(), channels]), weight: draw.normal(&[channels, size]) };
-        let history = (cached && size > 1).then(|| draw.normal(&[segments.count(), size - 1, channels]).to_dtype(DType::F32)).transpose()?;
-        agree(&ShortConv { segments, history }, &inputs, 0.1)?;
+        let history = (cached && size > 1).then(|| draw.uniform(&[segments.count(), size - 1, channels], |u| (64.0 * u).round() / 16.0));
+        for runtime in runtimes() {
+            let history = history.as_ref().map(|history| runtime.place("x", history)).transpose()?;
+            agree_on(&runtime, &ShortConv { segments: segments.clone(), history }, &inputs, 0.1)?;
+        }
     }
 
     #[test]
@@ -271,62 +290,92 @@ proptest! {
         onto: bool,
         seed: u64,
     ) {
-        let run = |backend: &dyn Backend, place: &dyn Fn(&Tensor) -> Result<Tensor>| {
+        routines_agree(1.0, |Runtime { backend, dtype, .. }, place| {
             let mut draw = Draw::new(seed);
             let mut matrix = |rows, cols, transposed| match transposed {
-                true => Ok(place(&draw.normal(&[cols, rows]))?.t()?),
-                false => place(&draw.normal(&[rows, cols])),
+                true => Ok(place("x", draw.normal(&[cols, rows]))?.t()?),
+                false => place("x", draw.normal(&[rows, cols])),
             };
             let addend = onto.then(|| matrix(rows, cols, false)).transpose()?;
             let terms = terms.iter().map(|&(depth, [a, b])| Ok((matrix(rows, depth, a)?, matrix(depth, cols, b)?)));
-            let product = backend.matmul(&terms.collect::<Result<Vec<_>>>()?, addend.as_ref())?;
-            backend.add(&product, &matrix(rows, cols, false)?)
-        };
-        let want = run(&Reference, &|x| Ok(x.clone()))?;
-        for candidate in Candidate::all() {
-            assert_close(candidate.name, &run(candidate.backend, &|x| candidate.place(x))?, &want, TOLERANCE, 1.0);
-        }
+            let terms = terms.collect::<Result<Vec<_>>>()?;
+            let product = backend.matmul(&terms, addend.as_ref(), *dtype)?;
+            Ok(vec![backend.add(&product, &matrix(rows, cols, false)?)?, backend.matmul(&terms, None, wide(*dtype))?])
+        })?;
+    }
+
+    #[test]
+    fn moving_rows(rows in 1..200_usize, heads in 1..5_usize, width in width(), axis in 0..3_usize, seed: u64) {
+        routines_agree(0.1, |Runtime { backend, dtype, .. }, place| {
+            let mut draw = Draw::new(seed);
+            let (x, table) = (place("x", draw.normal(&[rows, heads, width]))?, place("weight", draw.normal(&[9, width]))?);
+            let (flat, ids, len) = (x.flatten_to(1)?, draw.ids(rows * heads, 9), x.dim(axis)?);
+            let part = backend.narrow(&x, axis, len / 2, len - len / 2)?;
+            Ok(vec![
+                backend.concat(&[part.clone(), x, part], axis)?,
+                backend.gather(&table, &ids, *dtype)?,
+                backend.scatter(&flat, &ids, 11, wide(*dtype))?,
+                backend.sum_groups(&flat, heads)?,
+                Tensor::new(backend.totals(&backend.cast(&flat.abs()?, wide(*dtype))?)?, &candle_core::Device::Cpu)?,
+            ])
+        })?;
     }
 
     #[test]
     fn row_losses(rows in 1..300_usize, classes in 1..300_usize, reach in prop_oneof![Just(5.0), Just(1e4)], seed: u64) {
-        let mut draw = Draw::new(seed);
-        let (logits, targets) = (draw.uniform(&[rows, classes], |u| reach * (u - 1.0)), draw.ids(rows, classes));
-        let want = Reference.row_losses(&logits, &targets, Pass::Training)?;
-        for (candidate, pass) in Candidate::all().flat_map(|c| [Pass::Training, Pass::Inference].map(|pass| (c, pass))) {
-            let got = candidate.backend.row_losses(&candidate.place(&logits)?, &targets, pass)?;
-            assert_close("losses", &got.losses, &want.losses, TOLERANCE, 0.1);
-            assert_close("hits", &got.hits, &want.hits, 0.0, 1.0);
-            assert_eq!(got.gradient.is_some(), pass == Pass::Training);
-            got.gradient.iter().zip(&want.gradient).for_each(|(got, want)| assert_close("gradient", got, want, TOLERANCE, 0.01));
-        }
+        routines_agree(0.01, |Runtime { backend, dtype, .. }, place| {
+            let mut draw = Draw::new(seed);
+            let logits = place("weight", draw.uniform(&[rows, classes], |u| reach * (u - 1.0)))?;
+            let targets = draw.ids(rows, classes);
+            let [training, inference] = [Some(*dtype), None].map(|gradient| backend.row_losses(&logits, &targets, gradient));
+            let results = [training?, inference?].into_iter().flat_map(|RowLosses { scores, gradient }| {
+                let scores = on_host(&scores).t().unwrap();
+                [scores.get(0).ok(), scores.get(1).ok(), gradient]
+            });
+            Ok(results.flatten().collect())
+        })?;
     }
 
     #[test]
     fn adamw_and_the_gradient_norm(len in 1..40_000_usize, seed: u64) {
-        let run = |backend: &dyn Backend, place: &dyn Fn(&Tensor) -> Result<Tensor>| -> Result<Vec<Tensor>> {
+        routines_agree(0.01, |Runtime { backend, .. }, place| {
             let mut draw = Draw::new(seed);
-            let weight = place(&draw.normal(&[len]))?;
+            let weight = place("weight", draw.normal(&[len]))?;
             let moments = [weight.zeros_like()?, weight.zeros_like()?];
             for number in 1..4 {
                 let step = AdamStep { lr: 0.3, betas: [0.9, 0.95], eps: 1e-2, weight_decay: 0.1, gradient_scale: 0.5, number };
-                backend.adamw(&step, &weight, &moments, &place(&draw.normal(&[len]))?)?;
+                backend.adamw(&step, &weight, &moments, &place("weight", draw.normal(&[len]))?)?;
             }
             let state = [vec![weight], moments.to_vec()].concat();
-            Ok([vec![backend.squared_norm(&state)?], state].concat())
-        };
-        let want = run(&Reference, &|x| Ok(x.clone()))?;
-        for candidate in Candidate::all() {
-            let got = run(candidate.backend, &|x| candidate.place(x))?;
-            got.iter().zip(&want).for_each(|(got, want)| assert_close(candidate.name, got, want, TOLERANCE, 0.01));
-        }
+            Ok([vec![Tensor::new(backend.squared_norm(&state)?, &candle_core::Device::Cpu)?], state].concat())
+        })?;
     }
+}
+
+#[test]
+fn every_width_of_attention_agrees() -> Result<()> {
+    for (key_dim, value_dim) in [(64, 64), (128, 128), (192, 128), (256, 256), (3, 250)] {
+        let heads = Heads { count: 2, group: 2, key_dim, value_dim };
+        let (op, inputs) =
+            AttentionCase { sequences: vec![(140, 0, 0)], heads, window: None, seed: 0 }.build();
+        agree(&op, &inputs, 0.0)?;
+    }
+    Ok(())
+}
+
+/// So many states make the GPU's thread blocks take two and four blocks of values each.
+#[test]
+fn many_short_sequences_agree() -> Result<()> {
+    RecurrenceCase::kda(&[3; 30], 1, 16, 40).agrees(0.0)?;
+    RecurrenceCase::kda(&[3; 30], 1, 16, 80).agrees(0.0)
 }
 
 #[test]
 fn the_largest_and_smallest_lone_heads_agree() -> Result<()> {
     for (_, rule) in Rule::NAMED {
-        for (length, key_dim, value_dim) in [(70, 256, 256), (70, 255, 3), (70, 5, 250), (1, 1, 1)] {
+        for (length, key_dim, value_dim) in
+            [(70, 256, 256), (70, 255, 3), (70, 5, 250), (70, 128, 128), (1, 1, 1)]
+        {
             RecurrenceCase { rule, ..RecurrenceCase::kda(&[length], 1, key_dim, value_dim) }.agrees(0.0)?;
         }
     }
@@ -358,11 +407,9 @@ fn huge_attention_scores_stay_finite() -> Result<()> {
     let (op, mut inputs) =
         AttentionCase { sequences: vec![(150, 0, 0)], heads, window: Some(70), seed: 0 }.build();
     inputs.q = (inputs.q * 1e4)?;
-    for candidate in Candidate::all() {
-        for (name, got) in
-            results(candidate.backend, &op, &Attention::map(&inputs, |_, x| candidate.place(x))?)?
-        {
-            assert!(scalar(&got.sqr()?.sum_all()?).is_finite(), "{name} on {}", candidate.name);
+    for runtime in runtimes() {
+        for (name, got) in results(&runtime, &op, &inputs)? {
+            assert!(numbers(&got).iter().all(|x| x.is_finite()), "{name} on {runtime}");
         }
     }
     Ok(())
@@ -370,20 +417,19 @@ fn huge_attention_scores_stay_finite() -> Result<()> {
 
 #[test]
 fn the_thread_count_changes_no_bit() -> Result<()> {
-    let cpu = Cpu::detect()?;
-    let narrow = |_, x: &Tensor| Ok(x.to_dtype(DType::F32)?);
+    let runtime = &runtimes()[0];
     let run = || -> Result<Vec<Vec<u64>>> {
         let mut all = Vec::new();
         for case in [RecurrenceCase::kda(&[200], 1, 64, 64), RecurrenceCase::kda(&[70, 0, 33], 3, 20, 40)] {
             let (op, inputs) = case.build()?;
-            all.extend(results(cpu, &op, &Recurrence::map(&inputs, narrow)?)?);
+            all.extend(results(runtime, &op, &inputs)?);
         }
         let heads = Heads { count: 4, group: 2, key_dim: 24, value_dim: 16 };
         let (op, inputs) =
             AttentionCase { sequences: vec![(200, 0, 0), (9, 5, 1)], heads, window: None, seed: 0 }.build();
-        all.extend(results(cpu, &op, &Attention::map(&inputs, narrow)?)?);
-        let [a, b] = [[301, 600], [333, 600]].map(|shape| narrow("", &Draw::new(0).normal(&shape)));
-        all.push((String::new(), cpu.matmul(&[(a?, b?.t()?)], None)?));
+        all.extend(results(runtime, &op, &inputs)?);
+        let [a, b] = [[301, 600], [333, 600]].map(|shape| runtime.place("x", &Draw::new(0).normal(&shape)));
+        all.push((String::new(), runtime.backend.matmul(&[(a?, b?.t()?)], None, DType::F32)?));
         Ok(all.iter().map(|(_, x)| bits(x)).collect())
     };
     let alone = with_threads(1, run)?;

@@ -53,8 +53,9 @@ impl Generate {
             if listening { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })?;
         context.report(&result, "")?;
-        let (prefill, decode) = (result.prefill_tokens_per_s, result.decode_tokens_per_s);
-        notify(format_args!("prompt {prefill:.0} tokens/s, generation {decode:.0} tokens/s"));
+        if let Some((prefill, decode)) = result.prefill_tokens_per_s.zip(result.decode_tokens_per_s) {
+            notify(format_args!("prompt {prefill:.0} tokens/s, generation {decode:.0} tokens/s"));
+        }
         Ok(())
     }
 }

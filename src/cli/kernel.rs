@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use chunkwise::kernel::{self, Form, Timing, Workload, WorkloadShape};
+use chunkwise::kernel::{self, Form, Measurement, Workload, WorkloadShape};
 
 use super::{Context, Failure};
 
@@ -26,18 +26,18 @@ pub struct Run {
     form: String,
 }
 
-/// Time an op on random inputs
+/// Time ops on random inputs; lists of rules and lengths make a sweep
 #[derive(clap::Args)]
 pub struct Bench {
-    /// One of the six rules, or attention
-    #[arg(long, value_name = "R", default_value_t = WorkloadShape::default().rule)]
-    rule: String,
+    /// One of the six rules or attention, or several with commas
+    #[arg(long, value_name = "R", value_delimiter = ',', default_values_t = [WorkloadShape::default().rule])]
+    rule: Vec<String>,
     /// How many sequences
     #[arg(long, value_name = "B", default_value_t = WorkloadShape::default().batch)]
     batch: usize,
-    /// Tokens in each sequence
-    #[arg(long, value_name = "T", default_value_t = WorkloadShape::default().seq_len)]
-    seq_len: usize,
+    /// Tokens in each sequence, or several lengths with commas
+    #[arg(long, value_name = "T", value_delimiter = ',', default_values_t = [WorkloadShape::default().seq_len])]
+    seq_len: Vec<usize>,
     /// How many heads
     #[arg(long, value_name = "H", default_value_t = WorkloadShape::default().heads)]
     heads: usize,
@@ -64,21 +64,41 @@ impl Kernel {
 
 impl Bench {
     fn run(self, context: &Context) -> Result<(), Failure> {
-        let Self { rule, batch, seq_len, heads, head_dim, log_decay } = self;
-        let title = format!(
-            "{rule}, {batch} x {seq_len} tokens, {heads} heads of {head_dim}, on {}",
-            context.runtime
+        let (mut shape, mut results) = (WorkloadShape::default(), Vec::new());
+        (shape.batch, shape.heads, shape.head_dim, shape.log_decay) =
+            (self.batch, self.heads, self.head_dim, self.log_decay);
+        for rule in &self.rule {
+            for &seq_len in &self.seq_len {
+                (shape.rule, shape.seq_len) = (rule.clone(), seq_len);
+                results.push(Workload::new(&shape, &context.runtime)?.measure()?);
+            }
+        }
+        let lines: Vec<String> = results.iter().map(in_words).collect();
+        let words = format!(
+            "{} heads of {}, on {}\n{}",
+            self.heads,
+            self.head_dim,
+            context.runtime,
+            lines.join("\n")
         );
-        let mut shape = WorkloadShape::default();
-        (shape.rule, shape.batch, shape.seq_len) = (rule, batch, seq_len);
-        (shape.heads, shape.head_dim, shape.log_decay) = (heads, head_dim, log_decay);
-        let timing = Workload::new(&shape, &context.runtime)?.time()?;
-        let Timing { forward_ms, forward_backward_ms: both, gflops, .. } = timing;
-        context.report(
-            &timing,
-            format_args!(
-                "{title}\nforward {forward_ms:.2} ms, forward and backward {both:.2} ms, {gflops:.1} GFLOP/s"
-            ),
-        )
+        match &results[..] {
+            [only] => context.report(only, words),
+            _ => context.report(&serde_json::json!({ "results": results }), words),
+        }
     }
+}
+
+fn in_words(result: &Measurement) -> String {
+    let figures = [
+        result.forward_ms.map(|time| format!("forward {time:.2} ms")),
+        result.forward_backward_ms.map(|time| format!("forward and backward {time:.2} ms")),
+        result.gflops.map(|rate| format!("{rate:.1} GFLOP/s")),
+        result.launches.map(|count| format!("{count} launches")),
+        result.bytes_per_token_head.map(|bytes| format!("{bytes:.0} bytes per token and head")),
+    ];
+    let WorkloadShape { rule, batch, seq_len, .. } = &result.shape;
+    format!(
+        "{rule}, {batch} x {seq_len} tokens: {}",
+        figures.into_iter().flatten().collect::<Vec<_>>().join(", ")
+    )
 }

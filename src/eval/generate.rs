@@ -8,11 +8,11 @@ use rand::distr::{Distribution, weighted::WeightedIndex};
 use serde::Serialize;
 
 use crate::error::require;
-use crate::layers::Weights;
+
 use crate::model::Model;
 use crate::ops::Segments;
 use crate::random::{self, Random};
-use crate::{Error, Result, memory};
+use crate::{Error, Result};
 
 /// How to choose each token.
 #[derive(Clone, Debug)]
@@ -88,10 +88,10 @@ pub struct Generation {
     pub text: String,
     /// How many tokens were generated.
     pub tokens: usize,
-    /// The pace of reading the prompt.
-    pub prefill_tokens_per_s: f64,
+    /// The pace of reading the prompt. A simulated device has none.
+    pub prefill_tokens_per_s: Option<f64>,
     /// The pace of generating.
-    pub decode_tokens_per_s: f64,
+    pub decode_tokens_per_s: Option<f64>,
 }
 
 impl Model {
@@ -109,8 +109,12 @@ impl Model {
         sampling.check()?;
         let prompt = self.tokenizer.encode(prompt.as_bytes())?;
         require!(!prompt.is_empty(), "the prompt is empty, and the model needs a token to start from");
-        memory::require("the prompt", &[("activations", self.network.inference_bytes(1, prompt.len()))])?;
-        let (w, mut caches) = (Weights::constant(&self.weights), self.network.caches());
+        let runtime = &self.network.runtime;
+        runtime.require_memory(
+            "the prompt",
+            &[("activations", self.network.inference_bytes(1, prompt.len()))],
+        )?;
+        let (w, mut caches) = (self.network.rounded(&self.weights)?, self.network.caches());
         let mut next_logits = |ids: &[u32]| -> Result<Vec<f32>> {
             let hidden = self.network.hidden(&w, ids, &Segments::uniform(1, ids.len()), &mut caches)?;
             let logits = self.network.logits(&w, &hidden.detached().narrow(0, ids.len() - 1, 1)?)?;
@@ -124,7 +128,7 @@ impl Model {
 
         let start = Instant::now();
         let mut logits = next_logits(&prompt)?;
-        let prefill_tokens_per_s = prompt.len() as f64 / start.elapsed().as_secs_f64();
+        let prefill_tokens_per_s = runtime.pace(prompt.len() as f64 / start.elapsed().as_secs_f64());
         let (start, mut random) = (Instant::now(), random::stream(sampling.seed, "sampling", 0));
         let (mut text, mut tokens) = (String::new(), 0);
         let mut emit =
@@ -137,7 +141,7 @@ impl Model {
                 break;
             }
         }
-        let decode_tokens_per_s = tokens as f64 / start.elapsed().as_secs_f64();
+        let decode_tokens_per_s = runtime.pace(tokens as f64 / start.elapsed().as_secs_f64());
         let _ = emit(None)?;
         Ok(Generation { text, tokens, prefill_tokens_per_s, decode_tokens_per_s })
     }

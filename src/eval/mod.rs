@@ -14,7 +14,7 @@ use crate::data::{self, Corpus, Example};
 use crate::error::require;
 use crate::model::{Model, Network, Tokenizer};
 use crate::ops::Score;
-use crate::{Error, Result, memory};
+use crate::{Error, Result};
 pub use generate::{Generation, Sampling};
 
 /// How well a model predicts some data.
@@ -101,7 +101,9 @@ impl Model {
 
     fn score(&self, seq_len: usize, examples: impl Iterator<Item = Result<Example>>) -> Result<Score> {
         let activations = self.network.inference_bytes(batch_size(seq_len), seq_len);
-        memory::require(&format!("a `data.seq_len` of {seq_len}"), &[("activations", activations)])?;
+        self.network
+            .runtime
+            .require_memory(&format!("a `data.seq_len` of {seq_len}"), &[("activations", activations)])?;
         score(&self.network, &self.weights, seq_len, examples)
     }
 }

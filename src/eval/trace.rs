@@ -4,12 +4,12 @@ use std::path::Path;
 
 use candle_core::{Device, Tensor};
 
+use crate::Result;
 use crate::error::{refuse, require};
 use crate::files::{self, TensorFile};
 use crate::layers::{Cache, Weights};
 use crate::model::{Batch, Model};
 use crate::ops::{Segments, UNSCORED};
-use crate::{Result, memory};
 
 impl Model {
     /// Reads `input_ids` `[B, T]` from the safetensors file `input`, and writes to `out` the `logits`, the
@@ -35,7 +35,7 @@ impl Model {
             Some(_) => self.network.inference_bytes(count, length),
             None => self.network.training_bytes(count, length) + 2.0 * self.network.weight_bytes(),
         };
-        memory::require("this trace", &[("the logits", logits), ("working", work)])?;
+        self.network.runtime.require_memory("this trace", &[("the logits", logits), ("working", work)])?;
         let ids = file.indices("input_ids")?;
         let rows: Vec<&[u32]> = ids.chunks(length).collect();
 
@@ -49,7 +49,10 @@ impl Model {
             let (score, gradients) = self.network.gradients(&self.weights, &batch)?;
             results.push(("loss".to_owned(), Tensor::new(&[score.loss()], &Device::Cpu)?));
             for (name, gradient) in self.file.as_stored(&gradients)? {
-                results.push((format!("grad.{name}"), (gradient / score.tokens as f64)?));
+                results.push((
+                    format!("grad.{name}"),
+                    (gradient.to_device(&Device::Cpu)? / score.tokens as f64)?,
+                ));
             }
         }
         files::publish_floats(out, results)
@@ -66,7 +69,11 @@ impl Model {
         let w = Weights::constant(&self.weights);
         let hidden =
             self.network.hidden(&w, &ids, &Segments::uniform(rows.len(), positions.len()), caches)?;
-        Ok(self.network.logits(&w, hidden.detached())?.reshape((rows.len(), positions.len(), ()))?)
+        Ok(self.network.logits(&w, hidden.detached())?.to_device(&Device::Cpu)?.reshape((
+            rows.len(),
+            positions.len(),
+            (),
+        ))?)
     }
 
     fn cached_logits(&self, rows: &[&[u32]], split: usize) -> Result<Tensor> {

@@ -105,6 +105,10 @@ pub fn write_tensors<'a>(
     path: &Path,
     tensors: impl IntoIterator<Item = (String, &'a Tensor)>,
 ) -> io::Result<()> {
+    let on_host = |(name, tensor): (String, &Tensor)| {
+        Ok((name, tensor.to_device(&Device::Cpu).map_err(io::Error::other)?))
+    };
+    let tensors = tensors.into_iter().map(on_host).collect::<io::Result<Vec<_>>>()?;
     // safetensors makes files that only their owner may read. Ours get the user's usual permissions.
     let usual = File::create(path)?.metadata()?.permissions();
     safetensors::serialize_to_file(tensors, None, path).map_err(|error| match error {
@@ -118,7 +122,9 @@ pub fn write_tensors<'a>(
 
 /// Writes results for other tools to read, all in f32.
 pub fn publish_floats(path: &Path, tensors: Vec<(String, Tensor)>) -> Result<()> {
-    let floats =
-        tensors.iter().map(|(_, tensor)| tensor.to_dtype(DType::F32)).collect::<Result<Vec<_>, _>>()?;
+    let floats = tensors
+        .iter()
+        .map(|(_, tensor)| tensor.to_device(&Device::Cpu)?.to_dtype(DType::F32))
+        .collect::<Result<Vec<_>, _>>()?;
     super::publish(path, |aside| write_tensors(aside, tensors.into_iter().map(|(name, _)| name).zip(&floats)))
 }

@@ -8,7 +8,7 @@ use rand_distr::StandardNormal;
 use serde::Serialize;
 
 use super::{Call, Named};
-use crate::backend::{MAX_HEAD_DIM, Write};
+use crate::backend::{LaunchCounts, MAX_HEAD_DIM, Write};
 use crate::error::require;
 use crate::ops::{self, Attention, AttentionInputs, Recurrence, RecurrenceInputs, Segments};
 use crate::{Result, Runtime, memory, random};
@@ -37,21 +37,34 @@ impl Default for WorkloadShape {
     }
 }
 
-/// Medians over several runs, after a warm-up.
-#[derive(Clone, Debug, Serialize)]
+/// On a real device, medians over several runs after a warm-up. On the simulator, counts and no times.
+#[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
-pub struct Timing {
-    /// What was timed.
+pub struct Measurement {
+    /// What was measured.
     #[serde(flatten)]
     pub shape: WorkloadShape,
     /// Inference, which saves nothing for a backward pass.
-    pub forward_ms: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub forward_ms: Option<f64>,
     /// Both passes, as in training.
-    pub forward_backward_ms: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub forward_backward_ms: Option<f64>,
     /// For both passes, counting three times the nominal cost of the forward pass.
-    pub gflops: f64,
-    /// Of the whole process. Known on Linux only.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gflops: Option<f64>,
+    /// Of the whole process, on the host. Known on Linux only.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub peak_memory_bytes: Option<u64>,
+    /// How many kernels both passes launch.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub launches: Option<usize>,
+    /// The distinct bytes of global memory that each of those touches, summed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bytes_per_token_head: Option<f64>,
+    /// Each of those launches.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub kernels: Vec<LaunchCounts>,
 }
 
 /// An op with its inputs made.
@@ -60,7 +73,7 @@ pub struct Workload {
     call: Call,
     upstream: [Option<Tensor>; 1],
     forward_flops: f64,
-    device: Device,
+    runtime: Runtime,
 }
 
 impl Workload {
@@ -88,17 +101,20 @@ impl Workload {
             ),
             Named::Attention => (4.0 * t * d, 2.0 * t * t * d),
         };
-        memory::require("this benchmark", &[("its tensors", 4.0 * lanes * (10.0 * t * d + kept))])?;
+        runtime.require_memory(
+            "this benchmark",
+            &[("its tensors", runtime.dtype.size_in_bytes() as f64 * lanes * (12.0 * t * d + kept))],
+        )?;
 
         let (segments, mut random) = (Segments::uniform(batch, seq_len), random::stream(0, "benchmark", 0));
-        let mut draw = |shape: &[usize], f: &dyn Fn(f32) -> f32| {
+        let mut draw = |name: &str, shape: &[usize], f: &dyn Fn(f32) -> f32| {
             let values = (0..shape.iter().product()).map(|_| f(random.sample(StandardNormal))).collect();
-            runtime.place(&Tensor::from_vec(values, shape, &Device::Cpu)?)
+            runtime.place(name, &Tensor::from_vec(values, shape, &Device::Cpu)?)
         };
         let tokens = segments.tokens();
         let mut unit = || {
             Ok::<_, crate::Error>(
-                ops::l2_norm(draw(&[tokens, heads, head_dim], &|x| x)?.into())?.detached().clone(),
+                ops::l2_norm(draw("x", &[tokens, heads, head_dim], &|x| x)?.into())?.detached().clone(),
             )
         };
         let (q, k, v, d_o) = (unit()?, unit()?, unit()?, unit()?);
@@ -108,10 +124,12 @@ impl Workload {
             }
             Named::Rule(rule) => {
                 let gate = |x: f32| log_decay.map_or(-(-x - 3.0).exp().ln_1p(), |g| g as f32);
-                let g =
-                    rule.gate_shape(tokens, heads, head_dim).map(|shape| draw(&shape, &gate)).transpose()?;
+                let g = rule
+                    .gate_shape(tokens, heads, head_dim)
+                    .map(|shape| draw("g", &shape, &gate))
+                    .transpose()?;
                 let beta = (rule.write == Write::Delta)
-                    .then(|| draw(&[tokens, heads], &|x| 1.0 / (1.0 + x.exp())))
+                    .then(|| draw("beta", &[tokens, heads], &|x| 1.0 / (1.0 + x.exp())))
                     .transpose()?;
                 Call::new(Recurrence { rule, segments }, RecurrenceInputs { q, k, v, g, beta, h0: None })?
             }
@@ -121,7 +139,7 @@ impl Workload {
             call,
             upstream: [Some(d_o)],
             forward_flops: lanes * flops,
-            device: runtime.device.clone(),
+            runtime: runtime.clone(),
         })
     }
 
@@ -131,7 +149,7 @@ impl Workload {
     /// If the device fails.
     pub fn forward(&self) -> Result<()> {
         self.call.run(&[])?;
-        Ok(self.device.synchronize()?)
+        Ok(self.runtime.device.synchronize()?)
     }
 
     /// Runs the op and its backward pass once.
@@ -140,35 +158,40 @@ impl Workload {
     /// If the device fails.
     pub fn forward_backward(&self) -> Result<()> {
         self.call.run(&self.upstream)?;
-        Ok(self.device.synchronize()?)
+        Ok(self.runtime.device.synchronize()?)
     }
 
-    /// Times both, for about a second each.
+    /// Times both for about a second each, or on the simulator counts one run of both passes.
     ///
     /// # Errors
     /// If the device fails.
-    pub fn time(&self) -> Result<Timing> {
-        let (forward_ms, forward_backward_ms) =
-            (median_ms(|| self.forward())?, median_ms(|| self.forward_backward())?);
-        let gflops = 3.0 * self.forward_flops / forward_backward_ms / 1e6;
-        Ok(Timing {
-            shape: self.shape.clone(),
-            forward_ms,
-            forward_backward_ms,
-            gflops,
+    pub fn measure(&self) -> Result<Measurement> {
+        let blank = Measurement { shape: self.shape.clone(), ..Measurement::default() };
+        if self.runtime.backend.is_simulated() {
+            let kernels = self.runtime.backend.count(&|| self.forward_backward())?;
+            let bytes: u64 = kernels.iter().map(|launch| launch.global_bytes).sum();
+            let bytes_per_token_head =
+                Some(bytes as f64 / (self.shape.batch * self.shape.seq_len * self.shape.heads) as f64);
+            return Ok(Measurement { launches: Some(kernels.len()), bytes_per_token_head, kernels, ..blank });
+        }
+        let (forward, both) = (self.median_ms(&[])?, self.median_ms(&self.upstream)?);
+        Ok(Measurement {
+            forward_ms: Some(forward),
+            forward_backward_ms: Some(both),
+            gflops: Some(3.0 * self.forward_flops / both / 1e6),
             peak_memory_bytes: memory::peak(),
+            ..blank
         })
     }
-}
 
-fn median_ms(work: impl Fn() -> Result<()>) -> Result<f64> {
-    work()?;
-    let (began, mut times) = (Instant::now(), Vec::new());
-    while times.len() < 5 || times.len() < 101 && began.elapsed() < Duration::from_secs(1) {
-        let start = Instant::now();
-        work()?;
-        times.push(start.elapsed());
+    fn median_ms(&self, upstream: &[Option<Tensor>]) -> Result<f64> {
+        let time = || self.runtime.backend.time(&|| self.call.run(upstream).map(drop));
+        time()?;
+        let (began, mut times) = (Instant::now(), Vec::new());
+        while times.len() < 5 || times.len() < 101 && began.elapsed() < Duration::from_secs(1) {
+            times.push(time()?);
+        }
+        times.sort_unstable();
+        Ok(times[times.len() / 2].as_secs_f64() * 1e3)
     }
-    times.sort_unstable();
-    Ok(times[times.len() / 2].as_secs_f64() * 1e3)
 }

@@ -9,7 +9,7 @@ use super::{Call, Named};
 use crate::error::{refuse, require};
 use crate::files::{self, TensorFile};
 use crate::ops::{Attention, AttentionInputs, Recurrence, RecurrenceInputs, Segments};
-use crate::{Error, Result, Runtime, memory};
+use crate::{Error, Result, Runtime};
 
 /// Which implementation runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,7 +70,7 @@ impl<'a> Case<'a> {
         let (sequences, tokens) =
             (offsets.as_ref().map_or(batch, Vec::len) as f64, batch as f64 * length as f64);
         let states = heads as f64 * key_dim as f64 * value_dim as f64 * (3.0 * sequences + tokens / 32.0);
-        memory::require("this case", &[("its states", 8.0 * states)])?;
+        runtime.require_memory("this case", &[("its states", 8.0 * states)])?;
         let segments = match offsets {
             None => Segments::uniform(batch, length),
             Some(offsets) => {
@@ -86,7 +86,8 @@ impl<'a> Case<'a> {
     }
 
     fn tensor(&self, name: &str) -> Result<Tensor> {
-        self.runtime.place(&self.file.floats(name)?)
+        // The final state's gradient is as wide as the first state.
+        self.runtime.place(if name == "dht" { "h0" } else { name }, &self.file.floats(name)?)
     }
 
     /// A tensor with a row for each token, with its first two axes joined.

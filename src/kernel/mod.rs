@@ -6,11 +6,12 @@ mod case;
 use candle_core::Tensor;
 
 use crate::Result;
+pub use crate::backend::LaunchCounts;
 use crate::backend::{Backend, Kernel, Rule};
 use crate::config::suggest;
 use crate::error::refuse;
 use crate::ops::{self, Op, Tape, Value};
-pub use bench::{Timing, Workload, WorkloadShape};
+pub use bench::{Measurement, Workload, WorkloadShape};
 pub use case::{Form, run_case};
 
 /// The ops that can be named.

@@ -56,7 +56,9 @@ impl RuleMixer {
             projections: branches
                 .map(|(name, width)| declare.matrix(&format!("{name}_proj"), width, stream.width)),
             convolutions: (conv_size > 0).then(|| {
-                branches.map(|(name, width)| declare.matrix(&format!("{name}_conv1d"), width, conv_size))
+                branches.map(|(name, width)| {
+                    declare.tensor(&format!("{name}_conv1d.weight"), &[width, conv_size], Init::Normal)
+                })
             }),
             decay: (rule.decay != Decay::None).then(|| {
                 let low_rank = rule.decay == Decay::Channel;

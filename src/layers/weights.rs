@@ -58,6 +58,8 @@ pub struct WeightSpec {
     pub name: String,
     pub shape: Vec<usize>,
     pub init: Init,
+    /// Whether it is only ever used in the precision of the activations.
+    pub is_matrix: bool,
 }
 
 impl WeightSpec {
@@ -87,12 +89,19 @@ impl<'a> Declare<'a> {
     }
 
     pub fn tensor(&mut self, name: &str, shape: &[usize], init: Init) -> Weight {
-        self.specs.push(WeightSpec { name: format!("{}{name}", self.prefix), shape: shape.to_vec(), init });
+        self.specs.push(WeightSpec {
+            name: format!("{}{name}", self.prefix),
+            shape: shape.to_vec(),
+            init,
+            is_matrix: false,
+        });
         Weight(self.specs.len() - 1)
     }
 
     pub fn matrix(&mut self, name: &str, outputs: usize, inputs: usize) -> Weight {
-        self.within(name).tensor("weight", &[outputs, inputs], Init::Normal)
+        let weight = self.within(name).tensor("weight", &[outputs, inputs], Init::Normal);
+        self.specs[weight.0].is_matrix = true;
+        weight
     }
 
     pub fn norm(&mut self, name: &str, width: usize) -> Weight {

@@ -14,7 +14,7 @@ use candle_core::Tensor;
 
 use crate::config::{Config, Document};
 use crate::error::{refuse, require};
-use crate::{Result, Runtime, memory};
+use crate::{Result, Runtime};
 pub use network::{Batch, Network};
 pub use tokenizer::Tokenizer;
 pub use weight_file::WeightFile;
@@ -55,9 +55,9 @@ impl Model {
             document.adopt(&task, "seed")?;
         }
         let config = Config::resolve(&document.with_overrides(overrides)?)?;
-        let network = Network::new(&config.model);
+        let network = Network::new(&config.model, runtime);
         let file = WeightFile::open(&folder.join(checkpoint::WEIGHTS), &network.specs)?;
-        memory::require("this model", &[("its weights", network.weight_bytes())])?;
+        runtime.require_memory("this model", &[("its weights", network.weight_bytes())])?;
         Ok(Self { config, network, weights: file.read(runtime)?, tokenizer, file })
     }
 }

@@ -64,6 +64,7 @@ impl Block {
 pub struct Network {
     pub config: ModelConfig,
     pub specs: Vec<WeightSpec>,
+    pub runtime: Runtime,
     embedding: Weight,
     blocks: Vec<Block>,
     norm: Weight,
@@ -72,7 +73,7 @@ pub struct Network {
 
 impl Network {
     /// Allocates no weights, so it is safe for any size.
-    pub fn new(config: &ModelConfig) -> Self {
+    pub fn new(config: &ModelConfig, runtime: &Runtime) -> Self {
         let (mut specs, stream) =
             (Vec::new(), Stream { width: config.hidden_size, norm_eps: config.norm_eps });
         let mut declare = Declare::new(&mut specs);
@@ -87,7 +88,7 @@ impl Network {
         } else {
             declare.matrix("lm_head", config.vocab_size, stream.width)
         };
-        Self { config: config.clone(), specs, embedding, blocks, norm, head }
+        Self { config: config.clone(), specs, runtime: runtime.clone(), embedding, blocks, norm, head }
     }
 
     pub fn parameters(&self) -> usize {
@@ -99,27 +100,40 @@ impl Network {
         4.0 * self.parameters() as f64
     }
 
+    fn bytes(&self, activations: f64) -> f64 {
+        activations * self.runtime.dtype.size_in_bytes() as f64
+    }
+
     /// About how many bytes of activations inference on a batch needs at its peak.
     pub fn inference_bytes(&self, sequences: usize, length: usize) -> f64 {
         let blocks = self.blocks.iter().map(|block| block.activations(self.config.hidden_size, length));
-        4.0 * (sequences as f64 * blocks.fold(0.0, f64::max)
-            + ops::logits_held(sequences * length, self.config.vocab_size))
+        let logits = ops::logits_held(sequences * length, self.config.vocab_size);
+        self.bytes(sequences as f64 * blocks.fold(0.0, f64::max)) + 4.0 * logits
     }
 
     /// The same for training, which keeps every block's activations while it works on one block's gradients.
     pub fn training_bytes(&self, sequences: usize, length: usize) -> f64 {
         let blocks = self.blocks.iter().map(|block| block.activations(self.config.hidden_size, length));
-        4.0 * sequences as f64 * blocks.sum::<f64>() + self.inference_bytes(sequences, length)
+        self.bytes(sequences as f64 * blocks.sum::<f64>()) + self.inference_bytes(sequences, length)
     }
 
     /// Fresh weights. Each depends only on the seed and its own name and shape.
-    pub fn initialise(&self, seed: u64, runtime: &Runtime) -> Result<Vec<Tensor>> {
+    pub fn initialise(&self, seed: u64) -> Result<Vec<Tensor>> {
         let draw = |spec: &WeightSpec| {
             let mut random = random::stream(seed, &spec.name, 0);
             let values = (0..spec.len()).map(|_| spec.init.draw(self.config.init_std, &mut random)).collect();
-            runtime.place(&Tensor::from_vec(values, &spec.shape[..], &Device::Cpu)?)
+            self.runtime.place_weight(&Tensor::from_vec(values, &spec.shape[..], &Device::Cpu)?)
         };
         self.specs.par_iter().map(draw).collect()
+    }
+
+    /// `weights` for many calls of inference, with each matrix rounded once and not on every call.
+    pub fn rounded(&self, weights: &[Tensor]) -> Result<Weights> {
+        let Runtime { backend, dtype, .. } = self.runtime;
+        let round = |(spec, weight): (&WeightSpec, &Tensor)| {
+            Ok(backend.cast(weight, if spec.is_matrix { dtype } else { weight.dtype() })?.into())
+        };
+        Ok(Weights(self.specs.iter().zip(weights).map(round).collect::<Result<_>>()?))
     }
 
     /// An empty cache for each layer.
@@ -135,7 +149,8 @@ impl Network {
         segments: &Segments,
         caches: &mut [Cache],
     ) -> Result<Value> {
-        let (mut x, mut caches) = (ops::embedding(&w[self.embedding], ids)?, caches.iter_mut());
+        let (mut x, mut caches) =
+            (ops::embedding(&w[self.embedding], ids, self.runtime.dtype)?, caches.iter_mut());
         for block in &self.blocks {
             x = block.forward(w, self.config.norm_eps, &x, segments, caches.next())?;
         }
@@ -143,10 +158,10 @@ impl Network {
     }
 
     pub fn logits(&self, w: &Weights, hidden: &Tensor) -> Result<Tensor> {
-        Ok(ops::linear(&hidden.clone().into(), &w[self.head])?.detached().clone())
+        ops::logits(hidden, w[self.head].detached())
     }
 
-    fn loss(&self, w: &Weights, batch: &Batch) -> Result<(Value, Score)> {
+    fn loss(&self, w: &Weights, batch: &Batch) -> Result<(Score, Vec<(Value, Tensor)>)> {
         ops::cross_entropy(
             &self.hidden(w, &batch.ids, &batch.segments, &mut [])?,
             &w[self.head],
@@ -155,16 +170,15 @@ impl Network {
     }
 
     pub fn score(&self, weights: &[Tensor], batch: &Batch) -> Result<Score> {
-        Ok(self.loss(&Weights::constant(weights), batch)?.1)
+        Ok(self.loss(&Weights::constant(weights), batch)?.0)
     }
 
     /// The score, and each weight's gradient of the loss summed over the scored positions.
     pub fn gradients(&self, weights: &[Tensor], batch: &Batch) -> Result<(Score, Vec<Tensor>)> {
         let tape = Tape::default();
         let w = Weights(weights.iter().map(|weight| tape.track(weight.clone())).collect());
-        let (loss, score) = self.loss(&w, batch)?;
-        let one = loss.detached().ones_like()?;
-        let gradients = tape.backward([(loss, one)])?;
+        let (score, seeds) = self.loss(&w, batch)?;
+        let gradients = tape.backward(seeds)?;
         Ok((
             score,
             self.specs

@@ -4,9 +4,9 @@ use candle_core::Tensor;
 
 use super::{Batch, Network};
 use crate::config::MixerConfig;
-use crate::layers::{Cache, Weights};
+use crate::layers::Cache;
 use crate::ops::{Segments, UNSCORED};
-use crate::testing::{self, Draw, assert_close, bits, scalar};
+use crate::testing::{self, Draw, assert_close, bits, on_host, scalar, tolerance};
 use crate::{Result, Runtime};
 
 const VOCABULARY: usize = 19;
@@ -27,30 +27,28 @@ const OPTIONS: &[&str] = &[
 struct Subject {
     name: String,
     network: Network,
-    /// In f64, moved off their initial values, whose ones would hide mistakes.
-    exact: Vec<Tensor>,
-    /// The same, as the backend under test has them.
+    /// Moved off their initial values, whose ones would hide mistakes.
     weights: Vec<Tensor>,
 }
 
+/// Runs `test` on the first backend in f32, and on any in bf16.
 fn for_each_mixer(test: impl Fn(&Subject) -> Result<()>) -> Result<()> {
     let defaults = MixerConfig::names().into_iter().map(|name| format!("mixers: {{m: {{type: {name}}}}}"));
-    for name in defaults.chain(OPTIONS.iter().map(|&options| options.to_owned())) {
-        let pattern = if name.contains("pattern") { "" } else { ", pattern: [m]" };
-        let yaml = format!(
-            "model: {{vocab_size: {VOCABULARY}, hidden_size: 24, num_layers: 2, init_std: 0.2, {name}{pattern}}}"
-        );
-        let (network, runtime, mut draw) =
-            (Network::new(&testing::config(&yaml, &[])?.model), Runtime::new("cpu", "f32")?, Draw::new(0));
-        let shaken =
-            |weight: Tensor| runtime.place(&(&weight + draw.uniform(weight.dims(), |u| 0.2 * (u - 0.5)))?);
-        let weights = network
-            .initialise(0, &Runtime::reference())?
-            .into_iter()
-            .map(shaken)
-            .collect::<Result<Vec<_>>>()?;
-        let exact = weights.iter().map(|weight| Runtime::reference().place(weight)).collect::<Result<_>>()?;
-        test(&Subject { name, network, exact, weights })?;
+    let mut runtimes = testing::runtimes();
+    runtimes.dedup_by_key(|runtime| runtime.dtype);
+    for options in defaults.chain(OPTIONS.iter().map(|&options| options.to_owned())) {
+        let pattern = if options.contains("pattern") { "" } else { ", pattern: [m]" };
+        let sizes = format!("vocab_size: {VOCABULARY}, hidden_size: 24, num_layers: 2, init_std: 0.2");
+        let config = testing::config(&format!("model: {{{sizes}, {options}{pattern}}}"), &[])?.model;
+        for runtime in &runtimes {
+            let mut draw = Draw::new(0);
+            let shake = |weight: Tensor| {
+                runtime.place_weight(&(&weight + draw.uniform(weight.dims(), |u| 0.2 * (u - 0.5)))?)
+            };
+            let weights = Network::new(&config, &Runtime::reference()).initialise(0)?.into_iter().map(shake);
+            let (name, network) = (format!("{options} on {runtime}"), Network::new(&config, runtime));
+            test(&Subject { name, network, weights: weights.collect::<Result<_>>()? })?;
+        }
     }
     Ok(())
 }
@@ -58,16 +56,24 @@ fn for_each_mixer(test: impl Fn(&Subject) -> Result<()>) -> Result<()> {
 impl Subject {
     fn hidden(&self, sequences: &[&[u32]], caches: &mut [Cache]) -> Result<Tensor> {
         let segments = Segments::from_lengths(sequences.iter().map(|ids| ids.len()));
-        Ok(self
-            .network
-            .hidden(&Weights::constant(&self.weights), &sequences.concat(), &segments, caches)?
-            .detached()
-            .clone())
+        let hidden = self.network.hidden(
+            &self.network.rounded(&self.weights)?,
+            &sequences.concat(),
+            &segments,
+            caches,
+        )?;
+        Ok(on_host(hidden.detached()))
     }
 
     #[track_caller]
     fn assert_same(&self, what: &str, got: &Tensor, want: &Tensor) {
-        assert_close(&format!("{}: {what}", self.name), got, want, 2e-5, 0.0);
+        assert_close(
+            &format!("{}: {what}", self.name),
+            got,
+            want,
+            tolerance(&self.network.runtime, 2e-5, 0.05),
+            0.0,
+        );
     }
 }
 
@@ -81,20 +87,31 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
     let mut batch =
         Batch { ids: ids(1, 75), targets: ids(2, 75), segments: Segments::from_lengths([70, 0, 5]) };
     batch.targets[3] = UNSCORED;
-    for_each_mixer(|Subject { name, network, exact, weights }| {
+    for_each_mixer(|Subject { name, network, weights }| {
+        let reference = Network::new(&network.config, &Runtime::reference());
+        let exact: Vec<Tensor> = weights.iter().map(on_host).collect();
         let ((score, got), (exact_score, want)) =
-            (network.gradients(weights, &batch)?, network.gradients(exact, &batch)?);
-        assert!((score.loss() - exact_score.loss()).abs() < 1e-5, "{name}");
+            (network.gradients(weights, &batch)?, reference.gradients(&exact, &batch)?);
+        assert!(
+            (score.loss() - exact_score.loss()).abs() < tolerance(&network.runtime, 1e-5, 0.02),
+            "{name}"
+        );
         for (index, spec) in network.specs.iter().enumerate() {
             let (what, direction) = (format!("{name}: {}", spec.name), Draw::new(3).normal(&spec.shape));
             // One key under a window of one always gets all the weight, so q and k do not matter.
             let idle = name.contains("window: 1")
                 && ["0.self_attn.q_proj", "0.self_attn.k_proj"].iter().any(|w| what.contains(w));
-            assert_close(&what, &got[index], &want[index], 1e-4, if idle { 1.0 } else { 0.0 });
+            assert_close(
+                &what,
+                &got[index],
+                &want[index],
+                tolerance(&network.runtime, 1e-4, 0.1),
+                if idle { 1.0 } else { 0.0 },
+            );
             let loss = |step: f64| -> Result<f64> {
                 let mut moved = exact.clone();
                 moved[index] = (&exact[index] + (&direction * step)?)?;
-                Ok(network.score(&moved, &batch)?.nats)
+                Ok(reference.score(&moved, &batch)?.nats)
             };
             let (measured, predicted) = (
                 (loss(STEP)? - loss(-STEP)?) / (2.0 * STEP),
@@ -137,7 +154,9 @@ fn a_sequence_cut_anywhere_continues_from_its_cache() -> Result<()> {
     for_each_mixer(|subject| {
         let ids = ids(1, 70);
         let whole = subject.hidden(&[&ids], &mut [])?;
-        for cut in 1..ids.len() {
+        // The simulator is too slow for every cut.
+        let step = if subject.network.runtime.backend.is_simulated() { 16 } else { 1 };
+        for cut in (1..ids.len()).step_by(step) {
             let mut caches = subject.network.caches();
             let parts =
                 [subject.hidden(&[&ids[..cut]], &mut caches)?, subject.hidden(&[&ids[cut..]], &mut caches)?];

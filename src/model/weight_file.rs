@@ -50,7 +50,7 @@ impl WeightFile {
 
     pub fn read(&self, runtime: &Runtime) -> Result<Vec<Tensor>> {
         let read = |(name, shape): &(String, Vec<usize>)| {
-            Ok(runtime.place(&self.file.floats(name)?)?.reshape(&shape[..])?)
+            Ok(runtime.place_weight(&self.file.floats(name)?)?.reshape(&shape[..])?)
         };
         self.entries.iter().map(read).collect()
     }

@@ -1,4 +1,6 @@
 //! Projections without bias: `x W^T`, for `x` of `[N, in]` and `W` of `[out, in]`.
+//!
+//! A weight is rounded to the precision of `x` for the products. Its gradient is wide.
 
 use candle_core::Tensor;
 
@@ -9,6 +11,12 @@ use crate::error::require;
 
 pub fn linear(x: &Value, weight: &Value) -> Result<Value> {
     project(x, &[weight], None).map(only)
+}
+
+/// `x W^T` in wide precision, without a gradient.
+pub fn logits(x: &Tensor, weight: &Tensor) -> Result<Tensor> {
+    let backend = backend::of(x)?;
+    backend.matmul(&[(x.clone(), backend.cast(weight, x.dtype())?.t()?)], None, backend::wide(x.dtype()))
 }
 
 /// `residual + x W^T`, with the sum made inside the product.
@@ -30,12 +38,16 @@ pub fn linears<const N: usize, const M: usize>(
 
 /// `[N, H, in]` times a matrix `[H, in, out]` for each head. It is for decoding, and has no gradient.
 pub fn project_heads(x: &Tensor, matrices: &Tensor) -> Result<Tensor> {
-    Ok(x.transpose(0, 1)?.contiguous()?.matmul(matrices)?.transpose(0, 1)?.contiguous()?)
+    Ok(x.transpose(0, 1)?
+        .contiguous()?
+        .matmul(&matrices.to_dtype(x.dtype())?)?
+        .transpose(0, 1)?
+        .contiguous()?)
 }
 
 fn project(input: &Value, weights: &[&Value], residual: Option<&Value>) -> Result<Vec<Value>> {
     let (x, addend) = (input.detached().clone(), residual.map(Value::detached));
-    let (backend, mut outputs) = (backend::of(&x)?, Vec::new());
+    let (backend, dtype, mut outputs, mut matrices) = (backend::of(&x)?, x.dtype(), Vec::new(), Vec::new());
     for weight in weights {
         let fits = matches!((x.dims(), weight.dims()), (&[rows, a], &[out, b])
             if a == b && addend.is_none_or(|addend| addend.dims() == [rows, out]));
@@ -45,20 +57,25 @@ fn project(input: &Value, weights: &[&Value], residual: Option<&Value>) -> Resul
             x.dims(),
             weight.dims()
         );
-        outputs.push(backend.matmul(&[(x.clone(), weight.detached().t()?)], addend)?);
+        let matrix = backend.cast(weight.detached(), dtype)?;
+        outputs.push(backend.matmul(&[(x.clone(), matrix.t()?)], addend, dtype)?);
+        matrices.push(matrix);
     }
-    let matrices: Vec<Tensor> = weights.iter().map(|weight| weight.detached().clone()).collect();
+    let has_residual = residual.is_some();
     let (wants_dx, wants_dw): (bool, Vec<bool>) =
         (input.is_tracked(), weights.iter().map(|w| w.is_tracked()).collect());
     let inputs = std::iter::once(input).chain(weights.iter().copied()).chain(residual);
     Ok(tape::record(inputs, outputs, move |upstream| {
         let terms: Vec<_> = upstream.iter().cloned().zip(matrices).collect();
-        let mut gradients = vec![wants_dx.then(|| backend.matmul(&terms, None)).transpose()?];
+        let mut gradients = vec![wants_dx.then(|| backend.matmul(&terms, None, dtype)).transpose()?];
         for (dy, wanted) in upstream.iter().zip(wants_dw) {
-            gradients.push(wanted.then(|| backend.matmul(&[(dy.t()?, x.clone())], None)).transpose()?);
+            gradients.push(
+                wanted
+                    .then(|| backend.matmul(&[(dy.t()?, x.clone())], None, backend::wide(dtype)))
+                    .transpose()?,
+            );
         }
-        // The residual's, if there is one.
-        gradients.push(upstream.into_iter().next());
+        gradients.extend(has_residual.then(|| upstream.into_iter().next()));
         Ok(gradients)
     }))
 }

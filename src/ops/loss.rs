@@ -3,11 +3,11 @@
 //! Only scored positions are projected, a slice of them at a time, and each slice's gradient is
 //! taken back through the projection at once. So the logits of a whole batch never exist.
 
-use candle_core::{DType, Tensor};
+use candle_core::Tensor;
 
-use super::{Value, embedding, only, tape};
+use super::{Value, embedding, logits, tape};
 use crate::Result;
-use crate::backend::{self, Pass};
+use crate::backend::{self, Pass, wide};
 use crate::error::{refuse, require};
 
 /// The target of a position that is not scored.
@@ -51,8 +51,9 @@ impl std::ops::AddAssign for Score {
     }
 }
 
-/// The summed loss of the logits `x head^T` against `targets`, as a value and as a score.
-pub fn cross_entropy(x: &Value, head: &Value, targets: &[u32]) -> Result<(Value, Score)> {
+/// Scores the logits `x head^T` against `targets`. In training, it also gives the gradients of the summed
+/// loss, as the seeds of a backward pass.
+pub fn cross_entropy(x: &Value, head: &Value, targets: &[u32]) -> Result<(Score, Vec<(Value, Tensor)>)> {
     let (vocabulary, width) = head.detached().dims2()?;
     require!(
         x.dims() == [targets.len(), width],
@@ -66,30 +67,25 @@ pub fn cross_entropy(x: &Value, head: &Value, targets: &[u32]) -> Result<(Value,
     if let Some(target) = scored.iter().find(|&&target| target as usize >= vocabulary) {
         refuse!("token {target} is outside the model's vocabulary of {vocabulary}");
     }
-    let x = if scored.len() == targets.len() { x.clone() } else { embedding(x, &rows)? };
+    let dtype = x.detached().dtype();
+    let x = if scored.len() == targets.len() { x.clone() } else { embedding(x, &rows, dtype)? };
 
-    let (backend, weight, pass) = (backend::of(x.detached())?, head.detached(), tape::pass([&x, head]));
-    let slice = slice_rows(vocabulary);
-    let (mut results, mut dx, mut dw) = (Vec::new(), Vec::new(), None);
+    let (backend, training) = (backend::of(x.detached())?, tape::pass([&x, head]) == Pass::Training);
+    let (weight, slice) = (backend.cast(head.detached(), dtype)?, slice_rows(vocabulary));
+    let (mut scores, mut dx, mut dw) = (Vec::new(), Vec::new(), None);
     for (index, targets) in scored.chunks(slice).enumerate() {
         let x = x.detached().narrow(0, index * slice, targets.len())?;
-        let rows = backend.row_losses(&backend.matmul(&[(x.clone(), weight.t()?)], None)?, targets, pass)?;
-        results.push(Tensor::stack(&[rows.losses, rows.hits], 0)?);
+        let rows = backend.row_losses(&logits(&x, &weight)?, targets, training.then_some(dtype))?;
+        scores.push(rows.scores);
         if let Some(d_logits) = rows.gradient {
-            dw = Some(backend.matmul(&[(d_logits.t()?, x)], dw.as_ref())?);
-            dx.push(backend.matmul(&[(d_logits, weight.clone())], None)?);
+            dw = Some(backend.matmul(&[(d_logits.t()?, x)], dw.as_ref(), wide(dtype))?);
+            dx.push(backend.matmul(&[(d_logits, weight.clone())], None, dtype)?);
         }
     }
-    let totals = Tensor::cat(&results, 1)?.to_dtype(DType::F64)?.sum(1)?;
-    let [nats, hits] = totals.to_vec1::<f64>()?[..] else { unreachable!("two rows were stacked") };
-    let loss = totals.get(0)?.to_dtype(results[0].dtype())?;
-    let dx = (pass == Pass::Training).then(|| Tensor::cat(&dx, 0)).transpose()?;
-    let backward = move |upstream: Vec<Tensor>| {
-        [dx, dw]
-            .into_iter()
-            .map(|gradient| Ok(gradient.map(|g| g.broadcast_mul(&upstream[0])).transpose()?))
-            .collect()
+    let totals = backend.totals(&backend.concat(&scores, 0)?)?;
+    let seeds = match dw {
+        Some(dw) => vec![(x, backend.concat(&dx, 0)?), (head.clone(), dw)],
+        None => Vec::new(),
     };
-    let score = Score { nats, hits: hits as usize, tokens: scored.len() };
-    Ok((only(tape::record([&x, head], vec![loss], backward)), score))
+    Ok((Score { nats: totals[0], hits: totals[1] as usize, tokens: scored.len() }, seeds))
 }

@@ -19,7 +19,7 @@ pub use crate::backend::{
     NormInputs, Op, Recurrence, RecurrenceInputs, Rope, RopeInputs, Segments, ShortConv, ShortConvInputs,
 };
 pub use layout::{concat, embedding, repeat_heads, split};
-pub use linear::{linear, linear_onto, linears, project_heads};
+pub use linear::{linear, linear_onto, linears, logits, project_heads};
 pub use loss::{Score, UNSCORED, cross_entropy, logits_held};
 pub use tape::{Tape, Value};
 

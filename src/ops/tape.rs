@@ -10,12 +10,13 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use candle_core::{Shape, Tensor, shape::ShapeWithOneHole};
+use candle_core::{DType, Shape, Tensor, shape::ShapeWithOneHole};
 
 use crate::Result;
 use crate::backend::{self, Pass};
 
-/// From the gradients of a node's outputs to those of its inputs. An input that is a constant may get none.
+/// From the gradients of a node's outputs to those of its inputs. Those of the last outputs are left out
+/// if nothing used them. An input that is a constant may get none.
 type Backward = Box<dyn FnOnce(Vec<Tensor>) -> Result<Vec<Option<Tensor>>>>;
 
 struct Node {
@@ -29,8 +30,7 @@ struct Node {
 #[derive(Default)]
 struct Recording {
     nodes: Vec<Node>,
-    /// The shape of each slot.
-    shapes: Vec<Shape>,
+    slots: Vec<(Shape, DType)>,
 }
 
 #[derive(Clone, Default)]
@@ -86,7 +86,7 @@ pub fn record<'a>(
     let Some((tape, _)) = slots.iter().flatten().next() else {
         return outputs.into_iter().map(Value::from).collect();
     };
-    let first = tape.0.borrow().shapes.len();
+    let first = tape.0.borrow().slots.len();
     let values: Vec<Value> = outputs.into_iter().map(|output| tape.track(output)).collect();
     let inputs = slots.iter().map(|slot| slot.map(|(_, slot)| *slot)).collect();
     tape.0.borrow_mut().nodes.push(Node {
@@ -100,25 +100,27 @@ pub fn record<'a>(
 impl Tape {
     /// A value whose gradient is wanted.
     pub fn track(&self, tensor: Tensor) -> Value {
-        let shapes = &mut self.0.borrow_mut().shapes;
-        shapes.push(tensor.shape().clone());
-        Value { tensor, slot: Some((self.clone(), shapes.len() - 1)) }
+        let slots = &mut self.0.borrow_mut().slots;
+        slots.push((tensor.shape().clone(), tensor.dtype()));
+        Value { tensor, slot: Some((self.clone(), slots.len() - 1)) }
     }
 
     /// Takes `seeds`, each an output with its gradient, back to everything that was tracked.
     pub fn backward(self, seeds: impl IntoIterator<Item = (Value, Tensor)>) -> Result<Gradients> {
-        let Recording { mut nodes, shapes } = self.0.take();
-        let mut gradients = Gradients { sums: vec![None; shapes.len()], shapes };
+        let Recording { mut nodes, slots } = self.0.take();
+        let mut gradients = Gradients { sums: vec![None; slots.len()], slots };
         for (value, gradient) in seeds {
             gradients.add(value.slot.map(|(_, slot)| slot), Some(gradient))?;
         }
         while let Some(Node { inputs, outputs, backward }) = nodes.pop() {
-            let Some(like) = gradients.sums[outputs.clone()].iter().flatten().next() else { continue };
-            let (dtype, device) = (like.dtype(), like.device().clone());
-            let upstream = outputs.map(|slot| {
-                gradients.sums[slot]
-                    .take()
-                    .map_or_else(|| Tensor::zeros(&gradients.shapes[slot], dtype, &device), Ok)
+            let used = outputs
+                .clone()
+                .rev()
+                .find_map(|slot| Some((slot, gradients.sums[slot].as_ref()?.device().clone())));
+            let Some((last, device)) = used else { continue };
+            let upstream = (outputs.start..=last).map(|slot| {
+                let (shape, dtype) = &gradients.slots[slot];
+                gradients.sums[slot].take().map_or_else(|| Tensor::zeros(shape, *dtype, &device), Ok)
             });
             for (slot, gradient) in inputs.into_iter().zip(backward(upstream.collect::<Result<_, _>>()?)?) {
                 gradients.add(slot, gradient)?;
@@ -130,13 +132,13 @@ impl Tape {
 
 pub struct Gradients {
     sums: Vec<Option<Tensor>>,
-    shapes: Vec<Shape>,
+    slots: Vec<(Shape, DType)>,
 }
 
 impl Gradients {
     fn add(&mut self, slot: Option<usize>, gradient: Option<Tensor>) -> Result<()> {
         let (Some(slot), Some(gradient)) = (slot, gradient) else { return Ok(()) };
-        let gradient = gradient.reshape(&self.shapes[slot])?;
+        let gradient = gradient.reshape(&self.slots[slot].0)?;
         self.sums[slot] = Some(match self.sums[slot].take() {
             Some(sum) => backend::of(&sum)?.add(&sum, &gradient)?,
             None => gradient,

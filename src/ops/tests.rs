@@ -1,9 +1,9 @@
 //! The tape, and the ops that are more than one kernel.
 
-use candle_core::{DType, Tensor, Var};
+use candle_core::{Tensor, Var};
 
 use super::*;
-use crate::testing::{Draw, assert_close, scalar};
+use crate::testing::{Draw, assert_close, numbers, runtimes, scalar, tolerance};
 
 /// A vocabulary this large makes slices of 256 rows, so there are three.
 #[test]
@@ -20,16 +20,36 @@ fn sliced_cross_entropy_equals_the_loss_of_whole_logits() -> Result<()> {
     let logits = logits.index_select(&Tensor::new(rows, x.device())?, 0)?;
     let chosen = logits.gather(&Tensor::new(scored, x.device())?.unsqueeze(1)?, 1)?;
     let want = (logits.exp()?.sum(1)?.log()?.sum_all()? - chosen.sum_all()?)?;
-    let want_gradients = (&want * 0.5)?.backward()?;
+    let want_gradients = want.backward()?;
 
-    let tape = Tape::default();
-    let [x32, head32] = [&x, &head].map(|x| tape.track(x.detach().to_dtype(DType::F32).unwrap()));
-    let (loss, score) = cross_entropy(&x32, &head32, &targets)?;
-    assert_close("loss", loss.detached(), &want, 1e-6, 0.0);
-    assert_eq!((score.tokens, score.hits), (600, targets.iter().zip(&best).filter(|(a, b)| a == b).count()));
-    let gradients = tape.backward([(loss, Tensor::new(0.5_f32, x.device())?)])?;
-    for (name, value, variable) in [("x", x32, x), ("head", head32, head)] {
-        assert_close(name, &gradients.of(name, &value)?, want_gradients.get(&variable).unwrap(), 1e-5, 0.0);
+    for runtime in runtimes() {
+        let tape = Tape::default();
+        let (input, weight) =
+            (tape.track(runtime.place("x", &x.detach())?), tape.track(runtime.place_weight(&head.detach())?));
+        let (score, seeds) = cross_entropy(&input, &weight, &targets)?;
+        assert!((score.nats / scalar(&want) - 1.0).abs() < tolerance(&runtime, 1e-6, 1e-3), "{runtime}");
+        let hits = targets.iter().zip(&best).filter(|(a, b)| a == b).count();
+        assert!(
+            score.tokens == 600 && score.hits.abs_diff(hits) as f64 <= tolerance(&runtime, 0.0, 5.0),
+            "{runtime}"
+        );
+        let gradients = tape.backward(seeds)?;
+        for (name, value, variable) in [("x", input, &x), ("head", weight, &head)] {
+            let want = want_gradients.get(variable).unwrap();
+            assert_close(name, &gradients.of(name, &value)?, want, tolerance(&runtime, 1e-5, 0.02), 0.0);
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn an_unused_half_of_a_split_has_a_gradient_of_zero() -> Result<()> {
+    for (runtime, used) in runtimes().into_iter().zip([0, 1].into_iter().cycle()) {
+        let tape = Tape::default();
+        let x = tape.track(runtime.place("x", &Draw::new(0).normal(&[2, 3]))?);
+        let halves = <[Value; 2]>::from(split(&x, 1, 1)?);
+        let gradients = tape.backward([(halves[used].clone(), halves[used].detached().ones_like()?)])?;
+        assert_eq!(numbers(&gradients.of("x", &x)?), [[1.0, 0.0, 0.0], [0.0, 1.0, 1.0]][used].repeat(2));
     }
     Ok(())
 }

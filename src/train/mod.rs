@@ -9,7 +9,7 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use candle_core::{DType, Tensor};
+use candle_core::Tensor;
 use serde::Serialize;
 
 use crate::config::Config;
@@ -82,9 +82,9 @@ pub struct Summary {
     pub val_loss: Option<f64>,
     /// The share of scored validation tokens that were the model's first choice.
     pub val_accuracy: Option<f64>,
-    /// Without start-up, the first step, validation and checkpoints.
+    /// Without start-up, the first step, validation and checkpoints. A simulated device has no pace.
     pub tokens_per_s: Option<f64>,
-    /// Of the whole process. Known on Linux only.
+    /// Of the whole process, on the host. Known on Linux only.
     pub peak_memory_bytes: Option<u64>,
 }
 
@@ -108,7 +108,7 @@ impl Trainer {
     /// # Errors
     /// If any of those is unfit. No file of an existing run has been changed then.
     pub fn new(config: Config, destination: &Destination, runtime: &Runtime) -> Result<Self> {
-        let network = Network::new(&config.model);
+        let network = Network::new(&config.model, runtime);
         check_memory(&config, &network)?;
         let mut dataset = data::open(&config, &data::tokenizer(&config))?;
         // A task with too few examples to hold any out fails here, and not at the first validation.
@@ -117,12 +117,12 @@ impl Trainer {
 
         let directory = RunDirectory::claim(destination)?;
         let state = match checkpoint::newest(&directory.path) {
-            Some(newest) => State::load(&newest, &config, &network, &*dataset, runtime)?,
+            Some(newest) => State::load(&newest, &config, &network, &*dataset)?,
             None => {
                 if directory.path.join(checkpoint::CONFIG).exists() {
                     state::check_same_recipe(&config, &directory.path)?;
                 }
-                State::fresh(&config, &network, runtime)?
+                State::fresh(&config, &network)?
             }
         };
         let metrics = directory.begin(&config, state.progress.step)?;
@@ -153,6 +153,7 @@ impl Trainer {
         while self.ending().is_none() && !interrupted {
             let start = Instant::now();
             let mut step = self.step()?;
+            self.network.runtime.device.synchronize()?;
             pace.add(start.elapsed());
             if step.step % train.eval_every == 0 || step.step == train.steps {
                 (step.val_loss, step.val_accuracy) = Some(self.validate()?).unzip();
@@ -184,7 +185,9 @@ impl Trainer {
             train_loss: progress.train_loss,
             val_loss: progress.val_loss,
             val_accuracy: progress.val_accuracy,
-            tokens_per_s: pace.steps_per_s().map(|rate| rate * self.tokens_per_step() as f64),
+            tokens_per_s: pace
+                .steps_per_s()
+                .and_then(|rate| self.network.runtime.pace(rate * self.tokens_per_step() as f64)),
             peak_memory_bytes: memory::peak(),
         })
     }
@@ -289,10 +292,12 @@ impl Trainer {
 fn check_memory(config: &Config, network: &Network) -> Result<()> {
     let (train, seq_len) = (&config.train, config.data.seq_len);
     // The weights, their two moments, their gradients, and the sum of those when accumulating.
-    let copies = if train.grad_accumulation > 1 { 5.0 } else { 4.0 };
+    // Below f32, the rounded weights too.
+    let rounded = if network.runtime.dtype == candle_core::DType::BF16 { 0.5 } else { 0.0 };
+    let copies = rounded + if train.grad_accumulation > 1 { 5.0 } else { 4.0 };
     let validation = network.inference_bytes(eval::batch_size(seq_len), seq_len);
     let activations = network.training_bytes(train.batch_size, seq_len).max(validation);
-    memory::require(
+    network.runtime.require_memory(
         &format!(
             "training {} parameters on batches of {} x {seq_len} tokens",
             network.parameters(),
@@ -306,7 +311,7 @@ fn check_memory(config: &Config, network: &Network) -> Result<()> {
 }
 
 fn norm(tensors: &[Tensor]) -> Result<f64> {
-    Ok(backend::of(&tensors[0])?.squared_norm(tensors)?.to_dtype(DType::F64)?.to_scalar::<f64>()?.sqrt())
+    Ok(backend::of(&tensors[0])?.squared_norm(tensors)?.sqrt())
 }
 
 /// Times the steps. The first warms caches and the allocator, so it counts only if it is the only one.

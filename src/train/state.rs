@@ -11,7 +11,7 @@ use crate::data::{self, Dataset};
 use crate::error::{refuse, require};
 use crate::model::checkpoint::{self, Manifest, Progress};
 use crate::model::{Network, WeightFile};
-use crate::{Result, Runtime, files};
+use crate::{Result, files};
 
 /// The keys that a resumed run may change. The corpus may move, as long as its content is the same.
 const MAY_CHANGE: [&str; 7] = [
@@ -45,22 +45,16 @@ pub fn check_same_recipe(config: &Config, folder: &Path) -> Result<()> {
 }
 
 impl State {
-    pub fn fresh(config: &Config, network: &Network, runtime: &Runtime) -> Result<Self> {
-        let weights = network.initialise(config.seed, runtime)?;
+    pub fn fresh(config: &Config, network: &Network) -> Result<Self> {
+        let weights = network.initialise(config.seed)?;
         let optimizer = AdamW::new(&config.train.optimizer, &network.specs, &weights)?;
         Ok(Self { weights, optimizer, progress: Progress::default() })
     }
 
-    pub fn load(
-        folder: &Path,
-        config: &Config,
-        network: &Network,
-        dataset: &dyn Dataset,
-        runtime: &Runtime,
-    ) -> Result<Self> {
+    pub fn load(folder: &Path, config: &Config, network: &Network, dataset: &dyn Dataset) -> Result<Self> {
         let Manifest { data_fingerprint, progress, .. } = Manifest::read(folder)?;
         check_same_recipe(config, folder)?;
-        let (shown, steps) = (folder.display(), config.train.steps);
+        let (shown, steps, runtime) = (folder.display(), config.train.steps, &network.runtime);
         require!(
             data_fingerprint == dataset.fingerprint(),
             "cannot resume: the corpus has changed since {shown} was saved"

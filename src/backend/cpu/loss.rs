@@ -7,7 +7,7 @@ use super::host::{Host, tensor, unwritten};
 use super::parallel::{self, BLOCK, optional_blocks};
 use super::simd::{Simd, with_simd};
 use crate::Result;
-use crate::backend::{Pass, RowLosses};
+use crate::backend::RowLosses;
 
 /// The largest element of `row`, and the sum of `exp(x - largest)`, whose terms go to `terms`.
 #[inline(always)]
@@ -27,25 +27,21 @@ pub fn shifted_exp<S: Simd>(s: S, row: &[f32], terms: &mut [f32]) -> (f32, f32) 
     (top, total.sum())
 }
 
-pub fn row_losses(cpu: &Cpu, logits: &Tensor, targets: &[u32], pass: Pass) -> Result<RowLosses> {
+pub fn row_losses(cpu: &Cpu, logits: &Tensor, targets: &[u32], wants_gradient: bool) -> Result<RowLosses> {
     let ((rows, width), logits) = (logits.dims2()?, Host::of(logits)?);
     let (logits, block) = (logits.matrix(width), BLOCK.div_ceil(width));
-    let (mut losses, mut hits) = (unwritten(rows), unwritten(rows));
-    let mut gradient = (pass == Pass::Training).then(|| unwritten(rows * width));
-    let blocks = losses
-        .chunks_mut(block)
-        .zip(hits.chunks_mut(block))
-        .zip(optional_blocks(&mut gradient, block * width));
-    parallel::for_each(blocks.enumerate(), |(index, ((losses, hits), mut gradient))| {
+    let (mut scores, mut gradient) = (unwritten(2 * rows), wants_gradient.then(|| unwritten(rows * width)));
+    let blocks = scores.chunks_mut(2 * block).zip(optional_blocks(&mut gradient, block * width));
+    parallel::for_each(blocks.enumerate(), |(index, (scores, mut gradient))| {
         with_simd!(cpu.isa, |s| {
-            for (i, (loss, hit)) in losses.iter_mut().zip(hits.iter_mut()).enumerate() {
+            for (i, [loss, hit]) in scores.as_chunks_mut().0.iter_mut().enumerate() {
                 let (row, target) = (logits.row(index * block + i), targets[index * block + i] as usize);
                 let terms =
                     gradient.as_mut().map_or(&mut [][..], |gradient| &mut gradient[i * width..][..width]);
                 let (top, total) = shifted_exp(s, row, terms);
                 *loss = total.ln() + (top - row[target]);
                 *hit = f32::from(row[target] == top && !row[..target].contains(&top));
-                if pass == Pass::Training {
+                if wants_gradient {
                     s.scale(terms, total.recip());
                     terms[target] -= 1.0;
                 }
@@ -53,5 +49,5 @@ pub fn row_losses(cpu: &Cpu, logits: &Tensor, targets: &[u32], pass: Pass) -> Re
         });
     });
     let gradient = gradient.map(|gradient| tensor(gradient, (rows, width))).transpose()?;
-    Ok(RowLosses { losses: tensor(losses, rows)?, hits: tensor(hits, rows)?, gradient })
+    Ok(RowLosses { scores: tensor(scores, (rows, 2))?, gradient })
 }

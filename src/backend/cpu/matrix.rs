@@ -29,6 +29,10 @@ unsafe impl Send for Mat<'_> {}
 unsafe impl Sync for Mat<'_> {}
 
 impl<'a> Mat<'a> {
+    /// It stands for a matrix of zeros, since [`copy`] and [`Self::row_or_empty`] pad with those.
+    pub const EMPTY: Self =
+        Self { start: std::ptr::dangling(), height: 0, width: 0, strides: [0, 1], borrow: PhantomData };
+
     /// `data` as rows of `width`.
     #[inline(always)]
     pub fn new(data: &'a [f32], width: usize) -> Self {

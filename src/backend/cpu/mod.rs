@@ -23,9 +23,9 @@ mod simd;
 use std::ops::Range;
 use std::sync::LazyLock;
 
-use candle_core::Tensor;
+use candle_core::{DType, Tensor};
 
-use super::{AdamStep, Backend, Pass, RowLosses};
+use super::{AdamStep, Backend, Layout, Machine, RowLosses};
 use crate::Result;
 use crate::error::refuse;
 use host::{Host, tensor, unwritten};
@@ -36,7 +36,7 @@ use simd::{Isa, Simd, with_simd};
 const OVERRIDE: &str = "CHUNKWISE_SIMD";
 
 pub struct Cpu {
-    pub name: &'static str,
+    name: &'static str,
     isa: Isa,
 }
 
@@ -60,7 +60,7 @@ impl Cpu {
     }
 
     /// Adds up each run of `group` rows of `width`: the parts of a gradient that separate tasks made.
-    fn sum_groups(&self, parts: Vec<f32>, group: usize, width: usize) -> Vec<f32> {
+    fn sum_parts(&self, parts: Vec<f32>, group: usize, width: usize) -> Vec<f32> {
         if group == 1 {
             return parts;
         }
@@ -82,7 +82,7 @@ impl Cpu {
     fn sum_rows(&self, parts: Vec<f32>, width: usize) -> Vec<f32> {
         match parts.len() / width {
             0 => vec![0.0; width],
-            rows => self.sum_groups(parts, rows, width),
+            rows => self.sum_parts(parts, rows, width),
         }
     }
 }
@@ -95,8 +95,16 @@ fn steps(
     range.clone().step_by(step).map(move |start| start..range.end.min(start + step))
 }
 
+impl Layout for Cpu {}
+
+impl Machine for Cpu {
+    fn describe(&self) -> String {
+        format!("cpu ({}, {} threads)", self.name, rayon::current_num_threads())
+    }
+}
+
 impl Backend for Cpu {
-    fn matmul(&self, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>) -> Result<Tensor> {
+    fn matmul(&self, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>, _: DType) -> Result<Tensor> {
         matmul::matmul(self, terms, addend)
     }
 
@@ -116,11 +124,11 @@ impl Backend for Cpu {
         tensor(sum, shape)
     }
 
-    fn row_losses(&self, logits: &Tensor, targets: &[u32], pass: Pass) -> Result<RowLosses> {
-        loss::row_losses(self, logits, targets, pass)
+    fn row_losses(&self, logits: &Tensor, targets: &[u32], gradient: Option<DType>) -> Result<RowLosses> {
+        loss::row_losses(self, logits, targets, gradient.is_some())
     }
 
-    fn squared_norm(&self, tensors: &[Tensor]) -> Result<Tensor> {
+    fn squared_norm(&self, tensors: &[Tensor]) -> Result<f64> {
         optimizer::squared_norm(self, tensors)
     }
 

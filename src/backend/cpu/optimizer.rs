@@ -3,20 +3,20 @@
 use candle_core::Tensor;
 
 use super::Cpu;
-use super::host::{Host, modify, tensor};
+use super::host::{Host, modify};
 use super::parallel::{self, BLOCK};
 use super::simd::{Simd, with_simd};
 use crate::Result;
-use crate::backend::AdamStep;
+use crate::backend::{AdamFactors, AdamStep};
 
-pub fn squared_norm(cpu: &Cpu, tensors: &[Tensor]) -> Result<Tensor> {
+pub fn squared_norm(cpu: &Cpu, tensors: &[Tensor]) -> Result<f64> {
     let held = tensors.iter().map(Host::of).collect::<Result<Vec<_>>>()?;
     let blocks: Vec<&[f32]> = held.iter().flat_map(|data| data.chunks(BLOCK)).collect();
     let mut sums = vec![0.0; blocks.len()];
     parallel::for_each(sums.iter_mut().zip(blocks), |(sum, block)| {
         *sum = f64::from(with_simd!(cpu.isa, |s| s.dot(block, block)));
     });
-    tensor(vec![sums.iter().sum::<f64>() as f32], ())
+    Ok(sums.iter().sum())
 }
 
 pub fn adamw(
@@ -43,14 +43,12 @@ pub fn adamw(
 
 #[inline(always)]
 fn update<S: Simd>(s: S, step: &AdamStep, weight: &mut [f32], [m, v]: [&mut [f32]; 2], gradient: &[f32]) {
-    let [new1, new2] = step.betas.map(|beta| (1.0 - beta) as f32);
-    let [unbias1, unbias2] = step.corrections();
-    let (rate, kept) = ((step.lr * unbias1) as f32, (1.0 - step.lr * step.weight_decay) as f32);
+    let AdamFactors { betas, fresh, rate, unbias, kept, eps, gradient_scale } = step.factors();
     for at in s.offsets(weight.len()) {
-        let g = s.load(gradient, at) * step.gradient_scale as f32;
-        let mean = s.load(m, at) * step.betas[0] as f32 + g * new1;
-        let square = s.load(v, at) * step.betas[1] as f32 + g * g * new2;
-        let change = mean * rate / ((square * unbias2 as f32).sqrt() + step.eps as f32);
+        let g = s.load(gradient, at) * gradient_scale;
+        let mean = s.load(m, at) * betas[0] + g * fresh[0];
+        let square = s.load(v, at) * betas[1] + g * g * fresh[1];
+        let change = mean * rate / ((square * unbias).sqrt() + eps);
         mean.store(m, at);
         square.store(v, at);
         (s.load(weight, at) * kept - change).store(weight, at);

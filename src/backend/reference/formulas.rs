@@ -79,7 +79,10 @@ impl Formula for ShortConv {
         for (sequence, rows) in self.segments.iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
             let own = x.narrow(0, rows.start, rows.len())?;
             let padded = match &self.history {
-                Some(history) => Tensor::cat(&[history.get(sequence)?.to_dtype(x.dtype())?, own], 0)?,
+                Some(history) => Tensor::cat(
+                    &[history.to_device(x.device())?.get(sequence)?.to_dtype(x.dtype())?, own],
+                    0,
+                )?,
                 None => own.pad_with_zeros(0, size - 1, 0)?,
             };
             let taps =

@@ -9,13 +9,21 @@ mod recurrence;
 
 use candle_core::{D, DType, Tensor};
 
-use super::{AdamStep, Backend, Pass, RowLosses};
+use super::{AdamStep, Backend, Layout, Machine, RowLosses};
 use crate::Result;
 
 pub struct Reference;
 
+impl Layout for Reference {}
+
+impl Machine for Reference {
+    fn describe(&self) -> String {
+        "the reference".into()
+    }
+}
+
 impl Backend for Reference {
-    fn matmul(&self, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>) -> Result<Tensor> {
+    fn matmul(&self, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>, _: DType) -> Result<Tensor> {
         let (a, b) = &terms[0];
         let zero = Tensor::zeros((a.dim(0)?, b.dim(1)?), a.dtype(), a.device())?;
         terms.iter().try_fold(addend.unwrap_or(&zero).clone(), |sum, (a, b)| Ok((sum + a.matmul(b)?)?))
@@ -25,21 +33,19 @@ impl Backend for Reference {
         Ok((a + b)?)
     }
 
-    fn row_losses(&self, logits: &Tensor, targets: &[u32], pass: Pass) -> Result<RowLosses> {
+    fn row_losses(&self, logits: &Tensor, targets: &[u32], gradient: Option<DType>) -> Result<RowLosses> {
         let targets = Tensor::new(targets, logits.device())?;
         let classes = Tensor::arange(0, logits.dim(1)? as u32, logits.device())?;
         let chosen = targets.unsqueeze(1)?.broadcast_eq(&classes.unsqueeze(0)?)?.to_dtype(DType::F64)?;
         let log_p = logits.broadcast_sub(&logits.log_sum_exp(D::Minus1)?.unsqueeze(1)?)?;
-        Ok(RowLosses {
-            losses: (&log_p * &chosen)?.sum(1)?.neg()?,
-            hits: logits.argmax(1)?.eq(&targets)?.to_dtype(DType::F64)?,
-            gradient: (pass == Pass::Training).then(|| log_p.exp()? - chosen).transpose()?,
-        })
+        let (losses, hits) =
+            ((&log_p * &chosen)?.sum(1)?.neg()?, logits.argmax(1)?.eq(&targets)?.to_dtype(DType::F64)?);
+        let gradient = gradient.map(|_| log_p.exp()? - chosen).transpose()?;
+        Ok(RowLosses { scores: Tensor::stack(&[losses, hits], 1)?, gradient })
     }
 
-    fn squared_norm(&self, tensors: &[Tensor]) -> Result<Tensor> {
-        let sums = tensors.iter().map(|x| x.sqr()?.sum_all()).collect::<Result<Vec<_>, _>>()?;
-        Ok(Tensor::stack(&sums, 0)?.sum_all()?)
+    fn squared_norm(&self, tensors: &[Tensor]) -> Result<f64> {
+        tensors.iter().map(|x| Ok(x.sqr()?.sum_all()?.to_scalar::<f64>()?)).sum()
     }
 
     fn adamw(

@@ -41,9 +41,10 @@ impl Head<'_> {
         self.x.beta.as_ref().map_or(1.0, |beta| beta.at(t, self.index)[0])
     }
 
-    fn first_state(&self, sequence: usize) -> Vec<f64> {
+    /// This head's part of `states`, or zero.
+    fn state_in(&self, states: &Option<Rows>, sequence: usize) -> Vec<f64> {
         let zero = vec![0.0; self.heads.key_dim * self.heads.value_dim];
-        self.x.h0.as_ref().map_or(zero, |h0| h0.at(sequence, self.index).to_vec())
+        states.as_ref().map_or(zero, |states| states.at(sequence, self.index).to_vec())
     }
 
     /// `S^T key`.
@@ -103,7 +104,7 @@ impl Kernel<Recurrence> for Reference {
         let (mut o, mut ht) = (Rows::zeros(inputs.v.dims()), Rows::zeros(&op.state_shape(heads)));
         for (sequence, rows) in op.segments.iter().enumerate() {
             for head in (0..heads.count).map(|index| Head { x: &x, heads, index }) {
-                let mut state = head.first_state(sequence);
+                let mut state = head.state_in(&x.h0, sequence);
                 for t in rows.clone() {
                     state = head.step(t, state).state;
                     let read = head.read(&state, x.q.at(t, head.key_head()));
@@ -124,18 +125,18 @@ impl Kernel<Recurrence> for Reference {
         upstream: &[Tensor],
     ) -> Result<RecurrenceInputs> {
         let (x, heads) = (Recurrence::map(inputs, |_, x| Rows::of(x))?, inputs.heads());
-        let (d_o, d_ht) = (Rows::of(&upstream[0])?, Rows::of(&upstream[1])?);
+        let (d_o, d_ht) = (Rows::of(&upstream[0])?, upstream.get(1).map(Rows::of).transpose()?);
         let mut d = Recurrence::map(inputs, |_, x| Ok(Rows::zeros(x.dims())))?;
         for (sequence, rows) in op.segments.iter().enumerate() {
             for head in (0..heads.count).map(|index| Head { x: &x, heads, index }) {
-                let (mut state, mut kept) = (head.first_state(sequence), Vec::new());
+                let (mut state, mut kept) = (head.state_in(&x.h0, sequence), Vec::new());
                 for t in rows.clone() {
                     if (t - rows.start) % STRETCH == 0 {
                         kept.push((t, state.clone()));
                     }
                     state = head.step(t, state).state;
                 }
-                let mut ds = d_ht.at(sequence, head.index).to_vec();
+                let mut ds = head.state_in(&d_ht, sequence);
                 for (start, mut state) in kept.into_iter().rev() {
                     let mut steps = Vec::new();
                     for t in (start..rows.end).take(STRETCH) {

@@ -170,8 +170,8 @@ impl Kernel<Attention> for Cpu {
         );
         Ok(AttentionInputs {
             q: tensor(dq, inputs.q.shape())?,
-            k: tensor(self.sum_groups(dk, group, key_dim), inputs.k.shape())?,
-            v: tensor(self.sum_groups(dv, group, value_dim), inputs.v.shape())?,
+            k: tensor(self.sum_parts(dk, group, key_dim), inputs.k.shape())?,
+            v: tensor(self.sum_parts(dv, group, value_dim), inputs.v.shape())?,
         })
     }
 }

@@ -59,7 +59,7 @@ impl<R: Fixed> Walk<R> {
 
     #[inline(always)]
     pub fn run<S: Simd>(&mut self, s: S, x: &RecurrenceInputs<Mat>, mut out: Outputs) {
-        copy(s, self.state.all_mut(), x.h0.unwrap_or(Mat::new(&[], 0)));
+        copy(s, self.state.all_mut(), x.h0.unwrap_or(Mat::EMPTY));
         for (index, rows) in steps(0..x.q.height(), CHUNK).enumerate() {
             self.chunk.load(s, x, rows.clone());
             let (next, records) = (rows.end..x.q.height().min(rows.end + CHUNK), out.records.view());

@@ -182,7 +182,7 @@ fn run_forward<R: Fixed>(
     let records = MatMut::new(&mut saved, record.len()).grid(kept(), &[record.len()]);
     let tasks =
         outputs.zip(records).map(|((o, ht), records)| forward::Outputs { o, ht, records }).enumerate();
-    if pass == Pass::Inference && op.segments.iter().all(|rows| rows.len() == 1) {
+    if op.is_step(pass) {
         parallel::for_each(tasks, |(lane, out)| {
             with_simd!(cpu.isa, |s| step::run::<R, _>(s, &lanes.inputs(lane, &x), out))
         });
@@ -207,7 +207,7 @@ fn run_backward<R: Fixed>(
     upstream: &[Tensor],
 ) -> Result<RecurrenceInputs> {
     let (lanes, x, saved) = (Lanes::new(op, inputs.heads()), hold(inputs)?, Host::of(saved)?);
-    let (d_o, d_ht) = (Host::of(&upstream[0])?, Host::of(&upstream[1])?);
+    let (d_o, d_ht) = (Host::of(&upstream[0])?, upstream.get(1).map(Host::of).transpose()?);
     let (Heads { group, key_dim, .. }, parts, record) = (lanes.heads, lanes.parts.len(), lanes.record());
 
     // Every lane writes its own dq, dk, dg and dbeta. Those that belong together are added afterwards.
@@ -244,18 +244,18 @@ fn run_backward<R: Fixed>(
                 x: lanes.inputs(lane, &x),
                 records: saved.matrix(record.len()).rows(records),
                 d_o: lanes.values(lane, &d_o),
-                d_ht: lanes.state(lane, &d_ht),
+                d_ht: d_ht.as_ref().map_or(Mat::EMPTY, |d_ht| lanes.state(lane, d_ht)),
             };
             with_simd!(cpu.isa, |s| walk.run(s, &given, gradients));
         },
     );
     drop(shares);
     Ok(RecurrenceInputs {
-        q: tensor(cpu.sum_groups(dq, group * parts, key_dim), inputs.q.shape())?,
-        k: tensor(cpu.sum_groups(dk, group * parts, key_dim), inputs.k.shape())?,
+        q: tensor(cpu.sum_parts(dq, group * parts, key_dim), inputs.q.shape())?,
+        k: tensor(cpu.sum_parts(dk, group * parts, key_dim), inputs.k.shape())?,
         v: tensor(dv, inputs.v.shape())?,
-        g: optional_tensor(dg.map(|dg| cpu.sum_groups(dg, parts, lanes.gates)), &inputs.g)?,
-        beta: optional_tensor(d_beta.map(|d_beta| cpu.sum_groups(d_beta, parts, 1)), &inputs.beta)?,
+        g: optional_tensor(dg.map(|dg| cpu.sum_parts(dg, parts, lanes.gates)), &inputs.g)?,
+        beta: optional_tensor(d_beta.map(|d_beta| cpu.sum_parts(d_beta, parts, 1)), &inputs.beta)?,
         h0: optional_tensor(d_h0, &inputs.h0)?,
     })
 }

@@ -9,7 +9,7 @@ use crate::backend::{MAX_HEAD_DIM, RecurrenceInputs};
 
 #[inline(always)]
 pub fn run<R: Fixed, S: Simd>(s: S, x: &RecurrenceInputs<Mat>, mut out: Outputs) {
-    let (q, k, v, state) = (x.q.row(0), x.k.row(0), x.v.row(0), x.h0.unwrap_or(Mat::new(&[], 0)));
+    let (q, k, v, state) = (x.q.row(0), x.k.row(0), x.v.row(0), x.h0.unwrap_or(Mat::EMPTY));
     let mut alpha = [1.0; MAX_HEAD_DIM];
     if let (true, Some(g)) = (R::DECAYS, x.g) {
         for at in s.offsets(k.len()) {

@@ -1,0 +1,47 @@
+// What the recurrence's kernels share. docs/kernels.md derives the equations, and docs/cuda.md the plan:
+//
+//   chunk_forward    in parallel over chunks          the decayed queries and keys, A and T
+//   state_forward    in parallel over value blocks    E, O and each chunk's state
+//   state_backward   in parallel over value blocks    dV and each chunk's dS
+//   chunk_backward   in parallel over chunks          dq, dk, dg and dbeta
+//
+// beta only ever scales a key as it is written. So it goes into A and K_out, and the state passes never
+// see it. Every decay is a product of alpha = exp(g) over neighbouring tokens, and so lies in [0, 1].
+#pragma once
+#include "tile.cuh"
+
+// How many gates a head has for each token.
+constexpr int NO_DECAY = 0, PER_HEAD = 1, PER_CHANNEL = 2;
+
+template <class T> constexpr int CHUNK = WARPS<T> * SIDE;
+
+// The state passes keep a whole row of the state in registers, so they come in three widths.
+DEVICE int key_blocks_for(int key_dim) { return key_dim <= 64 ? 4 : key_dim <= 128 ? 8 : 16; }
+
+// What chunk_forward leaves for the state passes, for one head of one chunk. It has two parts, so that a
+// pass can fetch one while it works on the other.
+template <class T, bool DELTA> struct Prepared {
+    static constexpr int READERS = (DELTA ? 2 : 1) * WARPS<T>;
+    Block<T>* blocks;
+    int key_blocks;
+
+    static DEVICE Prepared in(const T* workspace, i64 index, int key_blocks) {
+        Prepared first = {reinterpret_cast<Block<T>*>(const_cast<T*>(workspace)), key_blocks};
+        return {first.blocks + index * first.size(), key_blocks};
+    }
+
+    DEVICE int size() const { return (READERS + WARPS<T>) * key_blocks + (DELTA ? 2 : 1) * TRIANGLE<T>; }
+    DEVICE int first_part() const { return READERS * key_blocks; }
+
+    // The first part: Q_in, and below it K_in for the delta rules.
+    DEVICE Tile<T> entering() const { return {blocks, READERS, key_blocks}; }
+    // The second: diag(beta) K_out, then A_qk diag(beta), then T with each block transposed.
+    DEVICE Tile<T> leaving() const { return {blocks + first_part(), WARPS<T>, key_blocks}; }
+    DEVICE Triangle<T> scores() const { return {blocks + first_part() + WARPS<T> * key_blocks}; }
+    DEVICE Triangle<T> inverse_t() const { return {scores().blocks + TRIANGLE<T>}; }
+};
+
+// A workspace that holds, for each head of each chunk, a tile of the same size.
+template <class T> DEVICE Tile<T> tile_in(const T* workspace, i64 index, int height, int width) {
+    return {reinterpret_cast<Block<T>*>(const_cast<T*>(workspace)) + index * height * width, height, width};
+}

@@ -1,0 +1,85 @@
+// For kernels that are bound by memory: each thread takes a few neighbouring channels at once, as one wide
+// access wherever they are all there and aligned.
+#pragma once
+#include "common.cuh"
+
+constexpr int THREADS = 256;
+
+template <int N> struct Run {
+    float v[N];
+
+    template <class F> static DEVICE Run make(F f) {
+        Run x;
+        unrolled (int i = 0; i < N; i++) x.v[i] = f(i);
+        return x;
+    }
+
+    template <class T> struct alignas(N * sizeof(T)) Stored {
+        T v[N];
+    };
+
+    template <class T> static DEVICE bool is_whole(const T* at, i64 left) {
+        return left >= N && reinterpret_cast<size_t>(at) % sizeof(Stored<T>) == 0;
+    }
+
+    // Up to N of the `left` numbers at `from`, and zeros for the rest.
+    template <class T> static DEVICE Run load(const T* from, i64 left) {
+        if (!is_whole(from, left)) return make([&](int i) { return i < left ? widen(from[i]) : 0.0f; });
+        Stored<T> x = *reinterpret_cast<const Stored<T>*>(from);
+        return make([&](int i) { return widen(x.v[i]); });
+    }
+
+    // The same, or all ones if there is no such tensor.
+    template <class T> static DEVICE Run load_or_one(const T* tensor, i64 at, i64 left) {
+        return tensor ? load(tensor + at, left) : make([](int) { return 1.0f; });
+    }
+
+    template <class T> DEVICE void store(T* to, i64 left) const {
+        Stored<T> x;
+        unrolled (int i = 0; i < N; i++) assign(x.v[i], v[i]);
+        if (is_whole(to, left)) {
+            *reinterpret_cast<Stored<T>*>(to) = x;
+        } else {
+            unrolled (int i = 0; i < N; i++) if (i < left) to[i] = x.v[i];
+        }
+    }
+
+    template <class F> DEVICE Run map(F f) const { return make([&](int i) { return f(v[i]); }); }
+    DEVICE Run operator+(Run b) const { return make([&](int i) { return v[i] + b.v[i]; }); }
+    DEVICE Run operator*(Run b) const { return make([&](int i) { return v[i] * b.v[i]; }); }
+    DEVICE Run operator*(float b) const { return map([&](float x) { return x * b; }); }
+
+    DEVICE float sum() const {
+        float sum = 0.0f;
+        unrolled (int i = 0; i < N; i++) sum += v[i];
+        return sum;
+    }
+};
+
+using Four = Run<4>;
+
+// A thread's place when threads lie along rows of `width`, N channels to each.
+template <int N = 4> struct Cell {
+    i64 row;
+    int col, left;
+
+    DEVICE explicit Cell(int width) {
+        int threads = (width + N - 1) / N;
+        row = thread_in_grid() / threads, col = (thread_in_grid() - row * threads) * N, left = width - col;
+    }
+};
+
+DEVICE float sigmoid(float x) { return __fdividef(1.0f, 1.0f + expf(-x)); }
+
+// The value and slope of SiLU or of the sigmoid.
+template <int N> struct Activated {
+    Run<N> value, slope;
+
+    DEVICE Activated(Run<N> x, bool silu) {
+        value = x.map([](float x) { return sigmoid(x); });
+        slope = value.map([](float s) { return s * (1.0f - s); });
+        if (silu) slope = value + x * slope, value = x * value;
+    }
+};
+
+#define EXPORT_FOR_TYPES(kernel) EXPORT(kernel<bf16>) EXPORT(kernel<float>)

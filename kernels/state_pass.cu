@@ -1,0 +1,218 @@
+// The two passes along a sequence. With the matrices of chunk_forward, each chunk does:
+//
+//   forward                          backward
+//   E = T (V - K_in S), or V         dE = A^T dO + K_out dS
+//   O = Q_in S + A E                 dV = T^T dE, or dE
+//   S <- whole S + K_out^T E         dS <- whole dS + Q_in^T dO - K_in^T dV
+//
+// A state's columns do not interact, so each warp takes 16 of them and keeps them in f32 from
+// the first chunk to the last. It works on the transposes, which makes each result the left operand of
+// the next product. Shared memory holds only what is being read, in two buffers: one is fetched while the
+// other is used.
+#include "recurrence.cuh"
+
+// One warp's 16 columns of a state, transposed, in f32. Beside bf16 operands it lives in registers. Products
+// at f32 accuracy need those for themselves, so there it lives in shared memory, where each lane touches only
+// its own elements.
+template <class T, int KEY_BLOCKS> struct State {
+    Acc registers[IS_HALF<T> ? KEY_BLOCKS : 1];
+    Tile<float> tile;
+
+    DEVICE explicit State(Shared& shared) : tile(shared, IS_HALF<T> ? 0 : blockDim.x / WARP, KEY_BLOCKS) {}
+
+    // Calls `visit(b, block b)`, which may change the block.
+    template <class F> DEVICE void each(F visit) {
+        if constexpr (IS_HALF<T>) {
+            unrolled (int b = 0; b < KEY_BLOCKS; b++) visit(b, registers[b]);
+        } else {
+#pragma unroll 1
+            for (int b = 0; b < KEY_BLOCKS; b++) {
+                Acc block = load(tile(warp(), b));
+                visit(b, block);
+                store(tile(warp(), b), block);
+            }
+        }
+    }
+};
+
+template <class T, int KEY_BLOCKS, bool DELTA> struct Walk {
+    static constexpr int N = WARPS<T>;
+    Heads heads;
+    int head, value_blocks, first_block;  // the thread block's first value block
+    i64 state_index;
+    Span rows;
+    // In shared memory.
+    Prepared<T, DELTA> chunk;
+    Tile<T> values;  // V or dO
+    float* whole;
+    State<T, KEY_BLOCKS> state;
+
+    DEVICE Walk(const i64* spans, Heads heads, Shared shared = {})
+        : heads(heads), value_blocks(blocks_in(heads.value_dim)), chunk{nullptr, KEY_BLOCKS}, values(shared, N, blockDim.x / WARP), state(shared) {
+        int parts = (value_blocks + values.width - 1) / values.width;
+        first_block = blockIdx.x % parts * values.width;
+        state_index = blockIdx.x / parts;
+        head = state_index % heads.count;
+        rows = Span::of(spans, state_index / heads.count);
+        chunk.blocks = shared.take<Block<T>>(chunk.size());
+        whole = shared.take<float>(KEY_BLOCKS * SIDE);
+    }
+
+    DEVICE int chunks() const { return (rows.length + CHUNK<T> - 1) / CHUNK<T>; }
+    DEVICE int block() const { return first_block + warp(); }
+    // Of a chunk in the workspaces.
+    DEVICE i64 index(int c) const { return (rows.first_tile + c) * heads.count + head; }
+
+    // This warp's columns of the state in `states`, which is [sequences, heads, K, V].
+    template <class E> DEVICE Rows<E> own_columns(E* states) const {
+        Span keys = {state_index * heads.key_dim, heads.key_dim};
+        return head_rows(states, keys, 0, 1, heads.value_dim).from(0, block() * SIDE);
+    }
+
+    DEVICE void load_state(const float* states) {
+        state.each([&](int b, Acc& block) {
+            auto from = own_columns(states).from(b * SIDE);
+            block = Acc::make([&](int i) { return states && from.has(Acc::col(i), Acc::row(i)) ? from.at(Acc::col(i), Acc::row(i)) : 0.0f; });
+        });
+    }
+
+    DEVICE void store_state(float* states) {
+        if (states) state.each([&](int b, Acc& block) { store(own_columns(states).from(b * SIDE), transpose(block)); });
+    }
+
+    // Rounds one block of the state for use as an operand, and saves it for chunk_backward.
+    DEVICE Frag<T> operand(int b, Acc wide, T* saved, int c) const {
+        Frag<T> rounded = narrow<T>(wide);
+        int key_blocks = blocks_in(heads.key_dim);
+        if (saved && b < key_blocks && block() < value_blocks) {
+            store(tile_in(saved, index(c), key_blocks, value_blocks)(b, block()), rounded);
+        }
+        return rounded;
+    }
+
+    DEVICE void fetch_entering(const T* prepared, int c) const {
+        fetch(chunk.blocks, Prepared<T, DELTA>::in(prepared, index(c), KEY_BLOCKS).blocks, chunk.first_part());
+    }
+
+    DEVICE void fetch_leaving(const T* prepared, const float* all_whole, int c) const {
+        auto from = Prepared<T, DELTA>::in(prepared, index(c), KEY_BLOCKS);
+        fetch(chunk.leaving().blocks, from.leaving().blocks, chunk.size() - chunk.first_part());
+        fetch(whole, all_whole + index(c) * KEY_BLOCKS * SIDE, KEY_BLOCKS * SIDE);
+    }
+
+    DEVICE void fetch_values(const T* tensor, int c) const {
+        auto own = head_rows(tensor, rows, head, heads.count, heads.value_dim);
+        fetch(values, own.from(c * CHUNK<T>, first_block * SIDE));
+    }
+
+    // Stores the transpose of `x` as 16 tokens of a tensor shaped like v.
+    DEVICE void store_values(T* tensor, int c, int n, Frag<T> x) const {
+        auto own = head_rows(tensor, rows, head, heads.count, heads.value_dim);
+        store(own.from(c * CHUNK<T> + n * SIDE, block() * SIDE), transpose(x));
+    }
+};
+
+// `h0` may be null. So may `states` and `errors`, which only the backward pass needs.
+template <class T, int KEY_BLOCKS, bool DELTA>
+__global__ __launch_bounds__(4 * WARP, 1) void state_forward(
+    const T* prepared, const float* whole, const T* v, const float* h0, T* o, float* ht, T* states, T* errors, const i64* spans, Heads heads) {
+    constexpr int N = WARPS<T>;
+    Walk<T, KEY_BLOCKS, DELTA> walk(spans, heads);
+    auto fetch_first_part = [&](int c) {
+        if (c < walk.chunks()) walk.fetch_entering(prepared, c), walk.fetch_values(v, c);
+    };
+    fetch_first_part(0);
+    walk.load_state(h0);
+    for (int c = 0; c < walk.chunks(); c++) {
+        await_fetches();
+        walk.fetch_leaving(prepared, whole, c);
+        Acc out[N] = {}, recalled[N] = {};
+        walk.state.each([&](int b, Acc& block) {
+            Frag<T> state = walk.operand(b, block, states, c);
+            unrolled (int n = 0; n < N; n++) {
+                mma(out[n], state, load(walk.chunk.entering()(n, b)));
+                if (DELTA) mma(recalled[n], state, load(walk.chunk.entering()(N + n, b)));
+            }
+        });
+        Frag<T> e[N];
+        unrolled (int n = 0; n < N; n++) e[n] = narrow<T>(widen(load_t(walk.values(n, warp()))) - recalled[n]);
+
+        await_fetches();
+        fetch_first_part(c + 1);
+        // Last first, since a block of E needs the residuals before it.
+        if constexpr (DELTA) {
+            unrolled (int i = N - 1; i >= 0; i--) {
+                Acc sum = {};
+                unrolled (int j = 0; j <= i; j++) mma(sum, e[j], load_t(walk.chunk.inverse_t()(i, j)));
+                e[i] = narrow<T>(sum);
+                if (errors && walk.block() < walk.value_blocks) {
+                    store(tile_in(errors, walk.index(c), N, walk.value_blocks)(i, walk.block()), transpose(e[i]));
+                }
+            }
+        }
+        unrolled (int i = 0; i < N; i++) {
+            unrolled (int j = 0; j <= i; j++) mma(out[i], e[j], load(walk.chunk.scores()(i, j)));
+            walk.store_values(o, c, i, narrow<T>(out[i]));
+        }
+        walk.state.each([&](int b, Acc& block) {
+            block *= Acc::by_col(walk.whole + b * SIDE);
+            unrolled (int n = 0; n < N; n++) mma(block, e[n], load_t(walk.chunk.leaving()(n, b)));
+        });
+    }
+    walk.store_state(ht);
+}
+
+// `d_ht` and `d_h0` may be null.
+template <class T, int KEY_BLOCKS, bool DELTA>
+__global__ __launch_bounds__(4 * WARP, 1) void state_backward(
+    const T* prepared, const float* whole, const T* d_o, const float* d_ht, T* dv, float* d_h0, T* d_states, const i64* spans, Heads heads) {
+    constexpr int N = WARPS<T>;
+    Walk<T, KEY_BLOCKS, DELTA> walk(spans, heads);
+    auto fetch_second_part = [&](int c) {
+        if (c >= 0) walk.fetch_leaving(prepared, whole, c), walk.fetch_values(d_o, c);
+    };
+    fetch_second_part(walk.chunks() - 1);
+    walk.load_state(d_ht);
+    for (int c = walk.chunks() - 1; c >= 0; c--) {
+        await_fetches();
+        walk.fetch_entering(prepared, c);
+        Acc de[N] = {};
+        walk.state.each([&](int b, Acc& block) {
+            Frag<T> d_state = walk.operand(b, block, d_states, c);
+            unrolled (int n = 0; n < N; n++) mma(de[n], d_state, load(walk.chunk.leaving()(n, b)));
+            block *= Acc::by_col(walk.whole + b * SIDE);
+        });
+        Frag<T> d_out[N], d_value[N];
+        unrolled (int j = N - 1; j >= 0; j--) {
+            d_out[j] = load_t(walk.values(j, warp()));
+            unrolled (int i = j; i < N; i++) mma(de[j], d_out[i], load_t(walk.chunk.scores()(i, j)));
+            d_value[j] = narrow<T>(de[j]);
+        }
+        unrolled (int j = 0; j < N; j++) {
+            if constexpr (DELTA) {
+                Acc sum = {};
+                unrolled (int i = j; i < N; i++) mma(sum, d_value[i], load(walk.chunk.inverse_t()(i, j)));
+                d_value[j] = narrow<T>(sum);
+            }
+            walk.store_values(dv, c, j, d_value[j]);
+        }
+
+        await_fetches();
+        fetch_second_part(c - 1);
+        unrolled (int n = 0; n < N; n++) d_value[n] = narrow<T>(-widen(d_value[n]));
+        walk.state.each([&](int b, Acc& block) {
+            unrolled (int n = 0; n < N; n++) {
+                mma(block, d_out[n], load_t(walk.chunk.entering()(n, b)));
+                if (DELTA) mma(block, d_value[n], load_t(walk.chunk.entering()(N + n, b)));
+            }
+        });
+    }
+    walk.store_state(d_h0);
+}
+
+#define EXPORT_BOTH(...) EXPORT(state_forward<__VA_ARGS__>) EXPORT(state_backward<__VA_ARGS__>)
+#define EXPORT_FOR_WIDTHS(T, DELTA) EXPORT_BOTH(T, 4, DELTA) EXPORT_BOTH(T, 8, DELTA) EXPORT_BOTH(T, 16, DELTA)
+EXPORT_FOR_WIDTHS(bf16, false)
+EXPORT_FOR_WIDTHS(bf16, true)
+EXPORT_FOR_WIDTHS(float, false)
+EXPORT_FOR_WIDTHS(float, true)

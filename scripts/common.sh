@@ -1,0 +1,54 @@
+# What the scripts share. Source it.
+
+root=$(cd "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")/.." && pwd)
+# Outside the checkout, so that a fresh clone reuses the compilers and the dependencies' builds.
+cache=${XDG_CACHE_HOME:-$HOME/.cache}/chunkwise
+mkdir -p "$cache"
+
+fail() {
+  echo "error: $*" >&2
+  exit 2
+}
+
+# need COMMAND PACKAGE: installs Debian's PACKAGE if COMMAND is missing and we may.
+need() {
+  command -v "$1" >/dev/null && return
+  [[ $EUID == 0 ]] && command -v apt-get >/dev/null || fail "$1 is missing; install it (on Debian, the package $2)"
+  { apt-get update -qq && apt-get install -y -qq "$2"; } >&2
+}
+
+# Waits for the named lock, and holds it until `unlock` or the script's end.
+lock() {
+  exec 9>"$cache/$1.lock"
+  flock 9
+}
+
+unlock() {
+  exec 9>&-
+}
+
+# Points cargo at the shared target directory. It goes by file times, which do not compare between
+# checkouts, so our own crates are rebuilt whenever the checkout changes.
+use_shared_target() {
+  export CARGO_TARGET_DIR=$cache/target
+  if [[ $(cat "$cache/checkout" 2>/dev/null) != "$root" ]]; then
+    cargo clean --quiet --release --manifest-path "$root/Cargo.toml" -p chunkwise -p ptx-simulator
+    echo "$root" >"$cache/checkout"
+  fi
+}
+
+# Makes the cuda feature build and run against the simulator, in this shell.
+use_simulator() {
+  CUDA_ROOT=$("$root/scripts/install-cuda")
+  local stand_ins=$cache/simulator
+  use_shared_target
+  cargo build --quiet --release --manifest-path "$root/Cargo.toml" -p ptx-simulator >&2
+  mkdir -p "$stand_ins"
+  for name in cuda cublas cublasLt curand nvrtc; do
+    ln -sfn "$CARGO_TARGET_DIR/release/libptx_simulator.so" "$stand_ins/lib$name.so"
+  done
+  cmp -s "$root/scripts/nvcc-for-simulator" "$stand_ins/nvcc" || cp "$root/scripts/nvcc-for-simulator" "$stand_ins/nvcc"
+  export CUDA_ROOT CUDA_COMPUTE_CAP=80 NVCC=$stand_ins/nvcc PATH=$CUDA_ROOT/bin:$PATH
+  export LIBRARY_PATH=$stand_ins${LIBRARY_PATH:+:$LIBRARY_PATH}
+  export LD_LIBRARY_PATH=$stand_ins:$CUDA_ROOT/lib${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
+}

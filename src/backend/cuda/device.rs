@@ -1,0 +1,121 @@
+//! Opening a GPU, and what is kept for it between calls.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use candle_core::{CudaDevice, DType, Device, Shape, Tensor};
+use cudarc::driver::sys::CUdevice_attribute as Attribute;
+use cudarc::driver::{CudaContext, CudaFunction};
+
+use crate::error::require;
+use crate::{Error, Result};
+
+/// How many small tables stay on the device for reuse.
+const TABLES: usize = 32;
+
+/// One GPU. All its work goes to one stream, in order.
+pub struct Cuda {
+    pub device: Device,
+    pub(super) raw: CudaDevice,
+    pub(super) ordinal: usize,
+    pub(super) name: String,
+    pub(super) multiprocessors: usize,
+    /// The most shared memory that a thread block may have, in bytes.
+    pub(super) shared_limit: usize,
+    /// The kernels that have been loaded, by symbol.
+    pub(super) functions: Mutex<HashMap<&'static str, CudaFunction>>,
+    /// The most recently used first.
+    tables: Mutex<VecDeque<(Vec<i64>, Tensor)>>,
+}
+
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl From<cudarc::driver::DriverError> for Error {
+    fn from(error: cudarc::driver::DriverError) -> Self {
+        candle_core::Error::msg(format!("{error:?}")).into()
+    }
+}
+
+impl Cuda {
+    /// How many GPUs there are.
+    pub fn count() -> Result<usize> {
+        match CudaContext::device_count() {
+            Err(error) if error.0 == cudarc::driver::sys::CUresult::CUDA_ERROR_NO_DEVICE => Ok(0),
+            Err(error) => Err(Error::Input(format!(
+                "the CUDA driver cannot start ({error:?}); check it, or use --device cpu"
+            ))),
+            Ok(count) => Ok(count as usize),
+        }
+    }
+
+    /// The backend of a GPU, which stays open until the process ends.
+    pub fn open(ordinal: usize) -> Result<&'static Self> {
+        static OPEN: Mutex<Vec<&Cuda>> = Mutex::new(Vec::new());
+        let mut open = lock(&OPEN);
+        if let Some(cuda) = open.iter().find(|cuda| cuda.ordinal == ordinal) {
+            return Ok(cuda);
+        }
+        let cuda = Box::leak(Box::new(Self::new(ordinal)?));
+        open.push(cuda);
+        Ok(cuda)
+    }
+
+    fn new(ordinal: usize) -> Result<Self> {
+        let count = Self::count()?;
+        require!(
+            ordinal < count,
+            "there is no cuda:{ordinal}: the driver sees {count} GPUs; name one of them, or use --device cpu"
+        );
+        let context = CudaContext::new(ordinal)?;
+        let (name, (major, minor)) = (context.name()?, context.compute_capability()?);
+        require!(
+            major >= 8,
+            "cuda:{ordinal} ({name}) is too old: it has compute capability {major}.{minor}, and the kernels need 8.0 \
+             (Ampere) or later; use a newer GPU, or --device cpu"
+        );
+        let raw = CudaDevice::new_with_stream(ordinal)?;
+        // SAFETY: the events only order work between streams, and there is one stream.
+        unsafe { raw.disable_event_tracking() };
+        Ok(Self {
+            device: Device::Cuda(raw.clone()),
+            raw,
+            ordinal,
+            name,
+            multiprocessors: context.attribute(Attribute::CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT)? as usize,
+            shared_limit: context
+                .attribute(Attribute::CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_BLOCK_OPTIN)?
+                as usize,
+            functions: Mutex::default(),
+            tables: Mutex::default(),
+        })
+    }
+
+    /// Room for an output, every element of which a kernel writes before anything reads it.
+    pub(super) fn unwritten(&self, shape: impl Into<Shape>, dtype: DType) -> Result<Tensor> {
+        // SAFETY: any bits are a valid number, and the host never looks at them in place.
+        Ok(unsafe { Tensor::empty(shape, dtype, &self.device) }?)
+    }
+
+    pub(super) fn like(&self, tensor: &Tensor) -> Result<Tensor> {
+        self.unwritten(tensor.shape(), tensor.dtype())
+    }
+
+    pub(super) fn like_optional(&self, tensor: &Option<Tensor>) -> Result<Option<Tensor>> {
+        tensor.as_ref().map(|tensor| self.like(tensor)).transpose()
+    }
+
+    /// `numbers` on the device. All layers and steps ask for the same few tables, so each is sent once.
+    pub(super) fn table(&self, numbers: Vec<i64>) -> Result<Tensor> {
+        let mut tables = lock(&self.tables);
+        let table =
+            match tables.iter().position(|(known, _)| *known == numbers).and_then(|at| tables.remove(at)) {
+                Some((_, table)) => table,
+                None => Tensor::new(&numbers[..], &self.device)?,
+            };
+        tables.push_front((numbers, table.clone()));
+        tables.truncate(TABLES);
+        Ok(table)
+    }
+}

@@ -1,0 +1,270 @@
+//! The ops that are bound by memory: one launch each way, and a sum for each weight's gradient.
+
+use bytemuck::{Pod, Zeroable};
+use candle_core::{D, DType, Tensor};
+
+use super::launch::{Grid, Plain, args, c_type, int, out};
+use super::tiles::{HeadsArg, Spans, WARP};
+use super::{Cuda, typed};
+use crate::Result;
+use crate::backend::*;
+
+/// How many rows one thread walks where it sums a weight's gradient, or reuses what it has loaded.
+const WALK: usize = 32;
+
+fn is_silu(activation: Activation) -> usize {
+    usize::from(activation == Activation::Silu)
+}
+
+impl Kernel<Activate> for Cuda {
+    fn forward(
+        &self,
+        op: &Activate,
+        ActivateInputs { x, factor }: &ActivateInputs,
+        _: Pass,
+    ) -> Result<Forward> {
+        let (y, count) = (self.like(x)?, x.elem_count());
+        self.launch(
+            &typed("activate", x),
+            Grid::cells(1, count),
+            args![x, factor, out(&y), count, is_silu(op.activation), op.scale as f32],
+        )?;
+        Ok(y.into())
+    }
+
+    fn backward(
+        &self,
+        op: &Activate,
+        ActivateInputs { x, factor }: &ActivateInputs,
+        _: &[Tensor],
+        upstream: &[Tensor],
+    ) -> Result<ActivateInputs> {
+        let (dx, d_factor, count) = (self.like(x)?, self.like_optional(factor)?, x.elem_count());
+        self.launch(
+            &typed("activate_backward", x),
+            Grid::cells(1, count),
+            args![
+                x,
+                factor,
+                &upstream[0],
+                out(&dx),
+                out(&d_factor),
+                count,
+                is_silu(op.activation),
+                op.scale as f32
+            ],
+        )?;
+        Ok(ActivateInputs { x: dx, factor: d_factor })
+    }
+}
+
+/// The rows of `x`, their width, and how many lanes share each.
+fn lines(x: &Tensor) -> Result<(usize, usize, usize)> {
+    let width = x.dim(D::Minus1)?;
+    Ok((x.elem_count() / width, width, width.div_ceil(4).next_power_of_two().min(WARP)))
+}
+
+impl Kernel<Norm> for Cuda {
+    fn forward(&self, op: &Norm, NormInputs { x, weight, gate }: &NormInputs, _: Pass) -> Result<Forward> {
+        let (y, (rows, width, lanes)) = (self.like(x)?, lines(x)?);
+        self.launch(
+            &typed("norm_forward", x),
+            Grid::threads(rows * lanes),
+            args![
+                x,
+                weight,
+                gate,
+                out(&y),
+                rows,
+                width,
+                lanes,
+                is_silu(op.activation),
+                op.share as f32,
+                op.eps as f32
+            ],
+        )?;
+        Ok(y.into())
+    }
+
+    fn backward(
+        &self,
+        op: &Norm,
+        NormInputs { x, weight, gate }: &NormInputs,
+        _: &[Tensor],
+        upstream: &[Tensor],
+    ) -> Result<NormInputs> {
+        let ((rows, width, lanes), height) = (lines(x)?, if weight.is_some() { 8 } else { 1 });
+        let (dx, d_gate, groups) = (self.like(x)?, self.like_optional(gate)?, rows.div_ceil(height));
+        let parts = weight.as_ref().map(|_| self.unwritten((groups, width), DType::F32)).transpose()?;
+        let (silu, share, eps) = (is_silu(op.activation), op.share as f32, op.eps as f32);
+        self.launch(
+            &typed("norm_backward", x),
+            Grid::threads(groups * lanes),
+            args![
+                x,
+                weight,
+                gate,
+                &upstream[0],
+                out(&dx),
+                out(&parts),
+                out(&d_gate),
+                rows,
+                width,
+                lanes,
+                silu,
+                share,
+                eps,
+                height
+            ],
+        )?;
+        Ok(NormInputs { x: dx, weight: parts.map(|parts| self.sum_rows(parts)).transpose()?, gate: d_gate })
+    }
+}
+
+impl Kernel<DecayGate> for Cuda {
+    fn forward(
+        &self,
+        _: &DecayGate,
+        DecayGateInputs { x, a_log, bias }: &DecayGateInputs,
+        _: Pass,
+    ) -> Result<Forward> {
+        let (g, (rows, width), height) = (self.unwritten(x.shape(), DType::F32)?, x.dims2()?, 4);
+        self.launch(
+            &typed("decay_gate", x),
+            Grid::cells(rows.div_ceil(height), width),
+            args![x, a_log, bias, out(&g), rows, width, width / a_log.elem_count(), height],
+        )?;
+        Ok(g.into())
+    }
+
+    fn backward(
+        &self,
+        _: &DecayGate,
+        DecayGateInputs { x, a_log, bias }: &DecayGateInputs,
+        _: &[Tensor],
+        upstream: &[Tensor],
+    ) -> Result<DecayGateInputs> {
+        let ((rows, width), dx) = (x.dims2()?, self.like(x)?);
+        let (per_head, by_bias) =
+            (width / a_log.elem_count(), self.unwritten((rows.div_ceil(WALK), width), DType::F32)?);
+        let by_rate = self.like(&by_bias)?;
+        self.launch(
+            &typed("decay_gate_backward", x),
+            Grid::cells(rows.div_ceil(WALK), width),
+            args![
+                x,
+                a_log,
+                bias,
+                &upstream[0],
+                out(&dx),
+                out(&by_bias),
+                out(&by_rate),
+                rows,
+                width,
+                per_head,
+                WALK
+            ],
+        )?;
+        let d_a_log = self.sum_groups(&self.sum_rows(by_rate)?.reshape((width, 1))?, per_head)?;
+        Ok(DecayGateInputs { x: dx, a_log: d_a_log.reshape(a_log.shape())?, bias: self.sum_rows(by_bias)? })
+    }
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct ConvShape {
+    tiles: i64,
+    sequences: i32,
+    height: i32,
+    channels: i32,
+    size: i32,
+}
+
+impl Plain for ConvShape {
+    const C_TYPE: &str = "ConvShape";
+}
+
+impl Cuda {
+    fn plan_conv(
+        &self,
+        name: &str,
+        op: &ShortConv,
+        inputs: &ShortConvInputs,
+    ) -> Result<(String, Grid, Spans, ConvShape)> {
+        let ((channels, size), spans) = (inputs.weight.dims2()?, self.spans(op.segments.iter(), WALK)?);
+        let taps = if size <= 4 { 4 } else { MAX_CONV_SIZE };
+        let grid = Grid::threads(spans.tiles * channels.div_ceil(MAX_CONV_SIZE / taps));
+        let (sequences, height) = (int(op.segments.count())?, int(WALK)?);
+        let shape = ConvShape {
+            tiles: spans.tiles as i64,
+            sequences,
+            height,
+            channels: int(channels)?,
+            size: int(size)?,
+        };
+        Ok((format!("{name}<{}, {taps}>", c_type(inputs.x.dtype())), grid, spans, shape))
+    }
+
+    fn rotate(&self, op: &Rope, x: &Tensor, direction: f32) -> Result<Tensor> {
+        let ((rows, count, width), pairs, y) = (x.dims3()?, op.dims / 2, self.like(x)?);
+        let sizes = HeadsArg::new(
+            op.segments.count(),
+            Heads { count, group: 1, key_dim: width, value_dim: width },
+            1.0,
+        )?;
+        let (spans, starts) = (
+            self.spans(op.segments.iter(), 1)?,
+            self.table(op.starts.iter().map(|&start| start as i64).collect())?,
+        );
+        let turns = self.table(
+            op.angles(1).map(|angle| (angle / std::f64::consts::TAU * 2_f64.powi(64)) as i64).collect(),
+        )?;
+        self.launch(
+            &typed("rope", x),
+            Grid::threads(rows * (width - pairs)),
+            args![x, out(&y), &spans.table, &starts, &turns, rows, pairs, direction, sizes],
+        )?;
+        Ok(y)
+    }
+}
+
+impl Kernel<ShortConv> for Cuda {
+    fn forward(&self, op: &ShortConv, inputs: &ShortConvInputs, _: Pass) -> Result<Forward> {
+        let ((kernel, grid, spans, shape), y) =
+            (self.plan_conv("conv_forward", op, inputs)?, self.like(&inputs.x)?);
+        self.launch(
+            &kernel,
+            grid,
+            args![&inputs.x, &op.history, &inputs.weight, out(&y), &spans.table, shape],
+        )?;
+        Ok(y.into())
+    }
+
+    fn backward(
+        &self,
+        op: &ShortConv,
+        inputs: &ShortConvInputs,
+        _: &[Tensor],
+        upstream: &[Tensor],
+    ) -> Result<ShortConvInputs> {
+        let (ShortConvInputs { x, weight }, (kernel, grid, spans, shape)) =
+            (inputs, self.plan_conv("conv_backward", op, inputs)?);
+        let (dx, parts) = (self.like(x)?, self.unwritten((spans.tiles, weight.elem_count()), DType::F32)?);
+        self.launch(
+            &kernel,
+            grid,
+            args![x, &op.history, weight, &upstream[0], out(&dx), out(&parts), &spans.table, shape],
+        )?;
+        Ok(ShortConvInputs { x: dx, weight: self.sum_rows(parts)?.reshape(weight.shape())? })
+    }
+}
+
+impl Kernel<Rope> for Cuda {
+    fn forward(&self, op: &Rope, inputs: &RopeInputs, _: Pass) -> Result<Forward> {
+        Ok(self.rotate(op, &inputs.x, 1.0)?.into())
+    }
+
+    fn backward(&self, op: &Rope, _: &RopeInputs, _: &[Tensor], upstream: &[Tensor]) -> Result<RopeInputs> {
+        Ok(RopeInputs { x: self.rotate(op, &upstream[0], -1.0)? })
+    }
+}

@@ -1,0 +1,98 @@
+//! The host's side of `common.cuh` and `tile.cuh`: the sizes of tiles, and the tables that kernels read.
+
+use std::ops::Range;
+
+use bytemuck::{Pod, Zeroable};
+use candle_core::{DType, Tensor};
+
+use super::Cuda;
+use super::launch::{Plain, int};
+use crate::Result;
+use crate::backend::Heads;
+
+/// The side of a block, and a warp's width.
+pub const SIDE: usize = 16;
+pub const WARP: usize = 32;
+
+/// The tiles of one element type.
+#[derive(Clone, Copy)]
+pub struct Tiles(pub DType);
+
+impl Tiles {
+    /// The height of a chunk or of a tile of attention, in blocks.
+    pub fn warps(self) -> usize {
+        if self.0 == DType::BF16 { 4 } else { 2 }
+    }
+
+    /// The same, in tokens.
+    pub fn height(self) -> usize {
+        self.warps() * SIDE
+    }
+
+    /// The blocks on and below the diagonal of a square.
+    pub fn triangle(self) -> usize {
+        self.warps() * (self.warps() + 1) / 2
+    }
+
+    pub fn bytes(self, blocks: usize) -> usize {
+        blocks * SIDE * SIDE * self.0.size_in_bytes()
+    }
+}
+
+/// `Heads` in `common.cuh`.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct HeadsArg {
+    sequences: i32,
+    count: i32,
+    group: i32,
+    key_dim: i32,
+    value_dim: i32,
+    scale: f32,
+}
+
+impl Plain for HeadsArg {
+    const C_TYPE: &str = "Heads";
+}
+
+impl HeadsArg {
+    pub fn new(
+        sequences: usize,
+        Heads { count, group, key_dim, value_dim }: Heads,
+        scale: f64,
+    ) -> Result<Self> {
+        let [sequences, count, group, key_dim, value_dim] =
+            [sequences, count, group, key_dim, value_dim].map(int);
+        Ok(Self {
+            sequences: sequences?,
+            count: count?,
+            group: group?,
+            key_dim: key_dim?,
+            value_dim: value_dim?,
+            scale: scale as f32,
+        })
+    }
+}
+
+/// Sequences cut into tiles: a `Span` for each, and how many tiles there are in all.
+pub struct Spans {
+    pub table: Tensor,
+    pub tiles: usize,
+}
+
+impl Cuda {
+    pub(super) fn spans(
+        &self,
+        sequences: impl Iterator<Item = Range<usize>>,
+        height: usize,
+    ) -> Result<Spans> {
+        let (mut numbers, mut tiles) = (Vec::new(), 0);
+        for rows in sequences {
+            // Positions within one sequence are 32-bit, with room for a last tile to overhang.
+            int(rows.len() + 1024)?;
+            numbers.extend([rows.start, rows.len(), tiles].map(|number| number as i64));
+            tiles += rows.len().div_ceil(height);
+        }
+        Ok(Spans { table: self.table(numbers)?, tiles })
+    }
+}

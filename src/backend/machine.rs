@@ -1,0 +1,58 @@
+//! What can be asked about the hardware behind a backend. The defaults are the host's.
+
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use crate::Result;
+
+pub trait Machine {
+    fn describe(&self) -> String;
+
+    /// In bytes, if it has memory of its own.
+    fn free_memory(&self) -> Result<Option<u64>> {
+        Ok(None)
+    }
+
+    /// A simulator's pace says nothing about any real device, so none is ever reported.
+    fn is_simulated(&self) -> bool {
+        false
+    }
+
+    /// How long `work` takes there, until it is really done.
+    fn time(&self, work: &dyn Fn() -> Result<()>) -> Result<Duration> {
+        let start = Instant::now();
+        work().map(|()| start.elapsed())
+    }
+
+    /// On a simulator, what each launch of `work` did.
+    fn count(&self, work: &dyn Fn() -> Result<()>) -> Result<Vec<LaunchCounts>> {
+        work().map(|()| Vec::new())
+    }
+}
+
+/// What the simulator counted in one launch.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LaunchCounts {
+    /// With its template arguments.
+    pub kernel: String,
+    /// The size of the grid.
+    pub grid: [u32; 3],
+    /// The size of a thread block.
+    pub block: [u32; 3],
+    /// For each thread block.
+    pub shared_bytes: u64,
+    /// Tensor-core instructions, each for a whole warp.
+    pub mma: u64,
+    /// Distinct bytes of global memory that were read or written.
+    pub global_bytes: u64,
+    /// Accesses to shared memory, with those that bank conflicts add.
+    pub shared_transactions: u64,
+    /// How many of those are due to bank conflicts.
+    pub bank_conflicts: u64,
+    /// The 32-byte sectors of global memory that warps asked for.
+    pub global_sectors: u64,
+    /// The fewest that could have held those bytes.
+    pub global_sectors_ideal: u64,
+}
