@@ -58,7 +58,7 @@ DEVICE Acc weights(Acc products, Acc log_sum, Heads heads) {
 
 // out[n] += (this warp's rows of `own`) (block row n of `other`)^T.
 template <int WIDTH, class T, int STEP> DEVICE void dot_rows(Acc (&out)[STEP], Tile<T> own, Tile<T> other) {
-#pragma unroll(IS_HALF<T> ? WIDTH : 1)
+#pragma unroll(IS_HALF<T> ? 4 : 1)
     for (int b = 0; b < WIDTH; b++) {
         Frag<T> left = load(own(warp(), b));
         unrolled (int n = 0; n < STEP; n++) mma(out[n], left, load(other(n, b)));

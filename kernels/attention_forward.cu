@@ -5,7 +5,7 @@
 template <class T, int KEY_BLOCKS, int VALUE_BLOCKS>
 __global__ __launch_bounds__(WARPS<T> * WARP, 1) void attention_forward(
     const T* q_all, const T* k_all, const T* v_all, T* o, float* log_sums, const i64* queries, const i64* keys, int window, Heads heads) {
-    constexpr int HEIGHT = WARPS<T> * SIDE, STEP = KEY_BLOCKS <= 8 ? WARPS<T> : WARPS<T> / 2;
+    constexpr int HEIGHT = WARPS<T> * SIDE, STEP = IS_HALF<T> && KEY_BLOCKS <= 8 ? WARPS<T> : WARPS<T> / 2;
     // Late queries see the most keys, so they start first.
     int head = blockIdx.x % heads.count, tile = (gridDim.x - 1 - blockIdx.x) / heads.count;
     Band band(queries, keys, false, tile, HEIGHT, window, heads);

@@ -3,7 +3,8 @@
 //   dA = Y E^T, below the diagonal        d[Q_in; K_in] = Y S^T        dK_out = E dS^T
 //
 // A key plays two parts: it reads, as a query does, and it is written, as w = beta k. So
-// dk = d_read + beta dw, and dbeta = k . dw.
+// dk = d_read + beta dw, and dbeta = k . dw. That equals dV . E / beta, which has no terms that cancel when
+// keys repeat, and so is used wherever beta is not vanishingly small.
 //
 // dg_t sums the terms whose decay includes alpha_t: all that end at or after t, less those that also start
 // there. Both sides of that difference use the same rounded operands, so it cancels in bf16 as in f32.
@@ -67,15 +68,11 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_backward(
     Chunk<T, DECAY> chunk(shared, q_all, k_all, g, spans, heads);
     Triangle<T> by_q{shared.take<Block<T>>(TRIANGLE<T>)}, by_k{shared.take<Block<T>>(DELTA ? TRIANGLE<T> : 0)};
     Tile<T> shared_q(shared, N, 1), shared_k(shared, DELTA ? N : 0, 1), shared_w(shared, N, 1);
-    float *own_pair = shared.take<float>(CHUNK<T>), *totals = shared.take<float>(3 * CHUNK<T>);
+    float *own_pair = shared.take<float>(CHUNK<T>), *dv_dot_e = shared.take<float>(CHUNK<T>);
+    float* totals = shared.take<float>(3 * CHUNK<T>);
     Tile<T> e(shared, N, value_blocks), d_out(shared, N, value_blocks), d_value(shared, DELTA ? N : 0, value_blocks);
     Tile<T> state(shared, 1, value_blocks), d_state(shared, 1, value_blocks);
 
-    auto fetch_slice = [&](int slice) {
-        chunk.fetch_slice(slice);
-        fetch(state.blocks, &tile_in(states, blockIdx.x, slices, value_blocks)(slice, 0), value_blocks);
-        fetch(d_state.blocks, &tile_in(d_states, blockIdx.x, slices, value_blocks)(slice, 0), value_blocks);
-    };
     fetch(d_out, chunk.own(d_o, heads.value_dim));
     if constexpr (DELTA) {
         fetch(d_value, chunk.own(dv, heads.value_dim));
@@ -83,7 +80,7 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_backward(
     } else {
         fetch(e, chunk.own(v, heads.value_dim));
     }
-    fetch_slice(0);
+    chunk.fetch_slice(0);
     chunk.load_scalars(beta_all);
     await_fetches();
 
@@ -96,7 +93,8 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_backward(
         }
         // A token's pair with itself has no decay, and stays out of dg.
         unrolled (int i = 0; i < 8; i++) {
-            if (col == warp() && Acc::row(i) == Acc::col(i)) own_pair[first + Acc::row(i)] = with_q.v[i] * heads.scale;
+            if (col < warp() || Acc::row(i) != Acc::col(i)) continue;
+            own_pair[first + Acc::row(i)] = with_q.v[i] * heads.scale, dv_dot_e[first + Acc::row(i)] = with_k.v[i];
         }
         auto below = [&](int i, int j) { return col < warp() || i > j; };
         Acc decay = chunk.of_pairs(warp(), col);
@@ -106,24 +104,14 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_backward(
 
     // Summed over the slices: dbeta, and the three parts of a dg that all channels share.
     RowSums beta_sum, later_sum, earlier_sum, always_sum;
+    // The state's slice is fetched during the first half of a turn, and the next q, k and g during the second.
     for (int slice = 0; slice < slices; slice++) {
         await_fetches();
-        Acc dq_in = {}, minus_dk_in = {}, dk_out = {}, carried = {};
-        for (int b = 0; b < value_blocks; b++) {
-            Frag<T> s = load_t(state(0, b));
-            mma(dq_in, load(d_out(warp(), b)), s);
-            if (DELTA) mma(minus_dk_in, load(d_value(warp(), b)), s);
-            mma(dk_out, load(e(warp(), b)), load_t(d_state(0, b)));
-        }
-        if (DECAY != NO_DECAY) {
-            for (int b = warp(); b < value_blocks; b += N) carried += widen(load(state(0, b))) * widen(load(d_state(0, b)));
-        }
+        fetch(state.blocks, &tile_in(states, blockIdx.x, slices, value_blocks)(slice, 0), value_blocks);
+        fetch(d_state.blocks, &tile_in(d_states, blockIdx.x, slices, value_blocks)(slice, 0), value_blocks);
         Acc q = widen(load(chunk.q_slice(warp(), 0))), k = widen(load(chunk.k_slice(warp(), 0)));
         Acc beta = Acc::by_row(chunk.beta + first), w = k * beta;
         Ladder ladder = chunk.ladder();
-        __syncthreads();
-        if (slice + 1 < slices) fetch_slice(slice + 1);
-
         Sums<T> sums;
         if constexpr (DECAY == PER_CHANNEL) {
 #pragma unroll 1
@@ -149,8 +137,9 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_backward(
         if (DELTA) store(shared_k(warp(), 0), narrow<T>(k * ladder.inward));
         store(shared_w(warp(), 0), narrow<T>(w * ladder.outward));
         chunk.share_total(ladder);
-        __syncthreads();
 
+        await_fetches();
+        if (slice + 1 < slices) chunk.fetch_slice(slice + 1);
         // Pairs with other warps' tokens, the farthest first, so that the sum can decay on its way here.
         constexpr int NEAREST = DECAY == PER_CHANNEL;
         Acc into_q = {}, into_k = {}, into_w = {};
@@ -170,6 +159,16 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_backward(
         sums.add(sums.dw, -1.0f, into_w, ladder.outward, load(shared_w(warp(), 0)));
 
         // Through the state, and each token's pair with itself.
+        Acc dq_in = {}, minus_dk_in = {}, dk_out = {}, carried = {};
+        for (int b = 0; b < value_blocks; b++) {
+            Frag<T> s = load_t(state(0, b));
+            mma(dq_in, load(d_out(warp(), b)), s);
+            if (DELTA) mma(minus_dk_in, load(d_value(warp(), b)), s);
+            mma(dk_out, load(e(warp(), b)), load_t(d_state(0, b)));
+        }
+        for (int b = warp(); DECAY != NO_DECAY && b < value_blocks; b += N) {
+            carried += widen(load(state(0, b))) * widen(load(d_state(0, b)));
+        }
         Reach reach = chunk.reach(ladder);
         Acc own = Acc::by_row(own_pair + first);
         dq_in *= reach.from_start * heads.scale, minus_dk_in *= reach.from_start, dk_out *= reach.to_end;
@@ -187,7 +186,11 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_backward(
     if constexpr (DECAY == PER_HEAD) {
         store(chunk.own(dg, 1).from(first), gate_gradient<N>(later_sum.total(), earlier_sum.total(), always_sum.total(), totals));
     }
-    if (DELTA) store(chunk.own(d_beta, 1).from(first), narrow<T>(beta_sum.total()));
+    if constexpr (DELTA) {
+        Acc beta = Acc::by_row(chunk.beta + first), scaled = Acc::by_row(dv_dot_e + first), summed = beta_sum.total();
+        Acc gradient = Acc::make([&](int i) { return fabsf(beta.v[i]) > 1e-12f ? scaled.v[i] / beta.v[i] : summed.v[i]; });
+        store(chunk.own(d_beta, 1).from(first), narrow<T>(gradient));
+    }
 }
 
 EXPORT_FOR_RULES(chunk_backward)

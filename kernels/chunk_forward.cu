@@ -1,12 +1,12 @@
 // All of the forward pass that does not need the state. For one head of one chunk:
 //
-//   Q_in = scale Q from_start        K_in = K from_start        K_out = beta K to_end
-//   A[i, j] = beta_j sum_c r[i, c] k[j, c] D[i, j, c]           r is q for j <= i, and k for j < i
-//   T = (I + A_kk)^-1                                           in f32, whatever the type
+//   Q_in = scale Q from_start        K_in = K from_start        K_out = K to_end
+//   A[i, j] = sum_c r[i, c] k[j, c] D[i, j, c]    r is q for j <= i, and k for j < i
+//   T = (I + A_kk diag(beta))^-1                  in f32, whatever the type
 #include "chunk.cuh"
 
 // Inverts the unit triangular `I + system`, and stores each block of the result transposed.
-template <class T> DEVICE void invert(Triangle<float> system, Triangle<T> inverse_t) {
+template <class T> DEVICE void invert(Triangle<float> system, Prepared<T, true> out) {
     // A diagonal block by forward substitution, with a lane for each column.
     Block<float>& diagonal = system(warp(), warp());
     float column[SIDE];
@@ -26,19 +26,20 @@ template <class T> DEVICE void invert(Triangle<float> system, Triangle<T> invers
         Acc sum = {};
         unrolled (int m = 0; m < d; m++) mma(sum, below[m], load(system(i, warp() + m)));
         if (d > 0) mma(below[d], -sum, load(system(i, i)));
-        store(inverse_t(i, warp()), narrow<T>(below[d]));
+        unrolled (int p = 0; p < FINE_PARTS<T>; p++) store(out.inverse_t(p)(i, warp()), Fine<T>::of(below[d]).parts[p]);
     }
 }
 
 template <class T, int DECAY, bool DELTA>
 __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_forward(
-    const T* q_all, const T* k_all, const float* g, const T* beta, T* prepared, float* whole, const i64* spans, Heads heads) {
+    const T* q_all, const T* k_all, const float* g, const T* beta, T* prepared, float* factors, const i64* spans, Heads heads) {
     constexpr int N = WARPS<T>;
     Shared shared;
     Chunk<T, DECAY> chunk(shared, q_all, k_all, g, spans, heads);
     Tile<T> written(shared, N, 1);
     Triangle<float> system{shared.take<Block<float>>(DELTA ? TRIANGLE<T> : 0)};
     auto out = Prepared<T, DELTA>::in(prepared, blockIdx.x, key_blocks_for(heads.key_dim));
+    factors += i64(blockIdx.x) * out.floats();
     chunk.fetch_slice(0);
     chunk.load_scalars(beta);
 
@@ -81,21 +82,22 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_forward(
         Reach reach = chunk.reach(ladder);
         store(out.entering()(warp(), slice), narrow<T>(q * reach.from_start * heads.scale));
         if (DELTA) store(out.entering()(N + warp(), slice), narrow<T>(k * reach.from_start));
-        store(out.leaving()(warp(), slice), narrow<T>(k * reach.to_end * Acc::by_row(chunk.beta + warp() * SIDE)));
-        if (warp() == 0) reach.whole.first_row_to(whole + (i64(blockIdx.x) * out.key_blocks + slice) * SIDE);
+        store(out.leaving()(warp(), slice), narrow<T>(k * reach.to_end));
+        if (warp() == 0) reach.whole.first_row_to(factors + slice * SIDE);
     }
 
     unrolled (int d = 0; d < N; d++) {
         if (d > warp()) break;
         int col = warp() - d;
-        Acc factor = chunk.of_pairs(warp(), col) * Acc::by_col(chunk.beta + col * SIDE);
-        Acc scores = (a_qk[d] * factor * heads.scale).where([&](int i, int j) { return d > 0 || i >= j; });
+        Acc decay = chunk.of_pairs(warp(), col), beta = Acc::by_col(chunk.beta + col * SIDE);
+        Acc scores = (a_qk[d] * decay * heads.scale).where([&](int i, int j) { return d > 0 || i >= j; });
         store(out.scores()(warp(), col), narrow<T>(scores));
-        if (DELTA) store(system(warp(), col), (a_kk[d] * factor).where([&](int i, int j) { return d > 0 || i > j; }));
+        if (DELTA) store(system(warp(), col), (a_kk[d] * decay * beta).where([&](int i, int j) { return d > 0 || i > j; }));
     }
     if constexpr (DELTA) {
+        if (threadIdx.x < CHUNK<T>) factors[out.key_blocks * SIDE + threadIdx.x] = chunk.beta[threadIdx.x];
         __syncwarp();
-        invert(system, out.inverse_t());
+        invert(system, out);
     }
 }
 

@@ -53,7 +53,7 @@ __global__ void norm_backward(
             line.store(dx, col, (upstream * w + n * pull) * r);
             if (weight) {
                 float* sum = d_weight + group * width + col;
-                (upstream * n + Four::load(sum, i > 0 ? width - col : 0)).store(sum, width - col);
+                (i > 0 ? upstream * n + Four::load(sum, width - col) : upstream * n).store(sum, width - col);
             }
         }
     }

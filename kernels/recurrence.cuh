@@ -5,8 +5,10 @@
 //   state_backward   in parallel over value blocks    dV and each chunk's dS
 //   chunk_backward   in parallel over chunks          dq, dk, dg and dbeta
 //
-// beta only ever scales a key as it is written. So it goes into A and K_out, and the state passes never
-// see it. Every decay is a product of alpha = exp(g) over neighbouring tokens, and so lies in [0, 1].
+// Every decay is a product of alpha = exp(g) over neighbouring tokens, and so lies in [0, 1].
+//
+// When keys repeat, T takes differences of large, nearly equal terms. To keep those accurate in bf16, T and
+// what it multiplies have two parts each, and beta is applied in f32 and never rounded into A or K_out.
 #pragma once
 #include "tile.cuh"
 
@@ -30,15 +32,18 @@ template <class T, bool DELTA> struct Prepared {
         return {first.blocks + index * first.size(), key_blocks};
     }
 
-    DEVICE int size() const { return (READERS + WARPS<T>) * key_blocks + (DELTA ? 2 : 1) * TRIANGLE<T>; }
+    DEVICE int size() const { return (READERS + WARPS<T>) * key_blocks + (1 + DELTA * FINE_PARTS<T>) * TRIANGLE<T>; }
     DEVICE int first_part() const { return READERS * key_blocks; }
 
     // The first part: Q_in, and below it K_in for the delta rules.
     DEVICE Tile<T> entering() const { return {blocks, READERS, key_blocks}; }
-    // The second: diag(beta) K_out, then A_qk diag(beta), then T with each block transposed.
+    // The second: K_out, then A_qk, then each part of T with its blocks transposed.
     DEVICE Tile<T> leaving() const { return {blocks + first_part(), WARPS<T>, key_blocks}; }
     DEVICE Triangle<T> scores() const { return {blocks + first_part() + WARPS<T> * key_blocks}; }
-    DEVICE Triangle<T> inverse_t() const { return {scores().blocks + TRIANGLE<T>}; }
+    DEVICE Triangle<T> inverse_t(int part) const { return {scores().blocks + (1 + part) * TRIANGLE<T>}; }
+
+    // Beside the blocks go some floats: each key channel's decay over the whole chunk, then each token's beta.
+    DEVICE int floats() const { return key_blocks * SIDE + DELTA * CHUNK<T>; }
 };
 
 // A workspace that holds, for each head of each chunk, a tile of the same size.

@@ -5,6 +5,12 @@
 
 constexpr int THREADS = 256;
 
+template <int BYTES> struct Word;
+template <> struct Word<2> { using Type = unsigned short; };
+template <> struct Word<4> { using Type = u32; };
+template <> struct Word<8> { using Type = uint2; };
+template <> struct Word<16> { using Type = uint4; };
+
 template <int N> struct Run {
     float v[N];
 
@@ -14,8 +20,10 @@ template <int N> struct Run {
         return x;
     }
 
-    template <class T> struct alignas(N * sizeof(T)) Stored {
+    // Moved by an intrinsic, which the compiler cannot split up again to share code with the narrow path.
+    template <class T> union Stored {
         T v[N];
+        typename Word<N * sizeof(T)>::Type word;
     };
 
     template <class T> static DEVICE bool is_whole(const T* at, i64 left) {
@@ -25,7 +33,8 @@ template <int N> struct Run {
     // Up to N of the `left` numbers at `from`, and zeros for the rest.
     template <class T> static DEVICE Run load(const T* from, i64 left) {
         if (!is_whole(from, left)) return make([&](int i) { return i < left ? widen(from[i]) : 0.0f; });
-        Stored<T> x = *reinterpret_cast<const Stored<T>*>(from);
+        Stored<T> x;
+        x.word = __ldca(&reinterpret_cast<const Stored<T>*>(from)->word);
         return make([&](int i) { return widen(x.v[i]); });
     }
 
@@ -38,7 +47,7 @@ template <int N> struct Run {
         Stored<T> x;
         unrolled (int i = 0; i < N; i++) assign(x.v[i], v[i]);
         if (is_whole(to, left)) {
-            *reinterpret_cast<Stored<T>*>(to) = x;
+            __stwb(&reinterpret_cast<Stored<T>*>(to)->word, x.word);
         } else {
             unrolled (int i = 0; i < N; i++) if (i < left) to[i] = x.v[i];
         }

@@ -1,9 +1,10 @@
 // The two passes along a sequence. With the matrices of chunk_forward, each chunk does:
 //
 //   forward                          backward
-//   E = T (V - K_in S), or V         dE = A^T dO + K_out dS
-//   O = Q_in S + A E                 dV = T^T dE, or dE
-//   S <- whole S + K_out^T E         dS <- whole dS + Q_in^T dO - K_in^T dV
+//   E = T (V - K_in S)               dU = A_qk^T dO + K_out dS
+//   U = beta E, or V                 dV = T^T beta dU, or dU
+//   O = Q_in S + A_qk U              dS <- whole dS + Q_in^T dO - K_in^T dV
+//   S <- whole S + K_out^T U
 //
 // A state's columns do not interact, so each warp takes 16 of them and keeps them in f32 from
 // the first chunk to the last. It works on the transposes, which makes each result the left operand of
@@ -44,7 +45,7 @@ template <class T, int KEY_BLOCKS, bool DELTA> struct Walk {
     // In shared memory.
     Prepared<T, DELTA> chunk;
     Tile<T> values;  // V or dO
-    float* whole;
+    float* factors;
     State<T, KEY_BLOCKS> state;
 
     DEVICE Walk(const i64* spans, Heads heads, Shared shared = {})
@@ -55,11 +56,13 @@ template <class T, int KEY_BLOCKS, bool DELTA> struct Walk {
         head = state_index % heads.count;
         rows = Span::of(spans, state_index / heads.count);
         chunk.blocks = shared.take<Block<T>>(chunk.size());
-        whole = shared.take<float>(KEY_BLOCKS * SIDE);
+        factors = shared.take<float>(chunk.floats());
     }
 
     DEVICE int chunks() const { return (rows.length + CHUNK<T> - 1) / CHUNK<T>; }
     DEVICE int block() const { return first_block + warp(); }
+    DEVICE Acc whole(int b) const { return Acc::by_col(factors + b * SIDE); }
+    DEVICE Acc beta(int n) const { return Acc::by_col(factors + (KEY_BLOCKS + n) * SIDE); }
     // Of a chunk in the workspaces.
     DEVICE i64 index(int c) const { return (rows.first_tile + c) * heads.count + head; }
 
@@ -94,10 +97,10 @@ template <class T, int KEY_BLOCKS, bool DELTA> struct Walk {
         fetch(chunk.blocks, Prepared<T, DELTA>::in(prepared, index(c), KEY_BLOCKS).blocks, chunk.first_part());
     }
 
-    DEVICE void fetch_leaving(const T* prepared, const float* all_whole, int c) const {
+    DEVICE void fetch_leaving(const T* prepared, const float* all_factors, int c) const {
         auto from = Prepared<T, DELTA>::in(prepared, index(c), KEY_BLOCKS);
         fetch(chunk.leaving().blocks, from.leaving().blocks, chunk.size() - chunk.first_part());
-        fetch(whole, all_whole + index(c) * KEY_BLOCKS * SIDE, KEY_BLOCKS * SIDE);
+        fetch(factors, all_factors + index(c) * chunk.floats(), chunk.floats());
     }
 
     DEVICE void fetch_values(const T* tensor, int c) const {
@@ -115,7 +118,7 @@ template <class T, int KEY_BLOCKS, bool DELTA> struct Walk {
 // `h0` may be null. So may `states` and `errors`, which only the backward pass needs.
 template <class T, int KEY_BLOCKS, bool DELTA>
 __global__ __launch_bounds__(4 * WARP, 1) void state_forward(
-    const T* prepared, const float* whole, const T* v, const float* h0, T* o, float* ht, T* states, T* errors, const i64* spans, Heads heads) {
+    const T* prepared, const float* factors, const T* v, const float* h0, T* o, float* ht, T* states, T* errors, const i64* spans, Heads heads) {
     constexpr int N = WARPS<T>;
     Walk<T, KEY_BLOCKS, DELTA> walk(spans, heads);
     auto fetch_first_part = [&](int c) {
@@ -125,7 +128,7 @@ __global__ __launch_bounds__(4 * WARP, 1) void state_forward(
     walk.load_state(h0);
     for (int c = 0; c < walk.chunks(); c++) {
         await_fetches();
-        walk.fetch_leaving(prepared, whole, c);
+        walk.fetch_leaving(prepared, factors, c);
         Acc out[N] = {}, recalled[N] = {};
         walk.state.each([&](int b, Acc& block) {
             Frag<T> state = walk.operand(b, block, states, c);
@@ -134,29 +137,30 @@ __global__ __launch_bounds__(4 * WARP, 1) void state_forward(
                 if (DELTA) mma(recalled[n], state, load(walk.chunk.entering()(N + n, b)));
             }
         });
-        Frag<T> e[N];
-        unrolled (int n = 0; n < N; n++) e[n] = narrow<T>(widen(load_t(walk.values(n, warp()))) - recalled[n]);
+        Fine<T> residual[N];
+        unrolled (int n = 0; n < N; n++) residual[n] = Fine<T>::of(widen(load_t(walk.values(n, warp()))) - recalled[n]);
 
         await_fetches();
         fetch_first_part(c + 1);
-        // Last first, since a block of E needs the residuals before it.
-        if constexpr (DELTA) {
-            unrolled (int i = N - 1; i >= 0; i--) {
-                Acc sum = {};
-                unrolled (int j = 0; j <= i; j++) mma(sum, e[j], load_t(walk.chunk.inverse_t()(i, j)));
-                e[i] = narrow<T>(sum);
+        Frag<T> u[N];
+        unrolled (int i = 0; i < N; i++) {
+            u[i] = residual[i].parts[0];
+            if constexpr (DELTA) {
+                Acc e = {};
+                unrolled (int j = 0; j <= i; j++) {
+                    mma(e, residual[j], Fine<T>::make([&](int p) { return load_t(walk.chunk.inverse_t(p)(i, j)); }));
+                }
+                u[i] = narrow<T>(e * walk.beta(i));
                 if (errors && walk.block() < walk.value_blocks) {
-                    store(tile_in(errors, walk.index(c), N, walk.value_blocks)(i, walk.block()), transpose(e[i]));
+                    store(tile_in(errors, walk.index(c), N, walk.value_blocks)(i, walk.block()), transpose(narrow<T>(e)));
                 }
             }
-        }
-        unrolled (int i = 0; i < N; i++) {
-            unrolled (int j = 0; j <= i; j++) mma(out[i], e[j], load(walk.chunk.scores()(i, j)));
+            unrolled (int j = 0; j <= i; j++) mma(out[i], u[j], load(walk.chunk.scores()(i, j)));
             walk.store_values(o, c, i, narrow<T>(out[i]));
         }
         walk.state.each([&](int b, Acc& block) {
-            block *= Acc::by_col(walk.whole + b * SIDE);
-            unrolled (int n = 0; n < N; n++) mma(block, e[n], load_t(walk.chunk.leaving()(n, b)));
+            block *= walk.whole(b);
+            unrolled (int n = 0; n < N; n++) mma(block, u[n], load_t(walk.chunk.leaving()(n, b)));
         });
     }
     walk.store_state(ht);
@@ -165,33 +169,35 @@ __global__ __launch_bounds__(4 * WARP, 1) void state_forward(
 // `d_ht` and `d_h0` may be null.
 template <class T, int KEY_BLOCKS, bool DELTA>
 __global__ __launch_bounds__(4 * WARP, 1) void state_backward(
-    const T* prepared, const float* whole, const T* d_o, const float* d_ht, T* dv, float* d_h0, T* d_states, const i64* spans, Heads heads) {
+    const T* prepared, const float* factors, const T* d_o, const float* d_ht, T* dv, float* d_h0, T* d_states, const i64* spans, Heads heads) {
     constexpr int N = WARPS<T>;
     Walk<T, KEY_BLOCKS, DELTA> walk(spans, heads);
     auto fetch_second_part = [&](int c) {
-        if (c >= 0) walk.fetch_leaving(prepared, whole, c), walk.fetch_values(d_o, c);
+        if (c >= 0) walk.fetch_leaving(prepared, factors, c), walk.fetch_values(d_o, c);
     };
     fetch_second_part(walk.chunks() - 1);
     walk.load_state(d_ht);
     for (int c = walk.chunks() - 1; c >= 0; c--) {
         await_fetches();
         walk.fetch_entering(prepared, c);
-        Acc de[N] = {};
+        Acc du[N] = {};
         walk.state.each([&](int b, Acc& block) {
             Frag<T> d_state = walk.operand(b, block, d_states, c);
-            unrolled (int n = 0; n < N; n++) mma(de[n], d_state, load(walk.chunk.leaving()(n, b)));
-            block *= Acc::by_col(walk.whole + b * SIDE);
+            unrolled (int n = 0; n < N; n++) mma(du[n], d_state, load(walk.chunk.leaving()(n, b)));
+            block *= walk.whole(b);
         });
         Frag<T> d_out[N], d_value[N];
+        Fine<T> de[N];
         unrolled (int j = N - 1; j >= 0; j--) {
             d_out[j] = load_t(walk.values(j, warp()));
-            unrolled (int i = j; i < N; i++) mma(de[j], d_out[i], load_t(walk.chunk.scores()(i, j)));
-            d_value[j] = narrow<T>(de[j]);
-        }
-        unrolled (int j = 0; j < N; j++) {
+            unrolled (int i = j; i < N; i++) mma(du[j], d_out[i], load_t(walk.chunk.scores()(i, j)));
+            d_value[j] = narrow<T>(du[j]);
             if constexpr (DELTA) {
                 Acc sum = {};
-                unrolled (int i = j; i < N; i++) mma(sum, d_value[i], load(walk.chunk.inverse_t()(i, j)));
+                de[j] = Fine<T>::of(du[j] * walk.beta(j));
+                unrolled (int i = j; i < N; i++) {
+                    mma(sum, de[i], Fine<T>::make([&](int p) { return load(walk.chunk.inverse_t(p)(i, j)); }));
+                }
                 d_value[j] = narrow<T>(sum);
             }
             walk.store_values(dv, c, j, d_value[j]);

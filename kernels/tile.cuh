@@ -148,6 +148,31 @@ DEVICE void mma(Acc& c, Acc a, Acc b) {
     c += product;
 }
 
+// An operand with twice the bits of a bf16, for a product whose terms cancel. f32 has them already.
+template <class T> constexpr int FINE_PARTS = IS_HALF<T> ? 2 : 1;
+
+template <class T> struct Fine {
+    Frag<T> parts[FINE_PARTS<T>];
+
+    static DEVICE Fine of(Acc x) {
+        Fine fine = {narrow<T>(x)};
+        if constexpr (IS_HALF<T>) fine.parts[1] = narrow<T>(x - widen(fine.parts[0]));
+        return fine;
+    }
+
+    // Part `p` is `f(p)`.
+    template <class F> static DEVICE Fine make(F f) {
+        Fine fine;
+        unrolled (int p = 0; p < FINE_PARTS<T>; p++) fine.parts[p] = f(p);
+        return fine;
+    }
+};
+
+template <class T> DEVICE void mma(Acc& c, Fine<T> a, Fine<T> b) {
+    if constexpr (IS_HALF<T>) mma(c, a.parts[1], b.parts[0]), mma(c, a.parts[0], b.parts[1]);
+    mma(c, a.parts[0], b.parts[0]);
+}
+
 // ------------------------------------------------------------------------------------------- blocks
 
 // Row-major, except that some rows have their halves swapped. Then the rows that one phase of a load

@@ -27,6 +27,20 @@ unlock() {
   exec 9>&-
 }
 
+# python_with NAME PACKAGE...: prints the python of a virtual environment that has the packages.
+python_with() {
+  local home=$cache/python-$1
+  shift
+  if [[ $(cat "$home/packages" 2>/dev/null) != "$*" ]]; then
+    need python3 python3
+    python3 -c 'import ensurepip' 2>/dev/null || need ensurepip python3-venv
+    python3 -m venv --clear "$home" >&2 && "$home/bin/pip" install --quiet --disable-pip-version-check "$@" >&2 ||
+      fail "cannot install $*"
+    echo "$*" >"$home/packages"
+  fi
+  echo "$home/bin/python"
+}
+
 # Points cargo at the shared target directory. It goes by file times, which do not compare between
 # checkouts, so our own crates are rebuilt whenever the checkout changes.
 use_shared_target() {

@@ -12,9 +12,6 @@ use super::*;
 use crate::Runtime;
 use crate::testing::{Draw, assert_close, bits, numbers, on_host, runtimes, scalar, tolerance, with_threads};
 
-/// The simulator is slower than the CPU.
-const CASES: u32 = if cfg!(feature = "cuda") { 60 } else { 200 };
-
 #[track_caller]
 fn assert_agrees(runtime: &Runtime, what: &str, got: &Tensor, want: &Tensor, floor: f64) {
     assert_close(&format!("{what} on {runtime}"), got, want, tolerance(runtime, 1e-5, 0.02), floor);
@@ -144,8 +141,16 @@ impl RecurrenceCase {
     }
 
     fn agrees(&self, floor: f64) -> Result<()> {
-        let (op, inputs) = self.build()?;
-        agree(&op, &inputs, floor)
+        for runtime in runtimes() {
+            let (op, mut inputs) = self.build()?;
+            // With beta near 2 a step is a reflection. In a few dimensions those undo each other over and over,
+            // and the result is far more sensitive to its inputs than bf16 can follow.
+            if runtime.dtype == DType::BF16 && self.heads.key_dim < 8 {
+                inputs.beta = inputs.beta.map(|beta| beta * 0.5).transpose()?;
+            }
+            agree_on(&runtime, &op, &inputs, floor)?;
+        }
+        Ok(())
     }
 }
 
@@ -228,7 +233,7 @@ fn attention_case() -> impl Strategy<Value = AttentionCase> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: CASES, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 200, ..Default::default() })]
+    #![proptest_config(ProptestConfig { cases: 200, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 200, ..Default::default() })]
 
     #[test]
     fn recurrence(case in recurrence_case()) {
@@ -395,9 +400,23 @@ fn uniformly_strong_gates_keep_their_small_gradients() -> Result<()> {
 /// The triangular system is at its worst when every key is the same.
 #[test]
 fn one_repeated_key_agrees() -> Result<()> {
-    let (op, mut inputs) =
-        RecurrenceCase { gates: Gates::Zero, ..RecurrenceCase::kda(&[300], 1, 32, 32) }.build()?;
-    inputs.k = inputs.k.narrow(0, 0, 1)?.repeat((300, 1, 1))?;
+    for (seed, dim) in (0..).zip([32, 32, 32, 128]) {
+        let (op, mut inputs) =
+            RecurrenceCase { gates: Gates::Zero, seed, ..RecurrenceCase::kda(&[300], 1, dim, dim) }
+                .build()?;
+        inputs.k = inputs.k.narrow(0, 0, 1)?.repeat((300, 1, 1))?;
+        agree(&op, &inputs, 0.0)?;
+        inputs.beta = Some(Draw::new(seed).uniform(&[300, 1], |u| 1.0 - 0.05 * u));
+        agree(&op, &inputs, 0.0)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_beta_of_zero_or_nearly_zero_keeps_its_gradient() -> Result<()> {
+    let (op, mut inputs) = RecurrenceCase::kda(&[100], 2, 32, 32).build()?;
+    inputs.beta =
+        Some(Draw::new(0).uniform(&[100, 2], |u| if u < 0.3 { 0.0 } else { (100.0 * (u - 1.0)).exp() }));
     agree(&op, &inputs, 0.0)
 }
 

@@ -39,8 +39,11 @@ fn for_each_mixer(test: impl Fn(&Subject) -> Result<()>) -> Result<()> {
     for options in defaults.chain(OPTIONS.iter().map(|&options| options.to_owned())) {
         let pattern = if options.contains("pattern") { "" } else { ", pattern: [m]" };
         let sizes = format!("vocab_size: {VOCABULARY}, hidden_size: 24, num_layers: 2, init_std: 0.2");
-        let config = testing::config(&format!("model: {{{sizes}, {options}{pattern}}}"), &[])?.model;
+        let mut config = testing::config(&format!("model: {{{sizes}, {options}{pattern}}}"), &[])?.model;
         for runtime in &runtimes {
+            // A head's first output is (q . k) v. Where that is near zero, its norm magnifies any rounding
+            // by up to 1 / sqrt(eps), and in bf16 those few tokens would drown what is being tested.
+            config.norm_eps = tolerance(runtime, 1e-5, 1e-2);
             let mut draw = Draw::new(0);
             let shake = |weight: Tensor| {
                 runtime.place_weight(&(&weight + draw.uniform(weight.dims(), |u| 0.2 * (u - 0.5)))?)
@@ -154,9 +157,7 @@ fn a_sequence_cut_anywhere_continues_from_its_cache() -> Result<()> {
     for_each_mixer(|subject| {
         let ids = ids(1, 70);
         let whole = subject.hidden(&[&ids], &mut [])?;
-        // The simulator is too slow for every cut.
-        let step = if subject.network.runtime.backend.is_simulated() { 16 } else { 1 };
-        for cut in (1..ids.len()).step_by(step) {
+        for cut in 1..ids.len() {
             let mut caches = subject.network.caches();
             let parts =
                 [subject.hidden(&[&ids[..cut]], &mut caches)?, subject.hidden(&[&ids[cut..]], &mut caches)?];

@@ -79,10 +79,14 @@ impl Scratch {
         }
     }
 
-    /// Arguments are split at spaces; a `~` stands for a space within one.
+    /// Arguments are split at spaces; a `~` stands for a space within one. The CPU is used unless
+    /// they name a device.
     pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new(BINARY);
         command.current_dir(self.0.path()).args(line.split(' ').map(|word| word.replace('~', " ")));
+        if !line.contains("--device") {
+            command.args(["--device", "cpu"]);
+        }
         command
     }
 

@@ -1,5 +1,7 @@
 //! Drives the real binary, as a user would.
 
+#[cfg(feature = "cuda")]
+mod cuda;
 mod harness;
 mod inference;
 mod outside_answers;

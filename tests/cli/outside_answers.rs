@@ -1,4 +1,5 @@
-//! Against flash-linear-attention's and transformers' answers, and our own released checkpoints.
+//! Against flash-linear-attention's and transformers' answers, and our own released checkpoints. With
+//! `--device auto`, the CUDA build is held to the same answers.
 
 use crate::harness::{Scratch, error, fixture, number};
 
@@ -17,7 +18,7 @@ fn both_forms_match_flash_linear_attention() {
     scratch.copy_in(&fixture("kernels"), ".");
     for case in ["kda-packed", "gated_delta-grouped", "attention-window"] {
         for form in ["chunk", "recurrent"] {
-            scratch.json(&format!("kernel run {case}.in.safetensors --out out --form {form}"));
+            scratch.json(&format!("kernel run {case}.in.safetensors --out out --form {form} --device auto"));
             assert_matches(&scratch, "out", &format!("{case}.want.safetensors"), "");
         }
     }
@@ -39,7 +40,7 @@ fn logits_loss_and_gradients_match_transformers() {
         (" --split 65", "logits"),
         (" --split 999", "logits"),
     ] {
-        scratch.json(&format!("trace kimi --input kimi/trace.in.safetensors --out out{split}"));
+        scratch.json(&format!("trace kimi --input kimi/trace.in.safetensors --out out{split} --device auto"));
         assert_matches(&scratch, "out", "kimi/trace.want.safetensors", only);
     }
 }

@@ -25,7 +25,8 @@ fn bad_settings_and_data_are_refused_before_a_directory_is_made() {
         ("text.yaml --set data={type:~mqar,~vocab_size:~4,~seq_len:~4}", "too few different examples"),
         ("text.yaml --set model.hidden_size=1e6 --set model.num_layers=1000", "too large for memory"),
         ("text.yaml --set train.batch_size=1e6 --set data.seq_len=1e7", "too large for memory"),
-        ("text.yaml --device cuda", "no CUDA backend"),
+        #[cfg(not(feature = "cuda"))]
+        ("text.yaml --device cuda", "cargo build --release --features cuda"),
         ("text.yaml --device tpu", "unknown device"),
         ("text.yaml --dtype bf16", "f32 only"),
         ("text.yaml --threads 0", "--threads"),

@@ -94,7 +94,11 @@ fn a_failed_write_leaves_the_last_checkpoint_usable() {
     let (before, line) =
         (scratch.json("eval run"), "train text.yaml --out run --resume --set train.steps=30");
     let mut limited = Command::new("sh");
-    limited.current_dir(scratch.path(".")).args(["-c", &format!("ulimit -f 64; exec \"$0\" {line}"), BINARY]);
+    limited.current_dir(scratch.path(".")).args([
+        "-c",
+        &format!("ulimit -f 64; exec \"$0\" {line} --device cpu"),
+        BINARY,
+    ]);
     assert_fails(&limited.output().unwrap(), 1, "cannot write run/checkpoints/step-30");
     assert_eq!(std::fs::read_dir(scratch.path("run/checkpoints")).unwrap().count(), 2);
     assert_eq!(scratch.json("eval run"), before);

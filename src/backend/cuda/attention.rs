@@ -43,7 +43,7 @@ impl Tiled {
 
     fn forward_grid(self, blocks: usize) -> Grid {
         let warps = self.tiles.warps();
-        let step = if self.keys <= 8 { warps } else { warps / 2 };
+        let step = if self.tiles.0 == DType::BF16 && self.keys <= 8 { warps } else { warps / 2 };
         Grid {
             blocks,
             threads: warps * WARP,
@@ -163,5 +163,31 @@ impl Kernel<Attention> for Cuda {
             ],
         )?;
         Ok(AttentionInputs { q: dq, k: dk, v: dv })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::backend::Segments;
+    use crate::testing::{Draw, bits};
+
+    #[test]
+    #[ignore = "needs 5 GB on the device"]
+    fn rows_past_element_two_to_the_31_are_found() -> Result<()> {
+        let (cuda, far, segments) = (Cuda::open(0)?, (1 << 31) / 64 + 5, Segments::uniform(1, 70));
+        let x = Draw::new(0).normal(&[70, 1, 64]).to_dtype(DType::BF16)?.to_device(&cuda.device)?;
+        let huge = cuda.unwritten((far + 70, 1, 64), DType::BF16)?;
+        huge.slice_set(&x, 0, far)?;
+        let [near, far] = [(0, &x), (far, &huge)].map(|(start, rows)| {
+            let op = Attention {
+                keys: std::iter::once(start..start + 70).collect(),
+                ..Attention::within(&segments, None, 64)
+            };
+            let inputs = AttentionInputs { q: x.clone(), k: rows.clone(), v: rows.clone() };
+            cuda.forward(&op, &inputs, Pass::Inference).map(|result| bits(&result.outputs[0]))
+        });
+        assert!(near? == far?);
+        Ok(())
     }
 }

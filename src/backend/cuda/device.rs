@@ -4,8 +4,11 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use candle_core::{CudaDevice, DType, Device, Shape, Tensor};
+use cudarc::cublas::sys::cublasMath_t::CUBLAS_MATH_DISALLOW_REDUCED_PRECISION_REDUCTION;
+use cudarc::cublas::sys::cublasSetMathMode;
 use cudarc::driver::sys::CUdevice_attribute as Attribute;
-use cudarc::driver::{CudaContext, CudaFunction};
+use cudarc::driver::sys::CUmemPool_attribute::CU_MEMPOOL_ATTR_RELEASE_THRESHOLD;
+use cudarc::driver::{CudaContext, CudaFunction, result};
 
 use crate::error::require;
 use crate::{Error, Result};
@@ -78,6 +81,19 @@ impl Cuda {
         let raw = CudaDevice::new_with_stream(ordinal)?;
         // SAFETY: the events only order work between streams, and there is one stream.
         unsafe { raw.disable_event_tracking() };
+        let (mut everything, blas) = (u64::MAX, raw.cublas_handle());
+        // SAFETY: both handles are this device's, and the threshold is a u64.
+        unsafe {
+            // By default freed memory goes back to the system at every step, and bf16 products may sum in bf16.
+            let pool = result::device::get_default_mem_pool(context.cu_device())?;
+            result::mem_pool::set_attribute(
+                pool,
+                CU_MEMPOOL_ATTR_RELEASE_THRESHOLD,
+                (&raw mut everything).cast(),
+            )?;
+            let set = cublasSetMathMode(*blas.handle(), CUBLAS_MATH_DISALLOW_REDUCED_PRECISION_REDUCTION);
+            set.result().map_err(candle_core::Error::wrap)?;
+        };
         Ok(Self {
             device: Device::Cuda(raw.clone()),
             raw,

@@ -3,6 +3,7 @@
 use std::ffi::{CStr, c_char, c_void};
 use std::time::Duration;
 
+use cudarc::driver::result;
 use cudarc::driver::sys::CUevent_flags;
 
 use super::Cuda;
@@ -18,9 +19,11 @@ impl Machine for Cuda {
     }
 
     fn free_memory(&self) -> Result<Option<u64>> {
-        // Memory that has been freed goes back to the device only now.
+        let context = self.raw.cuda_stream().context().clone();
         self.device.synchronize()?;
-        Ok(Some(self.raw.cuda_stream().context().mem_get_info()?.0 as u64))
+        // SAFETY: the pool is this device's. It gives back only what nothing uses, which then counts as free.
+        unsafe { result::mem_pool::trim_to(result::device::get_default_mem_pool(context.cu_device())?, 0) }?;
+        Ok(Some(context.mem_get_info()?.0 as u64))
     }
 
     fn is_simulated(&self) -> bool {

@@ -53,7 +53,13 @@ impl<'a> Plan<'a> {
 
     /// The size of `Prepared`, in blocks.
     fn prepared(&self) -> usize {
-        (self.readers() + 1) * self.tiles.warps() * self.key_blocks + self.readers() * self.tiles.triangle()
+        let inverse = if self.delta { self.tiles.fine_parts() } else { 0 };
+        (self.readers() + 1) * self.tiles.warps() * self.key_blocks + (1 + inverse) * self.tiles.triangle()
+    }
+
+    /// How many floats go with it.
+    fn factors(&self) -> usize {
+        self.key_blocks * SIDE + if self.delta { self.tiles.height() } else { 0 }
     }
 
     /// One state, in blocks.
@@ -91,7 +97,7 @@ impl<'a> Plan<'a> {
     fn chunk_backward_grid(&self) -> Grid {
         let rows = (self.readers() + 1) * self.tiles.warps();
         let blocks = self.readers() * self.tiles.triangle() + rows + (rows + 2) * self.value_blocks;
-        self.chunk_grid(self.tiles.bytes(blocks) + 4 * 4 * self.tiles.height())
+        self.chunk_grid(self.tiles.bytes(blocks) + 5 * 4 * self.tiles.height())
     }
 
     /// A warp for each block of values. The warps of a thread block share their fetches, so it gets up to
@@ -103,7 +109,7 @@ impl<'a> Plan<'a> {
             blocks: states * self.value_blocks.div_ceil(warps),
             threads: warps * WARP,
             shared: self.tiles.bytes(self.prepared() + self.tiles.warps() * warps)
-                + 4 * self.key_blocks * SIDE
+                + 4 * self.factors()
                 + in_shared * warps,
         };
         let wide = [4, 2].into_iter().filter(|&warps| warps <= self.value_blocks).map(grid);
@@ -147,7 +153,7 @@ impl Kernel<Recurrence> for Cuda {
             self.check_fits("chunk_backward", plan.chunk_backward_grid())?;
         }
         let (spans, prepared) = (&plan.spans.table, plan.workspace(plan.prepared())?);
-        let whole = self.unwritten(plan.spans.tiles * heads.count * plan.key_blocks * SIDE, DType::F32)?;
+        let factors = self.unwritten(plan.spans.tiles * heads.count * plan.factors(), DType::F32)?;
         let states = training.then(|| plan.workspace(plan.state())).transpose()?;
         let errors = (training && plan.delta)
             .then(|| plan.workspace(plan.tiles.warps() * plan.value_blocks))
@@ -155,16 +161,27 @@ impl Kernel<Recurrence> for Cuda {
         self.launch(
             &plan.chunk_kernel("chunk_forward"),
             plan.chunk_forward_grid(),
-            args![q, k, g, beta, out(&prepared), out(&whole), spans, plan.sizes],
+            args![q, k, g, beta, out(&prepared), out(&factors), spans, plan.sizes],
         )?;
         self.launch(
             &plan.state_kernel("state_forward"),
             plan.state_grid(),
-            args![&prepared, &whole, v, h0, out(&o), out(&ht), out(&states), out(&errors), spans, plan.sizes],
+            args![
+                &prepared,
+                &factors,
+                v,
+                h0,
+                out(&o),
+                out(&ht),
+                out(&states),
+                out(&errors),
+                spans,
+                plan.sizes
+            ],
         )?;
         Ok(Forward {
             outputs: vec![o, ht],
-            saved: [prepared, whole].into_iter().chain(states).chain(errors).collect(),
+            saved: [prepared, factors].into_iter().chain(states).chain(errors).collect(),
         })
     }
 
@@ -176,14 +193,14 @@ impl Kernel<Recurrence> for Cuda {
         upstream: &[Tensor],
     ) -> Result<RecurrenceInputs> {
         let (RecurrenceInputs { q, k, v, g, beta, h0 }, plan) = (inputs, Plan::new(self, op, inputs)?);
-        let (prepared, whole, states, errors) = (&saved[0], &saved[1], &saved[2], &saved.get(3).cloned());
+        let (prepared, factors, states, errors) = (&saved[0], &saved[1], &saved[2], &saved.get(3).cloned());
         let (d_o, d_ht, spans, heads) =
             (&upstream[0], &upstream.get(1).cloned(), &plan.spans.table, plan.heads);
         let (dv, d_h0, d_states) = (self.like(v)?, self.like_optional(h0)?, self.like(states)?);
         self.launch(
             &plan.state_kernel("state_backward"),
             plan.state_grid(),
-            args![prepared, whole, d_o, d_ht, out(&dv), out(&d_h0), out(&d_states), spans, plan.sizes],
+            args![prepared, factors, d_o, d_ht, out(&dv), out(&d_h0), out(&d_states), spans, plan.sizes],
         )?;
         // Each value head has its own dq and dk. Those that share a key head are added up afterwards.
         let own = || self.unwritten((op.segments.tokens() * heads.count, heads.key_dim), q.dtype());

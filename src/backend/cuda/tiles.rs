@@ -34,6 +34,11 @@ impl Tiles {
         self.warps() * (self.warps() + 1) / 2
     }
 
+    /// How many blocks a `Fine` operand has.
+    pub fn fine_parts(self) -> usize {
+        if self.0 == DType::BF16 { 2 } else { 1 }
+    }
+
     pub fn bytes(self, blocks: usize) -> usize {
         blocks * SIDE * SIDE * self.0.size_in_bytes()
     }

@@ -20,6 +20,24 @@ pub extern "C" fn cuMemGetInfo_v2(free: Out<usize>, total: Out<usize>) -> Status
     })
 }
 
+/// The one pool of memory.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuDeviceGetDefaultMemPool(pool: Out<usize>, _device: i32) -> Status {
+    driver(|| give(pool, 1))
+}
+
+/// Accepts any setting: freed memory is never kept, so that a use of it is caught.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuMemPoolSetAttribute(_pool: Handle, _attribute: u32, value: *mut c_void) -> Status {
+    driver(|| if value.is_null() { Err(null()) } else { Ok(()) })
+}
+
+/// Has nothing to give back.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuMemPoolTrimTo(_pool: Handle, _keep: usize) -> Status {
+    driver(|| Ok(()))
+}
+
 /// Allocates memory that reads as NaN. Unlike [`cuMemAllocAsync`], it refuses zero bytes.
 #[unsafe(no_mangle)]
 pub extern "C" fn cuMemAlloc_v2(address: Out<u64>, bytes: usize) -> Status {
