@@ -13,8 +13,8 @@ import subprocess
 import sys
 from collections.abc import Callable
 
+import fla.ops
 import torch
-from fla import ops
 from torch.nn import functional
 
 LENGTHS = (1024, 4096, 16384)
@@ -54,7 +54,7 @@ def peer_ms(rule: str, length: int) -> float:
         inputs[gate] = functional.logsigmoid(draw(*axes) + 3) if gate == "g" else draw(*axes).sigmoid().bfloat16()
     leaves = [tensor.requires_grad_() for tensor in inputs.values()]
     options = {"normalize": False} if rule == "linear" else {}
-    return median_ms(lambda: torch.autograd.grad(getattr(ops, name)(**inputs, **options)[0], leaves, d_o))
+    return median_ms(lambda: torch.autograd.grad(getattr(fla.ops, name)(**inputs, **options)[0], leaves, d_o))
 
 
 def main() -> None:

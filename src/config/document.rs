@@ -60,7 +60,7 @@ impl Document {
 
     pub fn parse(text: &str, path: &Path) -> Result<Self> {
         let invalid = |cause: serde_saphyr::Error| {
-            Error::Input(format!("{}: {}", path.display(), cause.without_snippet()))
+            Error::Input(format!("{}: {}", path.display(), in_plain_words(&cause)))
         };
         let mut document = Self::translated(yaml(text).map_err(invalid)?, path);
         require!(!document.root.is_null(), "{} is empty", path.display());
@@ -85,18 +85,27 @@ impl Document {
                 refuse!("--set {text}: this should be KEY=VALUE, such as train.steps=20");
             };
             let value = yaml(value)
-                .map_err(|cause| Error::Input(format!("--set {text}: {}", cause.without_snippet())))?;
+                .map_err(|cause| Error::Input(format!("--set {text}: {}", in_plain_words(&cause))))?;
             self.set(key, value, &Origin::Override(text.clone()))?;
         }
         Ok(self)
     }
 
-    /// Takes the top-level `key` from `other`, and says whether it was there.
-    pub fn adopt(&mut self, other: &Self, key: &str) -> Result<bool> {
-        let Some(value) = other.root.get(key) else { return Ok(false) };
-        self.set(key, value.clone(), other.origin(key))?;
-        self.origins.extend(other.origins.clone().into_iter().filter(|(known, _)| is_within(known, key)));
-        Ok(true)
+    /// Keeps the model and its training, and takes everything else from `task`.
+    pub fn with_task(mut self, task: &Self) -> Result<Self> {
+        require!(task.root.get("data").is_some(), "{} has no `data` section", task.origin(""));
+        self.set("seed", 0.into(), task.origin(""))?;
+        for (key, value) in task
+            .root
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter(|(key, _)| !["model", "train"].contains(&key.as_str()))
+        {
+            self.set(key, value.clone(), task.origin(key))?;
+            self.origins.extend(task.origins.clone().into_iter().filter(|(known, _)| is_within(known, key)));
+        }
+        Ok(self)
     }
 
     fn set(&mut self, key: &str, value: Value, origin: &Origin) -> Result<()> {
@@ -133,6 +142,10 @@ impl Document {
 /// Only `true` and `false` are booleans, so that a mixer may be called `n` or `on`.
 fn yaml<T: de::DeserializeOwned>(text: &str) -> Result<T, serde_saphyr::Error> {
     serde_saphyr::from_str_with_options(text, serde_saphyr::options! { strict_booleans: true })
+}
+
+fn in_plain_words(error: &serde_saphyr::Error) -> String {
+    error.without_snippet().render_with_formatter(&serde_saphyr::UserMessageFormatter)
 }
 
 /// A value as a table of keys. Nothing is an empty table, and a word is short for `{type: word}`.

@@ -62,8 +62,7 @@ fn as_whole(value: &Value) -> Option<u64> {
 }
 
 fn as_words(value: &Value) -> Option<Vec<String>> {
-    let word =
-        |value: &Value| value.as_str().map(str::to_owned).or_else(|| Some(value.as_number()?.to_string()));
+    let word = |value: &Value| value.as_str().map(str::to_owned);
     value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice).iter().map(word).collect()
 }
 
@@ -184,7 +183,8 @@ impl<'a> Table<'a> {
     /// A list of names. One name alone is a list too.
     pub fn words(&mut self, key: &str, default: &[&str]) -> Vec<String> {
         let default = default.iter().map(|&word| word.to_owned()).collect();
-        self.take(key, Some(default), "a list of names", as_words).unwrap_or_default()
+        self.take(key, Some(default), "a list of names, in quotes if they look like numbers", as_words)
+            .unwrap_or_default()
     }
 
     /// A list of paths, made absolute.
@@ -195,7 +195,8 @@ impl<'a> Table<'a> {
             Some(path.canonicalize().unwrap_or(path)).filter(|path| path.to_str().is_some())
         };
         let parse = |value: &Value| as_words(value)?.into_iter().map(absolute).collect();
-        self.take(key, Some(Vec::new()), "a list of paths", parse).unwrap_or_default()
+        self.take(key, Some(Vec::new()), "a list of paths, in quotes if they look like numbers", parse)
+            .unwrap_or_default()
     }
 
     /// A table within this one. If it is absent, all its keys take their defaults.

@@ -34,12 +34,12 @@ impl Corpus {
             require!(metadata.is_file(), "cannot read {}: it is not a regular file", path.display());
             size += metadata.len() as f64;
         }
-        memory::require(&name, &[("the text", size), ("its tokens", 4.0 * size)])?;
+        memory::require(&name, &[("the text", size), ("its tokens", tokenizer.working_bytes() * size)])?;
         let mut text = Vec::new();
         for path in files {
             text.append(&mut std::fs::read(path).map_err(Error::reading(path))?);
         }
-        let tokens = tokenizer.encode(&text)?;
+        let tokens = tokenizer.encode(&text).map_err(|cause| Error::Input(format!("{name}: {cause}")))?;
         let largest = tokens.iter().max().map_or(0, |&token| token as usize);
         require!(
             largest < vocab_size,

@@ -19,7 +19,7 @@ impl Model {
     /// # Errors
     /// If the input is not such a file or has tokens outside the vocabulary, or `out` cannot be written.
     pub fn trace(&self, input: &Path, out: &Path, split: Option<usize>) -> Result<()> {
-        files::check_output(out, &[input, self.file.path()])?;
+        files::check_output(out, &[self.files(), vec![input.to_owned()]].concat())?;
         let file = TensorFile::open(input)?;
         let shortest = if split.is_some() { 1 } else { 2 };
         let (count, length) = match *file.shape("input_ids")? {

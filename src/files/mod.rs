@@ -80,10 +80,14 @@ pub fn sweep(directory: &Path) -> Result<()> {
 }
 
 /// Refuses, before any work is done, an output file that cannot be made or would replace one of `inputs`.
-pub fn check_output(path: &Path, inputs: &[&Path]) -> Result<()> {
+pub fn check_output(path: &Path, inputs: &[PathBuf]) -> Result<()> {
     let shown = path.display();
     require!(parent(path).is_dir(), "cannot write {shown}: there is no directory {}", parent(path).display());
-    require!(path.is_file() || !path.exists(), "cannot write {shown}: it is not a regular file");
+    let names_directory = path.as_os_str().to_string_lossy().ends_with(std::path::is_separator);
+    require!(
+        path.is_file() || !path.exists() && !names_directory,
+        "cannot write {shown}: it is not a regular file"
+    );
     let real = path.canonicalize().ok();
     let clash = real.is_some() && inputs.iter().any(|input| input.canonicalize().ok() == real);
     require!(!clash, "{shown} is an input, and would be overwritten");

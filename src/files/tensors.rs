@@ -5,8 +5,8 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
 use candle_core::{DType, Device, Tensor};
-use safetensors::SafeTensorError;
 use safetensors::tensor::{Metadata, TensorInfo};
+use safetensors::{Dtype, SafeTensorError};
 
 use crate::error::{refuse, require};
 use crate::{Error, Result, memory};
@@ -65,45 +65,49 @@ impl TensorFile {
             .ok_or_else(|| Error::Input(format!("{} has no tensor `{name}`", self.path.display())))
     }
 
-    fn read(&self, name: &str, integers: bool) -> Result<Tensor> {
-        let TensorInfo { dtype, shape, data_offsets: (start, end) } = self.info(name)?;
-        let dtype = match DType::try_from(*dtype) {
-            Ok(dtype @ (DType::U8 | DType::U32 | DType::I16 | DType::I32 | DType::I64)) if integers => dtype,
-            Ok(dtype @ (DType::BF16 | DType::F16 | DType::F32 | DType::F64)) if !integers => dtype,
-            _ => {
-                let wanted = if integers { "integers" } else { "floating-point numbers" };
-                refuse!("{}: `{name}` is {dtype}, but must hold {wanted}", self.path.display())
-            }
-        };
+    fn bytes(&self, name: &str) -> Result<Vec<u8>> {
+        let (start, end) = self.info(name)?.data_offsets;
         memory::require(&format!("the tensor `{name}`"), &[("reading it", 2.0 * (end - start) as f64)])?;
         let (mut file, mut bytes) = (&self.file, vec![0; end - start]);
         let read = file
-            .seek(SeekFrom::Start(self.data_start + *start as u64))
+            .seek(SeekFrom::Start(self.data_start + start as u64))
             .and_then(|_| file.read_exact(&mut bytes));
-        read.map_err(Error::reading(&self.path))?;
-        if bytes.is_empty() {
-            return Ok(Tensor::zeros(&shape[..], dtype, &Device::Cpu)?);
-        }
-        Ok(Tensor::from_raw_buffer(&bytes, dtype, shape, &Device::Cpu)?)
+        read.map(|()| bytes).map_err(Error::reading(&self.path))
     }
 
     pub fn floats(&self, name: &str) -> Result<Tensor> {
-        self.read(name, false)
+        let TensorInfo { dtype, shape, .. } = self.info(name)?;
+        let Ok(dtype @ (DType::BF16 | DType::F16 | DType::F32 | DType::F64)) = DType::try_from(*dtype) else {
+            refuse!("{}: `{name}` is {dtype}, but must be BF16, F16, F32 or F64", self.path.display());
+        };
+        Ok(match self.bytes(name)? {
+            bytes if bytes.is_empty() => Tensor::zeros(&shape[..], dtype, &Device::Cpu)?,
+            bytes => Tensor::from_raw_buffer(&bytes, dtype, shape, &Device::Cpu)?,
+        })
     }
 
-    /// A tensor of counts or indices, flattened.
+    /// A tensor of counts or indices, of any integer type, flattened.
     pub fn indices(&self, name: &str) -> Result<Vec<u32>> {
-        let values: Vec<i64> = self.read(name, true)?.to_dtype(DType::I64)?.flatten_all()?.to_vec1()?;
-        let out_of_range = |value| {
-            Error::Input(format!("{}: `{name}` holds {value}, which is out of range", self.path.display()))
+        let (dtype, shown) = (self.info(name)?.dtype, self.path.display());
+        let signed = match dtype {
+            Dtype::I8 | Dtype::I16 | Dtype::I32 | Dtype::I64 => true,
+            Dtype::U8 | Dtype::U16 | Dtype::U32 | Dtype::U64 => false,
+            _ => refuse!("{shown}: `{name}` is {dtype}, but must hold integers"),
         };
-        values.into_iter().map(|value| u32::try_from(value).map_err(|_| out_of_range(value))).collect()
+        let index = |bytes: &[u8]| {
+            let sign = -i128::from(signed && bytes[bytes.len() - 1] > 127);
+            let value = bytes.iter().rfold(sign, |value, &byte| value << 8 | i128::from(byte));
+            u32::try_from(value)
+                .map_err(|_| Error::Input(format!("{shown}: `{name}` holds {value}, which is out of range")))
+        };
+        self.bytes(name)?.chunks(dtype.bitsize() / 8).map(index).collect()
     }
 }
 
 pub fn write_tensors<'a>(
     path: &Path,
     tensors: impl IntoIterator<Item = (String, &'a Tensor)>,
+    metadata: Option<(&str, String)>,
 ) -> io::Result<()> {
     let on_host = |(name, tensor): (String, &Tensor)| {
         Ok((name, tensor.to_device(&Device::Cpu).map_err(io::Error::other)?))
@@ -111,7 +115,12 @@ pub fn write_tensors<'a>(
     let tensors = tensors.into_iter().map(on_host).collect::<io::Result<Vec<_>>>()?;
     // safetensors makes files that only their owner may read. Ours get the user's usual permissions.
     let usual = File::create(path)?.metadata()?.permissions();
-    safetensors::serialize_to_file(tensors, None, path).map_err(|error| match error {
+    safetensors::serialize_to_file(
+        tensors,
+        metadata.map(|(key, value)| [(key.to_owned(), value)].into()),
+        path,
+    )
+    .map_err(|error| match error {
         SafeTensorError::IoError(error) => error,
         other => io::Error::other(other),
     })?;
@@ -126,5 +135,7 @@ pub fn publish_floats(path: &Path, tensors: Vec<(String, Tensor)>) -> Result<()>
         .iter()
         .map(|(_, tensor)| tensor.to_device(&Device::Cpu)?.to_dtype(DType::F32))
         .collect::<Result<Vec<_>, _>>()?;
-    super::publish(path, |aside| write_tensors(aside, tensors.into_iter().map(|(name, _)| name).zip(&floats)))
+    super::publish(path, |aside| {
+        write_tensors(aside, tensors.into_iter().map(|(name, _)| name).zip(&floats), None)
+    })
 }

@@ -26,7 +26,7 @@ pub enum Form {
 /// # Errors
 /// If the case names an unknown rule or its tensors do not fit it, or `out` cannot be written.
 pub fn run_case(case: &Path, out: &Path, form: Form, runtime: &Runtime) -> Result<()> {
-    files::check_output(out, &[case])?;
+    files::check_output(out, &[case.to_owned()])?;
     let runtime = if form == Form::Recurrent { Runtime::reference() } else { runtime.clone() };
     let file = TensorFile::open(case)?;
     let results = Case::open(&file, runtime).and_then(|case| case.run()).map_err(|error| match error {

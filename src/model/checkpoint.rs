@@ -15,6 +15,8 @@ pub const MANIFEST: &str = "checkpoint.json";
 pub const CONFIG: &str = "config.yaml";
 pub const WEIGHTS: &str = "model.safetensors";
 pub const OPTIMIZER: &str = "optimizer.safetensors";
+/// In the metadata of both files of tensors.
+pub const STEP: &str = "step";
 /// Within a run directory.
 pub const CHECKPOINTS: &str = "checkpoints";
 
@@ -62,6 +64,18 @@ impl Manifest {
         let consistent = skipped_in_a_row <= skipped_steps && skipped_steps <= step && examples < 1 << 63;
         require!(consistent, "{} is damaged: its counts contradict each other", path.display());
         Ok(manifest)
+    }
+
+    /// Refuses a file of tensors that says it was saved at another step.
+    pub fn check_belongs(&self, path: &Path) -> Result<()> {
+        let (file, step) = (files::TensorFile::open(path)?, self.progress.step.to_string());
+        let saved = file.metadata(STEP).unwrap_or(&step);
+        require!(
+            saved == step,
+            "{} does not match its checkpoint: it is from step {saved}, not {step}",
+            path.display()
+        );
+        Ok(())
     }
 
     pub fn tokenizer(&self) -> Result<Tokenizer> {

@@ -12,6 +12,7 @@ use crate::error::{refuse, require};
 use crate::{Error, Result, files};
 
 pub const CONFIG: &str = "config.json";
+pub const TOKENIZER: &str = "tokenizer.json";
 
 /// transformers saves dense feed-forward weights under this name, and reads them under ours too.
 pub fn other_spelling(name: &str) -> String {
@@ -68,7 +69,7 @@ pub fn describe(folder: &Path) -> Result<(Document, Tokenizer)> {
         kind == "kimi_linear",
         "{shown}: the model_type is {kind}, and only \"kimi_linear\" can be loaded"
     );
-    let mut kimi: KimiLinear = serde_json::from_value(given).map_err(Error::reading(&path))?;
+    let mut kimi: KimiLinear = serde_path_to_error::deserialize(given).map_err(Error::reading(&path))?;
     let linear = kimi.linear_attn_config.take().unwrap_or_default();
     if let Some(feature) = kimi.unsupported() {
         refuse!("{shown}: this model has {feature}, which cannot be loaded");
@@ -114,7 +115,7 @@ pub fn describe(folder: &Path) -> Result<(Document, Tokenizer)> {
         "tie_embeddings": kimi.tie_word_embeddings,
         "norm_eps": kimi.rms_norm_eps.unwrap_or(1e-5),
     });
-    let tokenizer = match folder.join("tokenizer.json") {
+    let tokenizer = match folder.join(TOKENIZER) {
         file if file.exists() => Tokenizer::from_file(&file)?,
         _ if kimi.vocab_size <= 256 => Tokenizer::Bytes,
         _ => Tokenizer::Ids,

@@ -47,12 +47,17 @@ impl Model {
         Self::open(path, Some(task), overrides, runtime)
     }
 
+    /// The files that make up the model, whichever kind of folder it came from.
+    pub(crate) fn files(&self) -> Vec<PathBuf> {
+        use checkpoint::{CONFIG, MANIFEST, OPTIMIZER, WEIGHTS};
+        let names = [WEIGHTS, CONFIG, MANIFEST, OPTIMIZER, huggingface::CONFIG, huggingface::TOKENIZER];
+        names.map(|name| self.file.path().with_file_name(name)).into()
+    }
+
     fn open(path: &Path, task: Option<&Path>, overrides: &[String], runtime: &Runtime) -> Result<Self> {
         let (folder, mut document, tokenizer) = describe(path)?;
-        if let Some(path) = task {
-            let task = Document::read(path)?;
-            require!(document.adopt(&task, "data")?, "{} has no `data` section", path.display());
-            document.adopt(&task, "seed")?;
+        if let Some(task) = task {
+            document = document.with_task(&Document::read(task)?)?;
         }
         let config = Config::resolve(&document.with_overrides(overrides)?)?;
         let network = Network::new(&config.model, runtime);
@@ -67,7 +72,8 @@ fn describe(path: &Path) -> Result<(PathBuf, Document, Tokenizer)> {
     let shown = path.display();
     require!(path.exists(), "there is no model at {shown}: no such directory");
     require!(path.is_dir(), "{shown} is a file; name a run directory, a checkpoint or a Hugging Face folder");
-    if path.join(huggingface::CONFIG).exists() {
+    let ours = checkpoint::newest(path).is_some() || path.join(checkpoint::MANIFEST).exists();
+    if !ours && path.join(huggingface::CONFIG).exists() {
         let (document, tokenizer) = huggingface::describe(path)?;
         return Ok((path.to_owned(), document, tokenizer));
     }
@@ -78,7 +84,9 @@ fn describe(path: &Path) -> Result<(PathBuf, Document, Tokenizer)> {
         }
         None => refuse!("{shown} holds no checkpoint, and is not a Hugging Face folder"),
     };
-    let tokenizer = checkpoint::Manifest::read(&folder)?.tokenizer()?;
+    let manifest = checkpoint::Manifest::read(&folder)?;
+    manifest.check_belongs(&folder.join(checkpoint::WEIGHTS))?;
+    let tokenizer = manifest.tokenizer()?;
     let document = Document::read(&folder.join(checkpoint::CONFIG))?;
     Ok((folder, document, tokenizer))
 }

@@ -23,7 +23,12 @@ fn failed(cause: impl std::fmt::Display) -> Error {
 
 impl Tokenizer {
     pub fn from_file(path: &Path) -> Result<Self> {
-        let mut tokenizer = tokenizers::Tokenizer::from_file(path).map_err(Error::reading(path))?;
+        // The library panics on some damaged files. Broken JSON, the usual kind, never reaches it.
+        let bytes = std::fs::read(path).map_err(Error::reading(path))?;
+        serde_json::from_slice::<serde::de::IgnoredAny>(&bytes).map_err(Error::reading(path))?;
+        let parsed = std::panic::catch_unwind(|| tokenizers::Tokenizer::from_bytes(&bytes));
+        let mut tokenizer =
+            parsed.unwrap_or_else(|_| Err("it is damaged".into())).map_err(Error::reading(path))?;
         tokenizer.with_padding(None).with_truncation(None).map_err(failed)?;
         Ok(Self::Trained(Box::new(tokenizer)))
     }
@@ -43,6 +48,11 @@ impl Tokenizer {
             Self::Ids => None,
             Self::Trained(tokenizer) => Some(tokenizer.get_vocab_size(true)),
         }
+    }
+
+    /// About how many bytes encoding needs for each byte of text. The library keeps offsets and spellings.
+    pub fn working_bytes(&self) -> f64 {
+        if matches!(self, Self::Trained(_)) { 150.0 } else { 4.0 }
     }
 
     pub fn encode(&self, text: &[u8]) -> Result<Vec<u32>> {

@@ -18,9 +18,9 @@ fn slice_rows(vocabulary: usize) -> usize {
     ((1 << 20) / vocabulary).max(256)
 }
 
-/// The most logits, and gradients of logits, that exist at once.
+/// The most numbers that logits take at once: a slice, its gradient, and what the allocator cannot yet reuse.
 pub fn logits_held(tokens: usize, vocabulary: usize) -> f64 {
-    2.0 * tokens.min(slice_rows(vocabulary)) as f64 * vocabulary as f64
+    3.0 * tokens.min(slice_rows(vocabulary)) as f64 * vocabulary as f64
 }
 
 /// Totals over scored positions.

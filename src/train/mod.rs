@@ -284,7 +284,7 @@ impl Trainer {
     fn diverged(&self, cause: &str) -> Error {
         let step = self.state.progress.step;
         Error::Diverged(format!(
-            "training diverged at step {step}: {cause}; try a lower `train.optimizer.lr`"
+            "training diverged at step {step}: {cause}; start a new run with a lower `train.optimizer.lr`"
         ))
     }
 }

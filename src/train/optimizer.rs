@@ -9,6 +9,7 @@ use crate::config::AdamConfig;
 use crate::files::write_tensors;
 use crate::layers::WeightSpec;
 use crate::model::WeightFile;
+use crate::model::checkpoint::STEP;
 use crate::{Result, Runtime};
 
 pub struct AdamW {
@@ -37,10 +38,11 @@ impl AdamW {
         Ok(Self { config: config.clone(), specs: specs.to_vec(), moments })
     }
 
-    pub fn save(&self, path: &Path) -> std::io::Result<()> {
+    pub fn save(&self, path: &Path, step: usize) -> std::io::Result<()> {
         write_tensors(
             path,
             stored(&self.specs).into_iter().map(|spec| spec.name).zip(self.moments.as_flattened()),
+            Some((STEP, step.to_string())),
         )
     }
 

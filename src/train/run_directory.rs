@@ -11,7 +11,7 @@ use crate::model::checkpoint::{self, CHECKPOINTS, CONFIG};
 use crate::{Error, Result, files};
 
 const METRICS: &str = "metrics.jsonl";
-const LOCK: &str = ".lock";
+const LOCK: &str = ".chunkwise.lock";
 
 /// Where a run is kept.
 #[derive(Clone, Debug)]
@@ -46,9 +46,7 @@ impl RunDirectory {
             Destination::Numbered(stem) => Self::lock(&create_numbered(stem)?),
             Destination::Resume(path) => {
                 require!(path.is_dir(), "there is no run to resume at {}", path.display());
-                if !path.join(LOCK).exists() && !path.join(CHECKPOINTS).is_dir() {
-                    refuse!("there is no run to resume in {}", path.display());
-                }
+                require!(is_ours(path), "there is no run to resume in {}", path.display());
                 Self::lock(path)
             }
         }
@@ -83,15 +81,24 @@ fn cannot_create(path: &Path) -> impl Fn(io::Error) -> Error {
     }
 }
 
+/// Whether this program wrote what `path` holds. Other tools use the same file names.
+fn is_ours(path: &Path) -> bool {
+    path.join(LOCK).exists()
+        || checkpoint::newest(path).is_some_and(|newest| newest.join(checkpoint::MANIFEST).exists())
+}
+
 fn refuse_if_used(path: &Path) -> Result<()> {
+    let shown = path.display();
     match [CHECKPOINTS, METRICS, CONFIG, checkpoint::WEIGHTS]
         .into_iter()
         .find(|name| path.join(name).exists())
     {
-        Some(name) => refuse!(
-            "{} already holds a run (it has {name}); add --resume, or choose another --out",
-            path.display()
-        ),
+        Some(_) if is_ours(path) => {
+            refuse!("{shown} already holds a run; add --resume, or choose another --out")
+        }
+        Some(name) => {
+            refuse!("{shown} already holds a {name}, which a run would overwrite; choose another --out")
+        }
         None => Ok(()),
     }
 }

@@ -30,8 +30,9 @@ pub struct State {
     pub progress: Progress,
 }
 
-/// Refuses to continue what was started with the config in `folder` under a different one.
-pub fn check_same_recipe(config: &Config, folder: &Path) -> Result<()> {
+/// Refuses to continue what was started with the config in `folder` under a different one. Returns
+/// the earlier config.
+pub fn check_same_recipe(config: &Config, folder: &Path) -> Result<Config> {
     let before = Config::load(&folder.join(checkpoint::CONFIG), &[])?;
     match before.differences(config, &MAY_CHANGE).first() {
         Some((key, [before, now])) => {
@@ -40,7 +41,7 @@ pub fn check_same_recipe(config: &Config, folder: &Path) -> Result<()> {
                 folder.display()
             )
         }
-        None => Ok(()),
+        None => Ok(before),
     }
 }
 
@@ -52,8 +53,20 @@ impl State {
     }
 
     pub fn load(folder: &Path, config: &Config, network: &Network, dataset: &dyn Dataset) -> Result<Self> {
-        let Manifest { data_fingerprint, progress, .. } = Manifest::read(folder)?;
-        check_same_recipe(config, folder)?;
+        let manifest = Manifest::read(folder)?;
+        [checkpoint::WEIGHTS, checkpoint::OPTIMIZER]
+            .iter()
+            .try_for_each(|name| manifest.check_belongs(&folder.join(name)))?;
+        let Manifest { data_fingerprint, mut progress, .. } = manifest;
+        if check_same_recipe(config, folder)?.data.validation_examples != config.data.validation_examples {
+            (progress.val_loss, progress.val_accuracy) = (None, None);
+        }
+        let step = progress.step;
+        require!(
+            folder.ends_with(checkpoint::path(Path::new(""), step)),
+            "cannot resume: {} holds step {step}",
+            folder.display()
+        );
         let (shown, steps, runtime) = (folder.display(), config.train.steps, &network.runtime);
         require!(
             data_fingerprint == dataset.fingerprint(),
@@ -88,8 +101,12 @@ impl State {
         let (yaml, names) = (config.to_yaml()?, network.specs.iter().map(|spec| spec.name.clone()));
         files::publish(folder, |aside| {
             fs::create_dir(aside)?;
-            files::write_tensors(&aside.join(checkpoint::WEIGHTS), names.zip(&self.weights))?;
-            self.optimizer.save(&aside.join(checkpoint::OPTIMIZER))?;
+            files::write_tensors(
+                &aside.join(checkpoint::WEIGHTS),
+                names.zip(&self.weights),
+                Some((checkpoint::STEP, self.progress.step.to_string())),
+            )?;
+            self.optimizer.save(&aside.join(checkpoint::OPTIMIZER), self.progress.step)?;
             fs::write(aside.join(checkpoint::CONFIG), yaml)?;
             fs::write(aside.join(checkpoint::MANIFEST), serde_json::to_string_pretty(&manifest)? + "\n")
         })

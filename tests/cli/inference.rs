@@ -21,14 +21,17 @@ fn eval_scores_every_byte_but_the_first() {
 fn a_task_model_is_scored_on_another_task_and_prompted_with_numbers() {
     let scratch = Scratch::new();
     scratch.json(
-        "train text.yaml --out run --set data={type:~mqar,~vocab_size:~32,~seq_len:~16} --set train.steps=2",
-    );
+        "train text.yaml --out run --set data={type:~mqar,~vocab_size:~32,~seq_len:~16} --set train.steps=2 --set seed=7");
     scratch.write(
         "longer.yaml",
         "data: {type: mqar, vocab_size: 32, seq_len: 64, pairs: 5, validation_examples: 7}",
     );
     assert_eq!(scratch.json("eval run --task longer.yaml")["tokens"], 35);
     assert_eq!(scratch.json("eval run --task longer.yaml --set data.pairs=2")["tokens"], 14);
+    assert_eq!(
+        scratch.json("eval run --task longer.yaml"),
+        scratch.json("eval run --task longer.yaml --set seed=0")
+    );
     scratch.refuses("eval run --task longer.yaml --set data.vocab_size=64", "the model has only 32");
     scratch.refuses("eval run --text corpus.txt", "no text tokenizer");
     scratch.refuses("generate run --prompt hello", "as numbers");

@@ -62,6 +62,30 @@ fn an_existing_run_is_neither_overwritten_nor_resumed_as_something_else() {
 }
 
 #[test]
+fn another_tools_files_are_not_taken_for_a_run() {
+    let scratch = Scratch::new();
+    std::fs::create_dir_all(scratch.path("other/checkpoints/step-5")).unwrap();
+    scratch.write("other/metrics.jsonl", "theirs");
+    scratch.refuses("train text.yaml --out other", "which a run would overwrite");
+    scratch.refuses("train text.yaml --out other --resume", "no run to resume");
+    assert_eq!(scratch.read("other/metrics.jsonl"), b"theirs");
+}
+
+#[test]
+fn the_parts_of_two_checkpoints_do_not_mix() {
+    let scratch = Scratch::trained();
+    scratch.write(
+        "run/checkpoints/step-20/model.safetensors",
+        scratch.read("run/checkpoints/step-10/model.safetensors"),
+    );
+    scratch.refuses("eval run", "from step 10, not 20");
+    scratch.refuses("train text.yaml --out run --resume", "from step 10, not 20");
+    std::fs::rename(scratch.path("run/checkpoints/step-10"), scratch.path("run/checkpoints/step-30"))
+        .unwrap();
+    scratch.refuses("train text.yaml --out run --resume", "step-30 holds step 10");
+}
+
+#[test]
 fn a_damaged_or_mismatched_checkpoint_is_named() {
     let scratch = Scratch::trained();
     for name in ["model.safetensors", "optimizer.safetensors", "checkpoint.json", "config.yaml"] {
@@ -107,6 +131,8 @@ fn bad_requests_of_a_good_model_are_refused() {
         ("trace kimi --input kimi/trace.in.safetensors --out out --split 0", "--split"),
         ("trace kimi --input kimi/trace.in.safetensors --out kimi/model.safetensors", "would be overwritten"),
         ("trace kimi --input kimi/trace.in.safetensors --out no/out", "no directory"),
+        ("trace kimi --input kimi/trace.in.safetensors --out kimi/config.json", "would be overwritten"),
+        ("trace kimi --input kimi/trace.in.safetensors --out new/", "not a regular file"),
         ("kernel bench --rule kad", "did you mean `kda`"),
         ("kernel bench --head-dim 257", "256"),
         ("kernel bench --seq-len 0", "seq-len"),
@@ -114,6 +140,8 @@ fn bad_requests_of_a_good_model_are_refused() {
     ] {
         scratch.refuses(line, cause);
     }
+    scratch.write("kimi/tokenizer.json", r#"{"decoder": {"type": "Byte"#);
+    scratch.refuses("generate kimi --prompt A", "tokenizer.json");
     scratch.edit("kimi/config.json", "\"dense\"", "\"sparse\"");
     scratch.refuses("eval kimi --text one.txt", "mixture-of-experts");
 }
