@@ -137,7 +137,8 @@ fn a_skipped_step_changes_neither_the_weights_nor_the_optimizer() {
     let step = scratch.metrics("run").iter().position(|step| step["skipped"] == true).unwrap();
     for name in ["model.safetensors", "optimizer.safetensors"] {
         let [before, after] =
-            [step, step + 1].map(|step| scratch.read(&format!("run/checkpoints/step-{step}/{name}")));
-        assert!(before == after, "{name}");
+            [step, step + 1].map(|step| scratch.tensors(&format!("run/checkpoints/step-{step}/{name}")));
+        let numbers = |x: &candle_core::Tensor| x.flatten_all().unwrap().to_vec1::<f32>().unwrap();
+        before.iter().for_each(|(name, x)| assert_eq!(numbers(x), numbers(&after[name]), "{name}"));
     }
 }
