@@ -1,4 +1,4 @@
-// With P = exp2(scores - log_sum), and mean = dO . O for each query:
+// With P = exp2(scores - log_sum), and mean = dO . O - d log_sum for each query:
 //
 //   dS = P (dO V^T - mean)        dQ = scale dS K        dK = scale dS^T Q        dV = P^T dO
 //
@@ -9,8 +9,8 @@
 // dQ for one tile of queries. It also writes their `means`.
 template <class T, int KEY_BLOCKS, int VALUE_BLOCKS>
 __global__ __launch_bounds__(WARPS<T> * WARP, 1) void attention_queries(
-    const T* q_all, const T* k_all, const T* v_all, const T* o_all, const T* d_o_all, const float* log_sums, T* dq, float* means,
-    const i64* queries, const i64* keys, int window, Heads heads) {
+    const T* q_all, const T* k_all, const T* v_all, const T* o_all, const T* d_o_all, const float* log_sums,
+    const float* d_log_sums, T* dq, float* means, const i64* queries, const i64* keys, int window, Heads heads) {
     constexpr int HEIGHT = WARPS<T> * SIDE, STEP = WARPS<T> / 2;
     int head = blockIdx.x % heads.count, tile = (gridDim.x - 1 - blockIdx.x) / heads.count;
     Band band(queries, keys, false, tile, HEIGHT, window, heads);
@@ -28,12 +28,15 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void attention_queries(
     fetch(o, own(o_all, heads.value_dim).from(band.top));
     fetch(d_o, own(d_o_all, heads.value_dim).from(band.top));
     stream.fetch_step(0, k.from(band.first_key()), v.from(band.first_key()));
-    auto sums = own(log_sums, 1).from(query);
-    Acc log_sum = Acc::make([&](int i) { return sums.has(Acc::row(i), 0) ? sums.at(Acc::row(i), 0) : 0.0f; });
+    auto by_query = [&](const float* tensor) {
+        auto column = own(tensor, 1).from(query);
+        return Acc::make([&](int i) { return tensor ? column(Acc::row(i), 0) : 0.0f; });
+    };
+    Acc log_sum = by_query(log_sums);
     RowSums products;
     await_fetches();
     for (int b = 0; b < VALUE_BLOCKS; b++) products += widen(load(o(warp(), b))) * widen(load(d_o(warp(), b)));
-    Acc mean = products.total();
+    Acc mean = products.total() - by_query(d_log_sums);
     store(own(means, 1).from(query), mean);
 
     Acc gradient[KEY_BLOCKS] = {};

@@ -1,10 +1,12 @@
 // O = softmax(scale Q K^T) V for one tile of queries, with a running maximum and sum for each query.
-// `log_sums`, [tokens, heads], gets each query's log2 of the sum, for the backward pass.
+// `log_sums`, [tokens, heads], gets each query's logarithm of the sum. The backward pass needs that in base 2,
+// rounded as the scores were.
 #include "attention.cuh"
 
 template <class T, int KEY_BLOCKS, int VALUE_BLOCKS>
 __global__ __launch_bounds__(WARPS<T> * WARP, 1) void attention_forward(
-    const T* q_all, const T* k_all, const T* v_all, T* o, float* log_sums, const i64* queries, const i64* keys, int window, Heads heads) {
+    const T* q_all, const T* k_all, const T* v_all, T* o, float* log_sums, float* log2_sums,
+    const i64* queries, const i64* keys, int window, Heads heads) {
     constexpr int HEIGHT = WARPS<T> * SIDE, STEP = IS_HALF<T> && KEY_BLOCKS <= 8 ? WARPS<T> : WARPS<T> / 2;
     // Late queries see the most keys, so they start first.
     int head = blockIdx.x % heads.count, tile = (gridDim.x - 1 - blockIdx.x) / heads.count;
@@ -52,7 +54,8 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void attention_forward(
     Acc totals = running.total();
     auto own = [&](auto* tensor, int width) { return head_rows(tensor, band.queries, head, heads.count, width).from(query); };
     store_rows(own(o, heads.value_dim), sums, Acc::make([&](int i) { return 1.0f / totals.v[i]; }));
-    store(own(log_sums, 1), Acc::make([&](int i) { return tops[i / 2 % 2] + log2f(totals.v[i]); }));
+    Acc log2_sum = Acc::make([&](int i) { return tops[i / 2 % 2] + log2f(totals.v[i]); });
+    store(own(log2_sums, 1), log2_sum), store(own(log_sums, 1), log2_sum * (1.0f / LOG2_E));
 }
 
 EXPORT_FOR_HEADS(attention_forward)

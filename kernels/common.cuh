@@ -10,6 +10,7 @@
 
 // Instantiates a kernel. The build reads its name and parameter types back from the PTX.
 #define EXPORT(...) void* JOIN(exported_, __COUNTER__) = (void*)__VA_ARGS__;
+#define EXPORT_FOR_TYPES(kernel) EXPORT(kernel<bf16>) EXPORT(kernel<float>)
 #define JOIN(a, b) JOIN_EXPANDED(a, b)
 #define JOIN_EXPANDED(a, b) a##b
 
@@ -23,6 +24,8 @@ struct bf16 {
 template <class T> constexpr bool IS_HALF = sizeof(T) == 2;
 constexpr int WARP = 32;
 constexpr u32 ALL_LANES = ~0u;
+// An id that names a row of zeros.
+constexpr u32 NO_ROW = ~0u;
 
 DEVICE int lane() { return threadIdx.x % WARP; }
 DEVICE int warp() { return threadIdx.x / WARP; }

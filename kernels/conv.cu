@@ -49,7 +49,7 @@ template <class T, int TAPS> struct Walk {
         push(recent, load(x, position));
         Run<N> sum = {};
         unrolled (int lag = 0; lag < TAPS; lag++) sum = sum + taps[lag] * recent[lag];
-        return {sum, true};
+        return {sum, SILU};
     }
 };
 

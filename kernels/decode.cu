@@ -50,7 +50,7 @@ __global__ __launch_bounds__(WARPS * WARP) void recurrence_step(
 // fourth key with a softmax of its own, and they are merged at the end. `queries` has tiles of one row.
 template <class T>
 __global__ __launch_bounds__(WARPS * WARP) void attention_step(
-    const T* q, const T* k, const T* v, T* o, const i64* queries, const i64* keys, int window, Heads heads) {
+    const T* q, const T* k, const T* v, T* o, float* log_sums, const i64* queries, const i64* keys, int window, Heads heads) {
     Shared shared;
     float *tops = shared.take<float>(WARPS), *totals = shared.take<float>(WARPS);
     float *all_sums = shared.take<float>(WARPS * heads.value_dim), *sums = all_sums + warp() * heads.value_dim;
@@ -79,6 +79,7 @@ __global__ __launch_bounds__(WARPS * WARP) void attention_step(
     total = 0.0f;
     unrolled (int other = 0; other < WARPS; other++) top = fmaxf(top, tops[other]);
     unrolled (int other = 0; other < WARPS; other++) shares[other] = expf(tops[other] - top), total += shares[other] * totals[other];
+    if (threadIdx.x == 0) log_sums[blockIdx.x] = top + logf(total);
     for (int c = threadIdx.x; c < heads.value_dim; c += blockDim.x) {
         float sum = 0.0f;
         unrolled (int other = 0; other < WARPS; other++) sum += shares[other] * all_sums[other * heads.value_dim + c];
@@ -86,7 +87,5 @@ __global__ __launch_bounds__(WARPS * WARP) void attention_step(
     }
 }
 
-EXPORT(recurrence_step<bf16>)
-EXPORT(recurrence_step<float>)
-EXPORT(attention_step<bf16>)
-EXPORT(attention_step<float>)
+EXPORT_FOR_TYPES(recurrence_step)
+EXPORT_FOR_TYPES(attention_step)

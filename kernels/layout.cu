@@ -10,7 +10,9 @@ __global__ void copy_columns(const From* from, To* to, i64 rows, i64 width, i64 
 
 template <class From, class To> __global__ void gather_rows(const From* table, const u32* ids, To* out, i64 rows, int width) {
     Cell cell(width);
-    if (cell.row < rows) Four::load(table + i64(ids[cell.row]) * width + cell.col, cell.left).store(out + cell.row * width + cell.col, cell.left);
+    if (cell.row >= rows) return;
+    u32 id = ids[cell.row];
+    Four::load(table + i64(id) * width + cell.col, id == NO_ROW ? 0 : cell.left).store(out + cell.row * width + cell.col, cell.left);
 }
 
 // The reverse, onto a table of zeros. `order` lists the rows sorted by id, so that the first thread of each
@@ -20,10 +22,38 @@ __global__ void scatter_rows(const From* x, const u32* ids, const u32* order, To
     Cell cell(width);
     if (cell.row >= rows) return;
     u32 id = ids[order[cell.row]];
-    if (cell.row > 0 && ids[order[cell.row - 1]] == id) return;
+    if (id == NO_ROW || cell.row > 0 && ids[order[cell.row - 1]] == id) return;
     Four sum = {};
     for (i64 i = cell.row; i < rows && ids[order[i]] == id; i++) sum = sum + Four::load(x + i64(order[i]) * width + cell.col, cell.left);
     sum.store(table + i64(id) * width + cell.col, cell.left);
+}
+
+// y[t] = sum_j weight[t, j] x[places[t, j]].
+template <class T> __global__ void combine(const T* x, const float* weight, const u32* places, T* y, i64 tokens, int terms, int width) {
+    Cell cell(width);
+    if (cell.row >= tokens) return;
+    Four sum = {};
+    for (i64 at = cell.row * terms; at < (cell.row + 1) * terms; at++) {
+        if (places[at] != NO_ROW) sum = sum + Four::load(x + i64(places[at]) * width + cell.col, cell.left) * weight[at];
+    }
+    sum.store(y + cell.row * width + cell.col, cell.left);
+}
+
+// A warp takes one term. Each row of x is in exactly one.
+template <class T>
+__global__ void combine_backward(
+    const T* x, const float* weight, const u32* places, const T* dy, T* dx, float* d_weight, i64 tokens, int terms, int width) {
+    i64 at = thread_in_grid() / WARP;
+    if (at >= tokens * terms) return;
+    i64 row = i64(places[at]) * width;
+    float sum = 0.0f;
+    for (int col = 4 * lane(); places[at] != NO_ROW && col < width; col += 4 * WARP) {
+        Four upstream = Four::load(dy + at / terms * width + col, width - col);
+        sum += (upstream * Four::load(x + row + col, width - col)).sum();
+        (upstream * weight[at]).store(dx + row + col, width - col);
+    }
+    sum = sum_lanes(sum);
+    if (lane() == 0) d_weight[at] = sum;
 }
 
 // Adds up each `group` of neighbouring rows. The last group may be short.
@@ -44,5 +74,7 @@ template <class T> __global__ void add(const T* a, const T* b, T* sum, i64 count
 EXPORT_FOR_PAIRS(copy_columns)
 EXPORT_FOR_PAIRS(gather_rows)
 EXPORT_FOR_PAIRS(scatter_rows)
+EXPORT_FOR_TYPES(combine)
+EXPORT_FOR_TYPES(combine_backward)
 EXPORT_FOR_TYPES(sum_groups)
 EXPORT_FOR_TYPES(add)

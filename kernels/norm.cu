@@ -17,14 +17,14 @@ struct Line {
 };
 
 template <class T>
-__global__ void norm_forward(const T* x, const float* weight, const T* gate, T* y, i64 rows, int width, int lanes, int silu, float share, float eps) {
+__global__ void norm_forward(const T* x, const float* weight, const T* gate, T* y, i64 rows, int width, int lanes, int activation, float share, float eps) {
     Line line(thread_in_grid() / lanes, rows, width, lanes);
     float squares = 0.0f;
     for (int col = line.first; col < line.width; col += line.step) squares += (line.load(x, col) * line.load(x, col)).sum();
     float r = rsqrtf(share * sum_lanes(squares, lanes) + eps);
     for (int col = line.first; col < line.width; col += line.step) {
         Four value = line.load(x, col) * r * Four::load_or_one(weight, col, width - col);
-        line.store(y, col, gate ? value * Activated(line.load(gate, col), silu).value : value);
+        line.store(y, col, gate ? value * Activated(line.load(gate, col), activation).value : value);
     }
 }
 
@@ -32,21 +32,21 @@ __global__ void norm_forward(const T* x, const float* weight, const T* gate, T* 
 template <class T>
 __global__ void norm_backward(
     const T* x, const float* weight, const T* gate, const T* dy, T* dx, float* d_weight, T* d_gate,
-    i64 rows, int width, int lanes, int silu, float share, float eps, int height) {
+    i64 rows, int width, int lanes, int activation, float share, float eps, int height) {
     i64 group = thread_in_grid() / lanes;
     for (int i = 0; i < height; i++) {
         Line line(group * height + i, rows, width, lanes);
         float squares = 0.0f, along = 0.0f;
         for (int col = line.first; col < line.width; col += line.step) {
             Four value = line.load(x, col), dn = line.load(dy, col) * Four::load_or_one(weight, col, width - col);
-            if (gate) dn = dn * Activated(line.load(gate, col), silu).value;
+            if (gate) dn = dn * Activated(line.load(gate, col), activation).value;
             squares += (value * value).sum(), along += (dn * value).sum();
         }
         float r = rsqrtf(share * sum_lanes(squares, lanes) + eps), pull = -share * sum_lanes(along, lanes) * r;
         for (int col = line.first; col < line.width; col += line.step) {
             Four n = line.load(x, col) * r, upstream = line.load(dy, col), w = Four::load_or_one(weight, col, width - col);
             if (gate) {
-                Activated activated(line.load(gate, col), silu);
+                Activated activated(line.load(gate, col), activation);
                 line.store(d_gate, col, upstream * n * w * activated.slope);
                 upstream = upstream * activated.value;
             }

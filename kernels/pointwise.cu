@@ -2,15 +2,15 @@
 #include "rows.cuh"
 
 // y = scale activation(x) factor, where `factor` may be null.
-template <class T> __global__ void activate(const T* x, const T* factor, T* y, i64 count, int silu, float scale) {
+template <class T> __global__ void activate(const T* x, const T* factor, T* y, i64 count, int activation, float scale) {
     i64 at = 4 * thread_in_grid(), left = count - at;
-    (Activated(Four::load(x + at, left), silu).value * Four::load_or_one(factor, at, left) * scale).store(y + at, left);
+    (Activated(Four::load(x + at, left), activation).value * Four::load_or_one(factor, at, left) * scale).store(y + at, left);
 }
 
 template <class T>
-__global__ void activate_backward(const T* x, const T* factor, const T* dy, T* dx, T* d_factor, i64 count, int silu, float scale) {
+__global__ void activate_backward(const T* x, const T* factor, const T* dy, T* dx, T* d_factor, i64 count, int activation, float scale) {
     i64 at = 4 * thread_in_grid(), left = count - at;
-    Activated activated(Four::load(x + at, left), silu);
+    Activated activated(Four::load(x + at, left), activation);
     Four upstream = Four::load(dy + at, left) * scale;
     (upstream * activated.slope * Four::load_or_one(factor, at, left)).store(dx + at, left);
     if (factor) (upstream * activated.value).store(d_factor + at, left);

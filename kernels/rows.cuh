@@ -80,15 +80,22 @@ template <int N = 4> struct Cell {
 
 DEVICE float sigmoid(float x) { return __fdividef(1.0f, 1.0f + expf(-x)); }
 
-// The value and slope of SiLU or of the sigmoid.
+// As `Activation` and `EXP_LIMIT` on the host.
+constexpr int SIGMOID = 0, SILU = 1, EXP = 2;
+constexpr float EXP_LIMIT = 12.0f;
+
+// An activation's value and slope.
 template <int N> struct Activated {
     Run<N> value, slope;
 
-    DEVICE Activated(Run<N> x, bool silu) {
-        value = x.map([](float x) { return sigmoid(x); });
+    DEVICE Activated(Run<N> x, int activation) {
+        value = (activation == EXP ? x * (2.0f / EXP_LIMIT) : x).map([](float x) { return sigmoid(x); });
         slope = value.map([](float s) { return s * (1.0f - s); });
-        if (silu) slope = value + x * slope, value = x * value;
+        if (activation == SILU) slope = value + x * slope, value = x * value;
+        if (activation == EXP) {
+            value = value.map([](float s) { return expf((s - 0.5f) * (2.0f * EXP_LIMIT)); });
+            slope = value * slope * 4.0f;
+        }
     }
 };
 
-#define EXPORT_FOR_TYPES(kernel) EXPORT(kernel<bf16>) EXPORT(kernel<float>)

@@ -264,6 +264,8 @@ template <class T> struct Rows {
     DEVICE Rows from(int row, int col = 0) const { return {&at(row, col), stride, height - row, width - col}; }
     DEVICE T& at(int row, int col) const { return data[row * stride + col]; }
     DEVICE bool has(int row, int col) const { return row < height && col < width; }
+    // An element, or zero outside.
+    DEVICE float operator()(int row, int col) const { return has(row, col) ? widen(at(row, col)) : 0.0f; }
 
     // Whether every row starts and ends on a multiple of `bytes`.
     DEVICE bool aligned(int bytes) const {

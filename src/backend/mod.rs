@@ -31,7 +31,7 @@ use candle_core::{DType, Device, Tensor};
 
 use crate::Result;
 use crate::error::refuse;
-pub use layout::Layout;
+pub use layout::{Layout, NO_ROW};
 pub use machine::{LaunchCounts, Machine};
 pub use op::*;
 pub use rule::{Decay, Rule, Write};
@@ -140,6 +140,8 @@ pub fn wide(dtype: DType) -> DType {
 pub trait Backend:
     Kernel<Recurrence>
     + Kernel<Attention>
+    + Kernel<Omega>
+    + Kernel<Combine>
     + Kernel<ShortConv>
     + Kernel<Norm>
     + Kernel<Activate>
@@ -158,6 +160,14 @@ pub trait Backend:
     /// `logits` is a wide `[rows, vocabulary]`, and each target is below the vocabulary size. `gradient`
     /// asks for one of that type.
     fn row_losses(&self, logits: &Tensor, targets: &[u32], gradient: Option<DType>) -> Result<RowLosses>;
+
+    fn sparse_read(
+        &self,
+        op: &SparseRead,
+        queries: &Tensor,
+        pairs: &Tensor,
+        memory: &SparseMemory,
+    ) -> Result<Tensor>;
 
     /// The sum of the squares of all elements.
     fn squared_norm(&self, tensors: &[Tensor]) -> Result<f64>;

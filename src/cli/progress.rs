@@ -29,7 +29,8 @@ impl Progress {
     }
 
     pub fn show(&mut self, step: &Step) {
-        let loss = format!("loss {:.4}", step.train_loss);
+        let aux = step.aux_loss.map(|loss| format!(", aux {loss:.4}")).unwrap_or_default();
+        let loss = format!("loss {:.4}{aux}", step.train_loss);
         let news = match step.val_loss.zip(step.val_accuracy) {
             _ if step.skipped => {
                 Some(format!("gradient norm {}: not finite, so the step is skipped", step.grad_norm))

@@ -58,6 +58,15 @@ impl Document {
         Self::parse(&files::read_settings(path)?, path)
     }
 
+    /// A resolved config that a run stored. One that was cut short would silently take defaults.
+    pub fn read_stored(path: &Path) -> Result<Self> {
+        let document = Self::read(path)?;
+        let whole =
+            document.root.get("train").is_some_and(|train| train.get(super::train::LAST_KEY).is_some());
+        require!(whole, "{} is damaged: its end is missing", path.display());
+        Ok(document)
+    }
+
     pub fn parse(text: &str, path: &Path) -> Result<Self> {
         let invalid = |cause: serde_saphyr::Error| {
             Error::Input(format!("{}: {}", path.display(), in_plain_words(&cause)))

@@ -20,7 +20,7 @@ use serde_json::Value;
 use crate::{Error, Result};
 pub use data::{DataConfig, Source, TextConfig};
 pub use document::Document;
-pub use mixers::{AttentionConfig, MixerConfig, MlaConfig, RuleConfig};
+pub use mixers::*;
 pub use model::ModelConfig;
 use table::Table;
 pub use table::suggest;
@@ -58,7 +58,8 @@ impl Config {
         let ((seed, data, model, train), resolved) = table::read(document, |root| {
             let (seed, data) = (root.seed("seed"), root.table("data", DataConfig::read));
             let model = root.table("model", |table| ModelConfig::read(table, data.vocab_size));
-            (seed, data, model, root.table("train", TrainConfig::read))
+            let train = root.table("train", |table| TrainConfig::read(table, &model));
+            (seed, data, model, train)
         })?;
         Ok(Self { seed, model, data, train, resolved })
     }

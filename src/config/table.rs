@@ -189,14 +189,25 @@ impl<'a> Table<'a> {
 
     /// A list of paths, made absolute.
     pub fn paths(&mut self, key: &str) -> Vec<PathBuf> {
-        let directory = self.document.origin(&join(&self.path, key)).directory();
-        let absolute = |word: String| {
-            let path = std::path::absolute(directory.join(word)).ok()?;
-            Some(path.canonicalize().unwrap_or(path)).filter(|path| path.to_str().is_some())
-        };
-        let parse = |value: &Value| as_words(value)?.into_iter().map(absolute).collect();
+        let absolute = self.absolute(key);
+        let parse = |value: &Value| as_words(value)?.iter().map(|word| absolute(word)).collect();
         self.take(key, Some(Vec::new()), "a list of paths, in quotes if they look like numbers", parse)
             .unwrap_or_default()
+    }
+
+    /// One path, made absolute.
+    pub fn path(&mut self, key: &str) -> PathBuf {
+        let absolute = self.absolute(key);
+        self.take(key, None, "a path, in quotes if it looks like a number", |value| absolute(value.as_str()?))
+            .unwrap_or_default()
+    }
+
+    fn absolute(&self, key: &str) -> impl Fn(&str) -> Option<PathBuf> + use<'a> {
+        let directory = self.document.origin(&join(&self.path, key)).directory();
+        move |word| {
+            let path = std::path::absolute(directory.join(word)).ok()?;
+            Some(path.canonicalize().unwrap_or(path)).filter(|path| path.to_str().is_some())
+        }
     }
 
     /// A table within this one. If it is absent, all its keys take their defaults.

@@ -23,7 +23,7 @@ fn a_pattern_repeats_over_named_and_bare_mixers() -> Result<()> {
     let describe = |layer: &MixerConfig| match layer {
         MixerConfig::Attention(attention) => format!("{:?}", attention.window),
         MixerConfig::Rule(rule) => format!("{} x {}", rule.heads, rule.head_dim),
-        MixerConfig::Mla(_) => "mla".to_owned(),
+        other => format!("{other:?}"),
     };
     assert_eq!(
         config(BASE, &[])?.model.layers.iter().map(describe).collect::<Vec<_>>(),
@@ -122,6 +122,13 @@ fn a_mistake_in_an_override_is_reported_with_its_text() {
         ("model.mixers.local.kv_heads=3", "must divide"),
         ("model.mixers.local.head_dim=7", "must be even"),
         ("model.mixers.local.window=0", "from 1 to"),
+        ("model.mixers.mom.top_k=5", "only 4 `memories`"),
+        ("model.mixers.omega.window=0", "from 1 to 256"),
+        ("model.mixers.omega.degree=4", "too large for memory: 58905 features"),
+        ("model.mixers.omega={memory: mlp, value_dim: 3}", "must equal `head_dim`"),
+        ("model.mixers.lola.window=0", "from 1 to"),
+        ("model.mixers.lola.feature_dim=1e9", "from 1 to 128"),
+        ("train.distil=true", "needs a `lola` mixer"),
         ("data={type: mqar, seq_len: 30, pairs: 8}", "seq_len of at least 32"),
         ("data={type: mqar, vocab_size: 16, pairs: 8}", "vocab_size of at least 18"),
     ];

@@ -1,8 +1,12 @@
 //! The `train` section.
 
 use std::ops::Bound::{Excluded, Included};
+use std::path::PathBuf;
 
-use super::{MAX_STEPS, POSITIVE, Table};
+use super::{MAX_STEPS, MixerConfig, ModelConfig, POSITIVE, Table};
+
+/// The key that ends a resolved config in every release, which shows that a stored one is whole.
+pub const LAST_KEY: &str = "max_skipped_steps";
 
 #[derive(Clone, Debug)]
 pub struct TrainConfig {
@@ -18,6 +22,13 @@ pub struct TrainConfig {
     pub target_accuracy: Option<f64>,
     /// This many non-finite steps in a row stop the run.
     pub max_skipped_steps: usize,
+    /// A model whose weights this one starts from.
+    pub init_from: Option<PathBuf>,
+    /// Patterns of the names of weights that stay as they are, and of those that do not after all.
+    pub freeze: Vec<String>,
+    pub unfreeze: Vec<String>,
+    /// Fit LoLA's feature maps to softmax attention, and nothing else.
+    pub distil: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -45,7 +56,10 @@ pub struct ScheduleConfig {
 }
 
 impl TrainConfig {
-    pub(super) fn read(table: &mut Table) -> Self {
+    pub(super) fn read(table: &mut Table, model: &ModelConfig) -> Self {
+        let distil = table.flag("distil", false);
+        let has_lola = model.layers.iter().any(|mixer| matches!(mixer, MixerConfig::Lola(_)));
+        table.require(!distil || has_lola, "distil", "needs a `lola` mixer in the pattern");
         Self {
             steps: table.size("steps", 1000, 1..=MAX_STEPS),
             batch_size: table.size("batch_size", 8, 1..=1 << 20),
@@ -58,7 +72,11 @@ impl TrainConfig {
             target_accuracy: table.optional("target_accuracy", |table, key| {
                 table.number(key, 1.0, (Excluded(0.0), Included(1.0)))
             }),
-            max_skipped_steps: table.size("max_skipped_steps", 5, 1..=MAX_STEPS),
+            init_from: table.optional("init_from", Table::path),
+            freeze: table.words("freeze", &[]),
+            unfreeze: table.words("unfreeze", &[]),
+            distil,
+            max_skipped_steps: table.size(LAST_KEY, 5, 1..=MAX_STEPS),
         }
     }
 }

@@ -7,8 +7,8 @@ use candle_core::{Device, Tensor};
 use crate::Result;
 use crate::error::{refuse, require};
 use crate::files::{self, TensorFile};
-use crate::layers::{Cache, Weights};
-use crate::model::{Batch, Model};
+use crate::layers::{Cache, Purpose, Weights};
+use crate::model::{Batch, Lesson, Model};
 use crate::ops::{Segments, UNSCORED};
 
 impl Model {
@@ -46,7 +46,9 @@ impl Model {
         if split.is_none() {
             let targets = rows.iter().flat_map(|row| row[1..].iter().copied().chain([UNSCORED])).collect();
             let batch = Batch { ids: ids.clone(), targets, segments: Segments::uniform(count, length) };
-            let (score, gradients) = self.network.gradients(&self.weights, &batch)?;
+            let trained = vec![self.network.is_differentiable(); self.weights.len()];
+            let Lesson { score, gradients, .. } =
+                self.network.learn(&self.weights, &trained, &batch, Purpose::Predict)?;
             results.push(("loss".to_owned(), Tensor::new(&[score.loss()], &Device::Cpu)?));
             for (name, gradient) in self.file.as_stored(&gradients)? {
                 results.push((

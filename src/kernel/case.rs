@@ -137,7 +137,9 @@ impl<'a> Case<'a> {
         }
         let (values, gradients) = call.run(&upstream)?;
         let mut results = Vec::new();
-        for ((name, shape), value) in outputs.iter().zip(values) {
+        for ((name, shape), value) in
+            outputs.iter().zip(values).take(if matches!(self.named, Named::Rule(_)) { 2 } else { 1 })
+        {
             results.push(((*name).to_owned(), value.reshape(shape)?));
         }
         for (name, gradient) in gradients {

@@ -1,10 +1,10 @@
 //! Softmax attention with grouped heads, an optional window and rotary position encoding.
 
 use super::cache::History;
-use super::{Cache, Declare, Mixer, Stream, Weight, Weights};
+use super::{Cache, Call, Declare, Mixer, Stream, Weight};
 use crate::Result;
 use crate::config::AttentionConfig;
-use crate::ops::{self, Attention, Rope, Segments, Value};
+use crate::ops::{self, Attention, AttentionInputs, Rope, Value};
 
 pub struct AttentionMixer {
     config: AttentionConfig,
@@ -18,23 +18,22 @@ impl AttentionMixer {
         let widths =
             [("q_proj", heads * head_dim), ("k_proj", kv_heads * head_dim), ("v_proj", kv_heads * value_dim)];
         Self {
-            config: config.clone(),
+            config: *config,
             projections: widths.map(|(name, width)| declare.matrix(name, width, stream.width)),
         }
     }
-}
 
-impl Mixer for AttentionMixer {
-    fn forward(
+    /// The op and its inputs. The history keeps `spare` rows more than the window needs.
+    pub fn prepare(
         &self,
-        w: &Weights,
+        call: &Call,
         x: &Value,
-        segments: &Segments,
-        cache: Option<&mut Cache>,
-    ) -> Result<Value> {
-        let AttentionConfig { heads, head_dim, kv_heads, value_dim, window, rope_base } = self.config;
-        let history = cache.map(Cache::get::<History>).transpose()?;
-        let ([q, k, v], []) = ops::linears(x, self.projections.map(|weight| &w[weight]), [])?;
+        history: Option<&mut History>,
+        spare: usize,
+    ) -> Result<(Attention, AttentionInputs<Value>)> {
+        let (AttentionConfig { heads, head_dim, kv_heads, value_dim, window, rope_base }, segments) =
+            (self.config, call.segments);
+        let ([q, k, v], []) = ops::linears(x, self.projections.map(|weight| &call.w[weight]), [])?;
         let (mut q, mut k) = (q.reshape(((), heads, head_dim))?, k.reshape(((), kv_heads, head_dim))?);
         let mut v = v.reshape(((), kv_heads, value_dim))?;
         if let Some(base) = rope_base {
@@ -44,11 +43,22 @@ impl Mixer for AttentionMixer {
         }
         let mut op = Attention::within(segments, window, head_dim);
         if let Some(history) = history {
-            history.append(&[k.detached(), v.detached()], segments, window)?;
+            history.append(&[k.detached(), v.detached()], segments, window.map(|window| window + spare))?;
             (k, v) = (history.buffers[0].clone().into(), history.buffers[1].clone().into());
             op.keys = history.spans.clone();
         }
+        Ok((op, AttentionInputs { q, k, v }))
+    }
+
+    pub fn attend(&self, call: &Call, x: &Value, history: Option<&mut History>) -> Result<Value> {
+        let (op, AttentionInputs { q, k, v }) = self.prepare(call, x, history, 0)?;
         ops::attention(op, q, k, v)?.reshape(((), self.width()))
+    }
+}
+
+impl Mixer for AttentionMixer {
+    fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
+        self.attend(call, x, cache.map(Cache::get).transpose()?)
     }
 
     fn width(&self) -> usize {
@@ -58,5 +68,10 @@ impl Mixer for AttentionMixer {
     fn activations(&self, length: usize) -> f64 {
         let AttentionConfig { heads, head_dim, kv_heads, value_dim, .. } = self.config;
         ((heads + kv_heads) * (2 * head_dim + value_dim)) as f64 * length as f64
+    }
+
+    fn state_size(&self, length: usize) -> usize {
+        let AttentionConfig { head_dim, kv_heads, value_dim, window, .. } = self.config;
+        kv_heads * (head_dim + value_dim) * length.min(window.unwrap_or(length))
     }
 }

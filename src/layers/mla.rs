@@ -7,10 +7,10 @@
 //! side of each product, `q . (W c) = (W^T q) . c`, so past tokens are never expanded again.
 
 use super::cache::History;
-use super::{Cache, Declare, Mixer, Stream, Weight, Weights};
+use super::{Cache, Call, Declare, Mixer, Stream, Weight, Weights};
 use crate::Result;
 use crate::config::MlaConfig;
-use crate::ops::{self, Attention, Rope, Segments, Value};
+use crate::ops::{self, Attention, Rope, Value};
 
 /// The latents' norms use this, whatever the model's others do.
 const LATENT_EPS: f64 = 1e-6;
@@ -77,9 +77,8 @@ impl Mla {
 impl Mixer for Mla {
     fn forward(
         &self,
-        w: &Weights,
+        &mut Call { w, segments, .. }: &mut Call,
         x: &Value,
-        segments: &Segments,
         cache: Option<&mut Cache>,
     ) -> Result<Value> {
         let MlaConfig { heads, nope_dim, shared_dim, kv_rank, rope_base, .. } = self.config;
@@ -121,5 +120,9 @@ impl Mixer for Mla {
         let MlaConfig { heads, value_dim, nope_dim, shared_dim, kv_rank, q_rank, .. } = self.config;
         (2 * (heads * (nope_dim + shared_dim + value_dim) + kv_rank + q_rank.unwrap_or(0))) as f64
             * length as f64
+    }
+
+    fn state_size(&self, length: usize) -> usize {
+        (self.config.kv_rank + self.config.shared_dim) * length
     }
 }

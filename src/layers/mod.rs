@@ -6,7 +6,12 @@
 
 mod attention;
 mod cache;
+mod frame;
+mod lola;
 mod mla;
+mod mom;
+mod omega;
+mod routing;
 mod rule;
 mod swiglu;
 mod weights;
@@ -25,24 +30,49 @@ pub struct Stream {
     pub norm_eps: f64,
 }
 
+/// What a pass through the model is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// The next-token loss alone, or no loss.
+    Predict,
+    /// That loss, with the layers' own.
+    Train,
+    /// LoLA's layers pass on softmax attention, and their distance from it is the only loss.
+    Distil,
+}
+
+/// One pass through the model: what every layer is given, and what they report.
+pub struct Call<'a> {
+    pub w: &'a Weights,
+    pub segments: &'a Segments,
+    pub purpose: Purpose,
+    /// The layers' own losses: each a scalar, and a mean over tokens.
+    pub losses: Vec<Value>,
+    /// For each router, how many tokens went each way.
+    pub loads: Vec<(Weight, Vec<f64>)>,
+}
+
+impl<'a> Call<'a> {
+    pub fn new(w: &'a Weights, segments: &'a Segments, purpose: Purpose) -> Self {
+        Self { w, segments, purpose, losses: Vec::new(), loads: Vec::new() }
+    }
+}
+
 /// A layer that moves information between tokens.
 pub trait Mixer: Send + Sync {
     /// From `[tokens, stream width]` to `[tokens, self.width()]`, which the block projects back.
     ///
     /// With a cache, each sequence continues the one in the same place of the previous call, and the
     /// output is what one call on the whole would give. No gradient flows through a cache.
-    fn forward(
-        &self,
-        w: &Weights,
-        x: &Value,
-        segments: &Segments,
-        cache: Option<&mut Cache>,
-    ) -> Result<Value>;
+    fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value>;
 
     fn width(&self) -> usize;
 
     /// About how many numbers training keeps for one sequence of `length`.
     fn activations(&self, length: usize) -> f64;
+
+    /// How many numbers decoding must remember of one sequence of `length`.
+    fn state_size(&self, length: usize) -> usize;
 }
 
 pub fn mixer(config: &MixerConfig, stream: Stream, declare: &mut Declare) -> Box<dyn Mixer> {
@@ -50,5 +80,8 @@ pub fn mixer(config: &MixerConfig, stream: Stream, declare: &mut Declare) -> Box
         MixerConfig::Rule(config) => Box::new(rule::RuleMixer::new(config, stream, declare)),
         MixerConfig::Attention(config) => Box::new(attention::AttentionMixer::new(config, stream, declare)),
         MixerConfig::Mla(config) => Box::new(mla::Mla::new(config, stream, declare)),
+        MixerConfig::Mom(config) => Box::new(mom::Mom::new(config, stream, declare)),
+        MixerConfig::Omega(config) => Box::new(omega::OmegaMixer::new(config, stream, declare)),
+        MixerConfig::Lola(config) => Box::new(lola::Lola::new(config, stream, declare)),
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{Declare, Stream, Weight, Weights};
 use crate::Result;
-use crate::ops::{self, Value};
+use crate::ops::{self, Activation, Value};
 
 pub struct SwiGlu {
     inner: usize,
@@ -24,7 +24,7 @@ impl SwiGlu {
     /// Adds the layer's output to `residual`.
     pub fn forward(&self, w: &Weights, x: &Value, residual: &Value) -> Result<Value> {
         let ([gate, up], []) = ops::linears(x, [&w[self.gate], &w[self.up]], [])?;
-        ops::linear_onto(residual, &ops::swiglu(gate, up)?, &w[self.down])
+        ops::linear_onto(residual, &ops::gate(Activation::Silu, 1.0, gate, up)?, &w[self.down])
     }
 
     /// How many numbers training keeps for one sequence of `length`.

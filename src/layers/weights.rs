@@ -10,8 +10,15 @@ use crate::ops::Value;
 use crate::random::Random;
 
 /// A handle to one of a model's weights.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Weight(usize);
+
+impl Weight {
+    /// Its place in the order of declaration.
+    pub fn index(self) -> usize {
+        self.0
+    }
+}
 
 /// The value of each weight, in the order of declaration.
 pub struct Weights(pub Vec<Value>);
@@ -35,7 +42,9 @@ impl Index<Weight> for Weights {
 pub enum Init {
     /// Normal, with the model's `init_std`.
     Normal,
-    Ones,
+    /// Normal, with this deviation.
+    Spread(f64),
+    Constant(f64),
     /// `exp(x)` is uniform in 1..16.
     DecayRate,
     /// `softplus(x)` is log-uniform in 0.001..0.1.
@@ -46,7 +55,8 @@ impl Init {
     pub fn draw(self, std: f64, random: &mut Random) -> f32 {
         (match self {
             Self::Normal => std * random.sample::<f64, _>(StandardNormal),
-            Self::Ones => 1.0,
+            Self::Spread(std) => std * random.sample::<f64, _>(StandardNormal),
+            Self::Constant(value) => value,
             Self::DecayRate => random.random_range(1.0..16.0_f64).ln(),
             Self::TimeStep => 10_f64.powf(random.random_range(-3.0..-1.0)).exp_m1().ln(),
         }) as f32
@@ -60,6 +70,8 @@ pub struct WeightSpec {
     pub init: Init,
     /// Whether it is only ever used in the precision of the activations.
     pub is_matrix: bool,
+    /// Whether it may be added to a model that was trained without it.
+    pub is_addition: bool,
 }
 
 impl WeightSpec {
@@ -77,15 +89,21 @@ impl WeightSpec {
 pub struct Declare<'a> {
     specs: &'a mut Vec<WeightSpec>,
     prefix: String,
+    additions: bool,
 }
 
 impl<'a> Declare<'a> {
     pub fn new(specs: &'a mut Vec<WeightSpec>) -> Self {
-        Self { specs, prefix: String::new() }
+        Self { specs, prefix: String::new(), additions: false }
     }
 
     pub fn within(&mut self, name: &str) -> Declare<'_> {
-        Declare { specs: self.specs, prefix: format!("{}{name}.", self.prefix) }
+        Declare { specs: self.specs, prefix: format!("{}{name}.", self.prefix), additions: self.additions }
+    }
+
+    /// For weights that a trained model may be given later.
+    pub fn additions(&mut self, name: &str) -> Declare<'_> {
+        Declare { additions: true, ..self.within(name) }
     }
 
     pub fn tensor(&mut self, name: &str, shape: &[usize], init: Init) -> Weight {
@@ -94,17 +112,24 @@ impl<'a> Declare<'a> {
             shape: shape.to_vec(),
             init,
             is_matrix: false,
+            is_addition: self.additions,
         });
         Weight(self.specs.len() - 1)
     }
 
     pub fn matrix(&mut self, name: &str, outputs: usize, inputs: usize) -> Weight {
-        let weight = self.within(name).tensor("weight", &[outputs, inputs], Init::Normal);
+        self.matrices(name, None, outputs, inputs)
+    }
+
+    /// With a `count`, a stack of that many for a grouped projection.
+    pub fn matrices(&mut self, name: &str, count: Option<usize>, outputs: usize, inputs: usize) -> Weight {
+        let shape: Vec<usize> = count.into_iter().chain([outputs, inputs]).collect();
+        let weight = self.within(name).tensor("weight", &shape, Init::Normal);
         self.specs[weight.0].is_matrix = true;
         weight
     }
 
     pub fn norm(&mut self, name: &str, width: usize) -> Weight {
-        self.within(name).tensor("weight", &[width], Init::Ones)
+        self.within(name).tensor("weight", &[width], Init::Constant(1.0))
     }
 }

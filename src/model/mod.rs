@@ -15,7 +15,7 @@ use candle_core::Tensor;
 use crate::config::{Config, Document};
 use crate::error::{refuse, require};
 use crate::{Result, Runtime};
-pub use network::{Batch, Network};
+pub use network::{Batch, Lesson, Network};
 pub use tokenizer::Tokenizer;
 pub use weight_file::WeightFile;
 
@@ -67,6 +67,11 @@ impl Model {
     }
 }
 
+/// The file of weights of a run directory, a checkpoint or a Hugging Face folder.
+pub fn weights_of(path: &Path) -> Result<PathBuf> {
+    Ok(describe(path)?.0.join(checkpoint::WEIGHTS))
+}
+
 /// The folder that holds the weights, and the config and tokenizer that go with them.
 fn describe(path: &Path) -> Result<(PathBuf, Document, Tokenizer)> {
     let shown = path.display();
@@ -87,6 +92,6 @@ fn describe(path: &Path) -> Result<(PathBuf, Document, Tokenizer)> {
     let manifest = checkpoint::Manifest::read(&folder)?;
     manifest.check_belongs(&folder.join(checkpoint::WEIGHTS))?;
     let tokenizer = manifest.tokenizer()?;
-    let document = Document::read(&folder.join(checkpoint::CONFIG))?;
+    let document = Document::read_stored(&folder.join(checkpoint::CONFIG))?;
     Ok((folder, document, tokenizer))
 }

@@ -4,15 +4,44 @@ use candle_core::{Device, Tensor};
 use rayon::prelude::*;
 
 use crate::config::{MixerConfig, ModelConfig};
-use crate::layers::{self, Cache, Declare, Mixer, Stream, SwiGlu, Weight, WeightSpec, Weights};
+use crate::layers::{
+    self, Cache, Call, Declare, Mixer, Purpose, Stream, SwiGlu, Weight, WeightSpec, Weights,
+};
 use crate::ops::{self, Score, Segments, Tape, Value};
-use crate::{Result, Runtime, random};
+use crate::{Result, Runtime, backend, random};
 
 /// Sequences of tokens, each position with the token to predict there or [`ops::UNSCORED`].
 pub struct Batch {
     pub ids: Vec<u32>,
     pub targets: Vec<u32>,
     pub segments: Segments,
+}
+
+/// What a batch adds to a step.
+#[derive(Default)]
+pub struct Lesson {
+    pub score: Score,
+    /// The layers' own losses, times the number of scored tokens.
+    pub own_loss: Option<f64>,
+    /// For each router, how many tokens went each way.
+    pub loads: Vec<(Weight, Vec<f64>)>,
+    /// For each weight that is trained, the gradient of the loss summed over the scored positions.
+    pub gradients: Vec<Tensor>,
+}
+
+impl Lesson {
+    /// The sum with an earlier one, which may be empty.
+    pub fn plus(mut self, earlier: Self) -> Result<Self> {
+        self.score += earlier.score;
+        self.own_loss = self.own_loss.map(|loss| loss + earlier.own_loss.unwrap_or(0.0));
+        for ((_, counts), (_, more)) in self.loads.iter_mut().zip(earlier.loads) {
+            counts.iter_mut().zip(more).for_each(|(count, more)| *count += more);
+        }
+        for (gradient, sum) in self.gradients.iter_mut().zip(earlier.gradients) {
+            *gradient = backend::of(&sum)?.add(&sum, gradient)?;
+        }
+        Ok(self)
+    }
 }
 
 /// Pre-norm: `x += W mixer(norm(x))`, then `x += ffn(norm(x))`.
@@ -38,15 +67,9 @@ impl Block {
         Self { mixer_norm, mixer, output, ffn }
     }
 
-    fn forward(
-        &self,
-        w: &Weights,
-        eps: f64,
-        x: &Value,
-        segments: &Segments,
-        cache: Option<&mut Cache>,
-    ) -> Result<Value> {
-        let mixed = self.mixer.forward(w, &ops::rms_norm(x, &w[self.mixer_norm], eps)?, segments, cache)?;
+    fn forward(&self, call: &mut Call, eps: f64, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
+        let w = call.w;
+        let mixed = self.mixer.forward(call, &ops::rms_norm(x, &w[self.mixer_norm], eps)?, cache)?;
         let x = ops::linear_onto(x, &mixed, &w[self.output])?;
         match &self.ffn {
             Some((norm, ffn)) => ffn.forward(w, &ops::rms_norm(&x, &w[*norm], eps)?, &x),
@@ -117,6 +140,11 @@ impl Network {
         self.bytes(sequences as f64 * blocks.sum::<f64>()) + self.inference_bytes(sequences, length)
     }
 
+    /// The bytes that decoding must remember of one sequence of `length`, at four to a number.
+    pub fn state_bytes(&self, length: usize) -> usize {
+        4 * self.blocks.iter().map(|block| block.mixer.state_size(length)).sum::<usize>()
+    }
+
     /// Fresh weights. Each depends only on the seed and its own name and shape.
     pub fn initialise(&self, seed: u64) -> Result<Vec<Tensor>> {
         let draw = |spec: &WeightSpec| {
@@ -149,43 +177,60 @@ impl Network {
         segments: &Segments,
         caches: &mut [Cache],
     ) -> Result<Value> {
+        self.pass(&mut Call::new(w, segments, Purpose::Predict), ids, caches)
+    }
+
+    fn pass(&self, call: &mut Call, ids: &[u32], caches: &mut [Cache]) -> Result<Value> {
         let (mut x, mut caches) =
-            (ops::embedding(&w[self.embedding], ids, self.runtime.dtype)?, caches.iter_mut());
+            (ops::embedding(&call.w[self.embedding], ids, self.runtime.dtype)?, caches.iter_mut());
         for block in &self.blocks {
-            x = block.forward(w, self.config.norm_eps, &x, segments, caches.next())?;
+            x = block.forward(call, self.config.norm_eps, &x, caches.next())?;
         }
-        ops::rms_norm(&x, &w[self.norm], self.config.norm_eps)
+        ops::rms_norm(&x, &call.w[self.norm], self.config.norm_eps)
     }
 
     pub fn logits(&self, w: &Weights, hidden: &Tensor) -> Result<Tensor> {
         ops::logits(hidden, w[self.head].detached())
     }
 
-    fn loss(&self, w: &Weights, batch: &Batch) -> Result<(Score, Vec<(Value, Tensor)>)> {
-        ops::cross_entropy(
-            &self.hidden(w, &batch.ids, &batch.segments, &mut [])?,
-            &w[self.head],
-            &batch.targets,
-        )
-    }
-
     pub fn score(&self, weights: &[Tensor], batch: &Batch) -> Result<Score> {
-        Ok(self.loss(&Weights::constant(weights), batch)?.0)
+        Ok(self.learn(weights, &vec![false; weights.len()], batch, Purpose::Predict)?.score)
     }
 
-    /// The score, and each weight's gradient of the loss summed over the scored positions.
-    pub fn gradients(&self, weights: &[Tensor], batch: &Batch) -> Result<(Score, Vec<Tensor>)> {
+    /// Scores a batch, and finds the gradient of each weight that is `trained`.
+    pub fn learn(
+        &self,
+        weights: &[Tensor],
+        trained: &[bool],
+        batch: &Batch,
+        purpose: Purpose,
+    ) -> Result<Lesson> {
         let tape = Tape::default();
-        let w = Weights(weights.iter().map(|weight| tape.track(weight.clone())).collect());
-        let (score, seeds) = self.loss(&w, batch)?;
-        let gradients = tape.backward(seeds)?;
-        Ok((
-            score,
-            self.specs
-                .iter()
-                .zip(&w.0)
-                .map(|(spec, w)| gradients.of(&spec.name, w))
-                .collect::<Result<_>>()?,
-        ))
+        let track = |(weight, &trained): (&Tensor, _)| {
+            if trained { tape.track(weight.clone()) } else { weight.clone().into() }
+        };
+        let w = Weights(weights.iter().zip(trained).map(track).collect());
+        let mut call = Call::new(&w, &batch.segments, purpose);
+        let (score, mut seeds) =
+            ops::cross_entropy(&self.pass(&mut call, &batch.ids, &mut [])?, &w[self.head], &batch.targets)?;
+        let (Call { losses, loads, .. }, mut own_loss) = (call, None);
+        for loss in losses {
+            let total = self.runtime.backend.totals(&loss.detached().reshape((1, 1))?)?[0];
+            *own_loss.get_or_insert(0.0) += total * score.tokens as f64;
+            seeds.push((loss.clone(), ops::constant_of(vec![score.tokens as f64], (), loss.detached())?));
+        }
+        let all = tape.backward(seeds)?;
+        let gradients = self
+            .specs
+            .iter()
+            .zip(&w.0)
+            .filter(|(_, w)| w.is_tracked())
+            .map(|(spec, w)| all.of(&spec.name, w));
+        Ok(Lesson { score, own_loss, loads, gradients: gradients.collect::<Result<_>>()? })
+    }
+
+    /// Whether the model's predictions have a gradient. LoLA's sparse cache has none.
+    pub fn is_differentiable(&self) -> bool {
+        !self.config.layers.iter().any(|mixer| matches!(mixer, MixerConfig::Lola(lola) if lola.cache > 0))
     }
 }

@@ -44,6 +44,24 @@ impl WeightFile {
         Ok(Self { file, entries })
     }
 
+    /// Puts the weights in the file at `path` in their places among `weights`. Only additions may be missing.
+    pub fn transplant(
+        path: &Path,
+        specs: &[WeightSpec],
+        weights: &mut [Tensor],
+        runtime: &Runtime,
+    ) -> Result<()> {
+        let file = TensorFile::open(path)?;
+        let wanted =
+            specs.iter().cloned().zip(weights).filter(|(spec, _)| !spec.is_addition || file.has(&spec.name));
+        let (specs, places): (Vec<_>, Vec<_>) = wanted.unzip();
+        places
+            .into_iter()
+            .zip(Self::open(path, &specs)?.read(runtime)?)
+            .for_each(|(place, weight)| *place = weight);
+        Ok(())
+    }
+
     pub fn path(&self) -> &Path {
         self.file.path()
     }

@@ -2,7 +2,7 @@
 
 use candle_core::{DType, Tensor};
 
-use super::{Value, only, tape};
+use super::{NO_ROW, Value, only, tape};
 use crate::error::{refuse, require};
 use crate::{Result, backend};
 
@@ -13,16 +13,33 @@ fn cut(x: &Tensor, axis: usize, sizes: &[usize]) -> Result<Vec<Tensor>> {
 
 /// Cuts `x` along `axis` into two parts, the first of `size`.
 pub fn split(x: &Value, axis: usize, size: usize) -> Result<(Value, Value)> {
-    let (backend, rest) = (backend::of(x.detached())?, x.detached().dim(axis)?.saturating_sub(size));
-    let parts = tape::record([x], cut(x.detached(), axis, &[size, rest])?, move |mut upstream| {
-        if let [first] = &upstream[..] {
-            let mut shape = first.dims().to_vec();
-            shape[axis] = rest;
-            upstream.push(Tensor::zeros(shape, first.dtype(), first.device())?);
+    pieces(x, axis, vec![size, x.detached().dim(axis)?.saturating_sub(size)]).map(super::pair)
+}
+
+/// Cuts all of `x` along `axis` into parts of `sizes`.
+pub fn pieces(x: &Value, axis: usize, sizes: Vec<usize>) -> Result<Vec<Value>> {
+    let backend = backend::of(x.detached())?;
+    Ok(tape::record([x], cut(x.detached(), axis, &sizes)?, move |mut upstream| {
+        if upstream.len() < sizes.len() {
+            let mut shape = upstream[0].dims().to_vec();
+            shape[axis] = sizes[upstream.len()..].iter().sum();
+            upstream.push(Tensor::zeros(shape, upstream[0].dtype(), upstream[0].device())?);
         }
         Ok(vec![Some(backend.concat(&upstream, axis)?)])
-    });
-    Ok((parts[0].clone(), parts[1].clone()))
+    }))
+}
+
+pub fn cast(x: &Value, dtype: DType) -> Result<Value> {
+    let (backend, before) = (backend::of(x.detached())?, x.detached().dtype());
+    if before == dtype {
+        return Ok(x.clone());
+    }
+    let backward = move |upstream: Vec<Tensor>| Ok(vec![Some(backend.cast(&upstream[0], before)?)]);
+    Ok(only(tape::record([x], vec![backend.cast(x.detached(), dtype)?], backward)))
+}
+
+pub fn widen(x: &Value) -> Result<Value> {
+    cast(x, backend::wide(x.detached().dtype()))
 }
 
 pub fn concat(parts: &[&Value], axis: usize) -> Result<Value> {
@@ -48,15 +65,43 @@ pub fn repeat_heads(x: &Value, heads: usize) -> Result<Value> {
     Ok(only(tape::record([x], vec![repeated], backward)))
 }
 
-/// The rows of `table` that `ids` name, as `dtype`.
+/// The rows of `table` that the tokens `ids` name, as `dtype`.
 pub fn embedding(table: &Value, ids: &[u32], dtype: DType) -> Result<Value> {
-    let (backend, count, stored) =
-        (backend::of(table.detached())?, table.dims()[0], table.detached().dtype());
+    let count = table.dims()[0];
     if let Some(id) = ids.iter().find(|&&id| id as usize >= count) {
         refuse!("token {id} is outside the model's vocabulary of {count}");
     }
+    pick(table, ids, dtype)
+}
+
+/// The entries along the first axis of `x` that `ids` name, and zeros for [`NO_ROW`].
+pub fn gather(x: &Value, ids: &[u32]) -> Result<Value> {
+    let (count, rest) = (x.dims()[0], &x.dims()[1..]);
+    if ids.iter().copied().eq(0..count as u32) {
+        return Ok(x.clone());
+    }
+    require!(
+        ids.iter().all(|&id| id == NO_ROW || (id as usize) < count),
+        "gather: an id is past {count} rows"
+    );
+    pick(&x.reshape((count, rest.iter().product::<usize>()))?, ids, x.detached().dtype())?
+        .reshape([&[ids.len()], rest].concat())
+}
+
+fn pick(table: &Value, ids: &[u32], dtype: DType) -> Result<Value> {
+    let (backend, count, stored) =
+        (backend::of(table.detached())?, table.dims()[0], table.detached().dtype());
     let (rows, ids) = (backend.gather(table.detached(), ids, dtype)?, ids.to_vec());
     Ok(only(tape::record([table], vec![rows], move |upstream| {
         Ok(vec![Some(backend.scatter(&upstream[0], &ids, count, stored)?)])
+    })))
+}
+
+/// `x`, with the promise that this time it does not depend on `weights`, whose gradients are therefore zero.
+pub fn unaffected_by(x: &Value, weights: &[&Value]) -> Result<Value> {
+    let tensors: Vec<Tensor> = weights.iter().map(|weight| weight.detached().clone()).collect();
+    Ok(only(tape::record(weights.iter().copied().chain([x]), vec![x.detached().clone()], move |upstream| {
+        let zeros = tensors.iter().map(|weight| Ok(Some(weight.zeros_like()?)));
+        zeros.chain(upstream.into_iter().map(|dx| Ok(Some(dx)))).collect()
     })))
 }

@@ -3,6 +3,7 @@
 //! Each checks its shapes, runs on the backend that its tensors belong to, and records its backward
 //! pass on the [`Tape`]. Layers are written in these terms only, so they never see a device.
 
+mod compose;
 mod layout;
 mod linear;
 mod loss;
@@ -13,13 +14,16 @@ mod tests;
 use candle_core::Tensor;
 
 use crate::Result;
+pub use crate::backend::reference::sigmoid;
 use crate::backend::{self, Backend, Forward, Kernel};
 pub use crate::backend::{
-    Activate, ActivateInputs, Activation, Attention, AttentionInputs, DecayGate, DecayGateInputs, Norm,
-    NormInputs, Op, Recurrence, RecurrenceInputs, Rope, RopeInputs, Segments, ShortConv, ShortConvInputs,
+    Activate, ActivateInputs, Activation, Attention, AttentionInputs, Combine, CombineInputs, DecayGate,
+    DecayGateInputs, NO_ROW, Norm, NormInputs, Omega, OmegaInputs, Op, Recurrence, RecurrenceInputs, Rope,
+    RopeInputs, Segments, ShortConv, ShortConvInputs, SparseMemory, SparseRead,
 };
-pub use layout::{concat, embedding, repeat_heads, split};
-pub use linear::{linear, linear_onto, linears, logits, project_heads};
+pub use compose::{compose, compose_all, constant, constant_of};
+pub use layout::{cast, concat, embedding, gather, pieces, repeat_heads, split, unaffected_by, widen};
+pub use linear::{grouped_linear, grouped_linears, linear, linear_onto, linears, logits, project_heads};
 pub use loss::{Score, UNSCORED, cross_entropy, logits_held};
 pub use tape::{Tape, Value};
 
@@ -44,14 +48,41 @@ fn only(mut outputs: Vec<Value>) -> Value {
     outputs.swap_remove(0)
 }
 
+fn pair(outputs: Vec<Value>) -> (Value, Value) {
+    (outputs[0].clone(), outputs[1].clone())
+}
+
 /// The output and the final states.
 pub fn recurrence(op: Recurrence, inputs: &RecurrenceInputs<Value>) -> Result<(Value, Value)> {
-    let outputs = apply(op, inputs)?;
-    Ok((outputs[0].clone(), outputs[1].clone()))
+    apply(op, inputs).map(pair)
+}
+
+/// The output, and the memories after the last whole chunks.
+pub fn omega(op: Omega, inputs: &OmegaInputs<Value>) -> Result<(Value, Value)> {
+    apply(op, inputs).map(pair)
 }
 
 pub fn attention(op: Attention, q: Value, k: Value, v: Value) -> Result<Value> {
     apply(op, &AttentionInputs { q, k, v }).map(only)
+}
+
+/// The output, and the logarithm of each softmax's denominator.
+pub fn attention_and_log_sums(op: Attention, inputs: &AttentionInputs<Value>) -> Result<(Value, Value)> {
+    apply(op, inputs).map(pair)
+}
+
+pub fn combine(x: Value, weight: Value, places: Vec<u32>) -> Result<Value> {
+    apply(Combine { places }, &CombineInputs { x, weight }).map(only)
+}
+
+/// It has no gradient.
+pub fn sparse_read(
+    op: &SparseRead,
+    queries: &Tensor,
+    pairs: &Tensor,
+    memory: &SparseMemory,
+) -> Result<Value> {
+    Ok(backend::of(pairs)?.sparse_read(op, queries, pairs, memory)?.into())
 }
 
 pub fn short_conv(op: ShortConv, x: &Value, weight: &Value) -> Result<Value> {
@@ -93,11 +124,7 @@ pub fn activate(activation: Activation, scale: f64, x: Value) -> Result<Value> {
     apply(Activate { activation, scale }, &ActivateInputs { x, factor: None }).map(only)
 }
 
-/// `silu(gate) * up`.
-pub fn swiglu(gate: Value, up: Value) -> Result<Value> {
-    apply(
-        Activate { activation: Activation::Silu, scale: 1.0 },
-        &ActivateInputs { x: gate, factor: Some(up) },
-    )
-    .map(only)
+/// `scale * activation(gate) * x`. With SiLU this is SwiGLU.
+pub fn gate(activation: Activation, scale: f64, gate: Value, x: Value) -> Result<Value> {
+    apply(Activate { activation, scale }, &ActivateInputs { x: gate, factor: Some(x) }).map(only)
 }

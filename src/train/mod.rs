@@ -3,8 +3,10 @@
 mod optimizer;
 mod run_directory;
 mod schedule;
+mod selection;
 mod state;
 
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -14,11 +16,12 @@ use serde::Serialize;
 
 use crate::config::Config;
 use crate::data::{self, Dataset};
-use crate::model::{Network, checkpoint};
-use crate::ops::Score;
+use crate::layers::Purpose;
+use crate::model::{Lesson, Network, checkpoint};
 use crate::{Error, Result, Runtime, backend, eval, memory};
 pub use run_directory::Destination;
 use run_directory::{Metrics, RunDirectory};
+use selection::Selection;
 use state::State;
 
 /// What happened in one step: a line of `metrics.jsonl`. It holds no times, so equal runs log equal bytes.
@@ -35,6 +38,12 @@ pub struct Step {
     pub train_loss: f64,
     /// On the same examples.
     pub train_accuracy: f64,
+    /// What the layers add to the loss: for balance, or in distillation.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub aux_loss: Option<f64>,
+    /// For each router, by the name of its weight, the share of choices that each memory or expert got.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub load: BTreeMap<String, Vec<f64>>,
     /// Before clipping.
     pub grad_norm: f64,
     /// The loss or the gradient was not finite, so nothing was updated.
@@ -76,6 +85,8 @@ pub struct Summary {
     pub skipped_steps: usize,
     /// The model's size.
     pub parameters: usize,
+    /// What decoding must remember of one sequence of the training length, in f32.
+    pub state_bytes: usize,
     /// Of the last step that was applied.
     pub train_loss: Option<f64>,
     /// In nats a token. An interrupted run does not stop to validate.
@@ -96,6 +107,7 @@ fn lossy<S: serde::Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::E
 pub struct Trainer {
     config: Config,
     network: Network,
+    trained: Selection,
     dataset: Box<dyn Dataset>,
     state: State,
     directory: RunDirectory,
@@ -115,18 +127,23 @@ impl Trainer {
         dataset.training_example(0)?;
         dataset.validation().next().transpose()?;
 
+        let (trained, resuming) =
+            (Selection::new(&config.train, &network.specs)?, matches!(destination, Destination::Resume(_)));
+        let fresh = (!resuming).then(|| State::fresh(&config, &network, &trained)).transpose()?;
+
         let directory = RunDirectory::claim(destination)?;
-        let state = match checkpoint::newest(&directory.path) {
-            Some(newest) => State::load(&newest, &config, &network, &*dataset)?,
-            None => {
+        let state = match (fresh, checkpoint::newest(&directory.path)) {
+            (Some(fresh), _) => fresh,
+            (None, Some(newest)) => State::load(&newest, &config, &network, &trained, &*dataset)?,
+            (None, None) => {
                 if directory.path.join(checkpoint::CONFIG).exists() {
                     state::check_same_recipe(&config, &directory.path)?;
                 }
-                State::fresh(&config, &network)?
+                State::fresh(&config, &network, &trained)?
             }
         };
         let metrics = directory.begin(&config, state.progress.step)?;
-        Ok(Self { config, network, dataset, state, directory, metrics })
+        Ok(Self { config, network, trained, dataset, state, directory, metrics })
     }
 
     /// The run directory.
@@ -182,6 +199,7 @@ impl Trainer {
             steps: progress.step,
             skipped_steps: progress.skipped_steps,
             parameters: self.parameters(),
+            state_bytes: self.network.state_bytes(self.config.data.seq_len),
             train_loss: progress.train_loss,
             val_loss: progress.val_loss,
             val_accuracy: progress.val_accuracy,
@@ -205,7 +223,7 @@ impl Trainer {
     }
 
     fn step(&mut self) -> Result<Step> {
-        let (score, gradients) = self.accumulate()?;
+        let Lesson { score, own_loss, loads, gradients } = self.accumulate()?;
         let (train, State { weights, optimizer, progress }) = (&self.config.train, &mut self.state);
         progress.step += 1;
         (progress.val_loss, progress.val_accuracy) = (None, None);
@@ -221,7 +239,7 @@ impl Trainer {
             optimizer.update(
                 progress.step - progress.skipped_steps,
                 lr,
-                weights,
+                &self.trained.of(weights),
                 &gradients,
                 clip / score.tokens as f64,
             )?;
@@ -233,6 +251,17 @@ impl Trainer {
             lr,
             train_loss: score.loss(),
             train_accuracy: score.accuracy(),
+            aux_loss: own_loss.map(|total| total / score.tokens as f64),
+            load: loads
+                .into_iter()
+                .map(|(router, counts)| {
+                    let total: f64 = counts.iter().sum();
+                    (
+                        self.network.specs[router.index()].name.clone(),
+                        counts.iter().map(|count| count / total).collect(),
+                    )
+                })
+                .collect(),
             grad_norm,
             skipped,
             val_loss: None,
@@ -240,23 +269,19 @@ impl Trainer {
         })
     }
 
-    /// Adds up the scores and gradients of one step's batches.
-    fn accumulate(&mut self) -> Result<(Score, Vec<Tensor>)> {
-        let (mut total, mut sums) = (Score::default(), Vec::<Tensor>::new());
-        for _ in 0..self.config.train.grad_accumulation {
+    /// Adds up the lessons of one step's batches.
+    fn accumulate(&mut self) -> Result<Lesson> {
+        let (train, mut total) = (&self.config.train, Lesson::default());
+        let purpose = if train.distil { Purpose::Distil } else { Purpose::Train };
+        for _ in 0..train.grad_accumulation {
             let first = self.state.progress.examples;
-            self.state.progress.examples += self.config.train.batch_size as u64;
+            self.state.progress.examples += train.batch_size as u64;
             let batch = data::batch(
                 (first..self.state.progress.examples).map(|index| self.dataset.training_example(index)),
             )?;
-            let (score, mut gradients) = self.network.gradients(&self.state.weights, &batch)?;
-            for (gradient, sum) in gradients.iter_mut().zip(sums) {
-                *gradient = backend::of(&sum)?.add(&sum, gradient)?;
-            }
-            total += score;
-            sums = gradients;
+            total = self.network.learn(&self.state.weights, &self.trained.0, &batch, purpose)?.plus(total)?;
         }
-        Ok((total, sums))
+        Ok(total)
     }
 
     /// The validation loss and accuracy, which the progress keeps if they are finite.

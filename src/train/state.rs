@@ -6,11 +6,12 @@ use std::path::Path;
 use candle_core::Tensor;
 
 use super::optimizer::AdamW;
-use crate::config::Config;
+use super::selection::Selection;
+use crate::config::{Config, Document};
 use crate::data::{self, Dataset};
 use crate::error::{refuse, require};
 use crate::model::checkpoint::{self, Manifest, Progress};
-use crate::model::{Network, WeightFile};
+use crate::model::{self, Network, WeightFile};
 use crate::{Result, files};
 
 /// The keys that a resumed run may change. The corpus may move, as long as its content is the same.
@@ -33,7 +34,7 @@ pub struct State {
 /// Refuses to continue what was started with the config in `folder` under a different one. Returns
 /// the earlier config.
 pub fn check_same_recipe(config: &Config, folder: &Path) -> Result<Config> {
-    let before = Config::load(&folder.join(checkpoint::CONFIG), &[])?;
+    let before = Config::resolve(&Document::read_stored(&folder.join(checkpoint::CONFIG))?)?;
     match before.differences(config, &MAY_CHANGE).first() {
         Some((key, [before, now])) => {
             refuse!(
@@ -46,13 +47,28 @@ pub fn check_same_recipe(config: &Config, folder: &Path) -> Result<Config> {
 }
 
 impl State {
-    pub fn fresh(config: &Config, network: &Network) -> Result<Self> {
-        let weights = network.initialise(config.seed)?;
-        let optimizer = AdamW::new(&config.train.optimizer, &network.specs, &weights)?;
+    pub fn fresh(config: &Config, network: &Network, trained: &Selection) -> Result<Self> {
+        let mut weights = network.initialise(config.seed)?;
+        if let Some(source) = &config.train.init_from {
+            WeightFile::transplant(
+                &model::weights_of(source)?,
+                &network.specs,
+                &mut weights,
+                &network.runtime,
+            )?;
+        }
+        let optimizer =
+            AdamW::new(&config.train.optimizer, &trained.of(&network.specs), &trained.of(&weights))?;
         Ok(Self { weights, optimizer, progress: Progress::default() })
     }
 
-    pub fn load(folder: &Path, config: &Config, network: &Network, dataset: &dyn Dataset) -> Result<Self> {
+    pub fn load(
+        folder: &Path,
+        config: &Config,
+        network: &Network,
+        trained: &Selection,
+        dataset: &dyn Dataset,
+    ) -> Result<Self> {
         let manifest = Manifest::read(folder)?;
         [checkpoint::WEIGHTS, checkpoint::OPTIMIZER]
             .iter()
@@ -77,7 +93,7 @@ impl State {
             weights: WeightFile::open(&folder.join(checkpoint::WEIGHTS), &network.specs)?.read(runtime)?,
             optimizer: AdamW::load(
                 &config.train.optimizer,
-                &network.specs,
+                &trained.of(&network.specs),
                 &folder.join(checkpoint::OPTIMIZER),
                 runtime,
             )?,

@@ -4,6 +4,7 @@
 mod cuda;
 mod harness;
 mod inference;
+mod mixers;
 mod outside_answers;
 mod refusals;
 #[cfg(unix)]

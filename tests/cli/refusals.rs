@@ -91,7 +91,8 @@ fn a_damaged_or_mismatched_checkpoint_is_named() {
     for name in ["model.safetensors", "optimizer.safetensors", "checkpoint.json", "config.yaml"] {
         let file = format!("run/checkpoints/step-20/{name}");
         let whole = scratch.read(&file);
-        for len in [0, 5, 100, whole.len() / 2, whole.len() - 3] {
+        let last_line = whole[..whole.len() - 1].iter().rposition(|&byte| byte == b'\n').unwrap_or(1);
+        for len in [0, 5, 100, whole.len() / 2, last_line, whole.len() - 3] {
             scratch.write(&file, &whole[..len]);
             scratch.refuses(
                 "train text.yaml --out run --resume",

@@ -7,16 +7,23 @@ use super::host::{Host, optional_tensor, tensor, unwritten};
 use super::parallel::{self, BLOCK, optional_blocks};
 use super::simd::{Simd, Vector, with_simd};
 use crate::Result;
-use crate::backend::{Activate, ActivateInputs, Activation, Forward, Kernel, Pass};
+use crate::backend::{Activate, ActivateInputs, Activation, EXP_LIMIT, Forward, Kernel, Pass};
+
+const LIMIT: f32 = EXP_LIMIT as f32;
 
 /// The activation's value and slope at `x`.
 #[inline(always)]
 pub fn activate<S: Simd>(activation: Activation, x: Vector<S>) -> (Vector<S>, Vector<S>) {
-    let sigmoid = x.sigmoid();
+    let sigmoid = if activation == Activation::Exp { x * (2.0 / LIMIT) } else { x }.sigmoid();
     let slope = sigmoid * (-sigmoid + 1.0);
     match activation {
         Activation::Sigmoid => (sigmoid, slope),
         Activation::Silu => (x * sigmoid, x.mul_add(slope, sigmoid)),
+        Activation::Exp => {
+            // tanh(y) = 2 sigmoid(2 y) - 1.
+            let value = ((sigmoid - 0.5) * (2.0 * LIMIT)).exp();
+            (value, value * slope * 4.0)
+        }
     }
 }
 

@@ -7,11 +7,13 @@ mod activate;
 mod attention;
 mod conv;
 mod decay_gate;
+mod gather;
 mod host;
 mod loss;
 mod matmul;
 mod matrix;
 mod norm;
+mod omega;
 mod optimizer;
 mod parallel;
 mod prefetch;
@@ -19,13 +21,14 @@ mod product;
 mod recurrence;
 mod rope;
 mod simd;
+mod sparse;
 
 use std::ops::Range;
 use std::sync::LazyLock;
 
 use candle_core::{DType, Tensor};
 
-use super::{AdamStep, Backend, Layout, Machine, RowLosses};
+use super::{AdamStep, Backend, Machine, RowLosses, SparseMemory, SparseRead};
 use crate::Result;
 use crate::error::refuse;
 use host::{Host, tensor, unwritten};
@@ -95,8 +98,6 @@ fn steps(
     range.clone().step_by(step).map(move |start| start..range.end.min(start + step))
 }
 
-impl Layout for Cpu {}
-
 impl Machine for Cpu {
     fn describe(&self) -> String {
         format!("cpu ({}, {} threads)", self.name, rayon::current_num_threads())
@@ -126,6 +127,16 @@ impl Backend for Cpu {
 
     fn row_losses(&self, logits: &Tensor, targets: &[u32], gradient: Option<DType>) -> Result<RowLosses> {
         loss::row_losses(self, logits, targets, gradient.is_some())
+    }
+
+    fn sparse_read(
+        &self,
+        op: &SparseRead,
+        queries: &Tensor,
+        pairs: &Tensor,
+        memory: &SparseMemory,
+    ) -> Result<Tensor> {
+        sparse::read(self, op, queries, pairs, memory)
     }
 
     fn squared_norm(&self, tensors: &[Tensor]) -> Result<f64> {

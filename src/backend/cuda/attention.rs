@@ -75,6 +75,7 @@ impl Kernel<Attention> for Cuda {
         let (AttentionInputs { q, k, v }, heads, tokens) = (inputs, inputs.heads(), op.queries.tokens());
         let sizes = HeadsArg::new(op.queries.count(), heads, op.scale)?;
         let o = self.unwritten((tokens, heads.count, heads.value_dim), q.dtype())?;
+        let log_sums = self.unwritten((tokens, heads.count), DType::F32)?;
         let tiled = match pass {
             Pass::Training => Some(Tiled::for_training(heads, q.dtype())?),
             Pass::Inference if op.queries.longest() == 1 => None,
@@ -92,20 +93,31 @@ impl Kernel<Attention> for Cuda {
                     threads: 4 * WARP,
                     shared: 4 * 4 * (heads.value_dim + 2),
                 },
-                args![q, k, v, out(&o), &queries.table, &keys.table, window(op), sizes],
+                args![q, k, v, out(&o), out(&log_sums), &queries.table, &keys.table, window(op), sizes],
             )?;
-            return Ok(o.into());
+            return Ok(Forward { outputs: vec![o, log_sums], saved: Vec::new() });
         };
         if pass == Pass::Training {
             self.check_fits("attention_keys", tiled.backward_grid(0))?;
         }
-        let log_sums = self.unwritten((tokens, heads.count), DType::F32)?;
+        let log2_sums = self.like(&log_sums)?;
         self.launch(
             &tiled.kernel("attention_forward"),
             tiled.forward_grid(queries.tiles * heads.count),
-            args![q, k, v, out(&o), out(&log_sums), &queries.table, &keys.table, window(op), sizes],
+            args![
+                q,
+                k,
+                v,
+                out(&o),
+                out(&log_sums),
+                out(&log2_sums),
+                &queries.table,
+                &keys.table,
+                window(op),
+                sizes
+            ],
         )?;
-        Ok(Forward { outputs: vec![o.clone()], saved: vec![o, log_sums] })
+        Ok(Forward { outputs: vec![o.clone(), log_sums], saved: vec![o, log2_sums] })
     }
 
     fn backward(
@@ -136,6 +148,7 @@ impl Kernel<Attention> for Cuda {
                 o,
                 d_o,
                 log_sums,
+                &upstream.get(1).cloned(),
                 out(&dq),
                 out(&means),
                 &queries.table,

@@ -3,9 +3,10 @@
 use candle_core::{DType, Tensor};
 
 use super::launch::{Grid, args, c_type, out};
+use super::tiles::WARP;
 use super::{Cuda, typed};
 use crate::Result;
-use crate::backend::Layout;
+use crate::backend::{Combine, CombineInputs, Forward, Kernel, Layout, Pass};
 
 fn between(name: &str, from: &Tensor, to: &Tensor) -> String {
     format!("{name}<{}, {}>", c_type(from.dtype()), c_type(to.dtype()))
@@ -123,5 +124,35 @@ impl Layout for Cuda {
 
     fn totals(&self, x: &Tensor) -> Result<Vec<f64>> {
         Ok(self.sum_rows(x.clone())?.to_vec1::<f32>()?.into_iter().map(f64::from).collect())
+    }
+}
+
+impl Kernel<Combine> for Cuda {
+    fn forward(&self, op: &Combine, CombineInputs { x, weight }: &CombineInputs, _: Pass) -> Result<Forward> {
+        let ((tokens, terms), width) = (weight.dims2()?, x.dim(1)?);
+        let (places, y) =
+            (Tensor::new(&op.places[..], &self.device)?, self.unwritten((tokens, width), x.dtype())?);
+        self.launch(
+            &typed("combine", x),
+            Grid::cells(tokens, width),
+            args![x, weight, &places, out(&y), tokens, terms, width],
+        )?;
+        Ok(Forward { outputs: vec![y], saved: vec![places] })
+    }
+
+    fn backward(
+        &self,
+        _: &Combine,
+        CombineInputs { x, weight }: &CombineInputs,
+        saved: &[Tensor],
+        upstream: &[Tensor],
+    ) -> Result<CombineInputs> {
+        let ((tokens, terms), dx, d_weight) = (weight.dims2()?, self.like(x)?, self.like(weight)?);
+        self.launch(
+            &typed("combine_backward", x),
+            Grid::threads(tokens * terms * WARP),
+            args![x, weight, &saved[0], &upstream[0], out(&dx), out(&d_weight), tokens, terms, x.dim(1)?],
+        )?;
+        Ok(CombineInputs { x: dx, weight: d_weight })
     }
 }

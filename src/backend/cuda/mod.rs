@@ -8,13 +8,15 @@ mod launch;
 mod layout;
 mod machine;
 mod matmul;
+mod omega;
 mod recurrence;
 mod rows;
+mod sparse;
 mod tiles;
 
 use candle_core::{DType, Tensor};
 
-use super::{AdamFactors, AdamStep, Backend, Layout, RowLosses};
+use super::{AdamFactors, AdamStep, Backend, Layout, RowLosses, SparseMemory, SparseRead};
 use crate::Result;
 pub use device::Cuda;
 use launch::{Grid, Plain, args, c_type, out};
@@ -50,6 +52,16 @@ impl Backend for Cuda {
             args![logits, &targets, out(&scores), out(&gradient), width],
         )?;
         Ok(RowLosses { scores, gradient })
+    }
+
+    fn sparse_read(
+        &self,
+        op: &SparseRead,
+        queries: &Tensor,
+        pairs: &Tensor,
+        memory: &SparseMemory,
+    ) -> Result<Tensor> {
+        sparse::read(self, op, queries, pairs, memory)
     }
 
     fn squared_norm(&self, tensors: &[Tensor]) -> Result<f64> {

@@ -12,10 +12,6 @@ use crate::backend::*;
 /// How many rows one thread walks where it sums a weight's gradient, or reuses what it has loaded.
 const WALK: usize = 32;
 
-fn is_silu(activation: Activation) -> usize {
-    usize::from(activation == Activation::Silu)
-}
-
 impl Kernel<Activate> for Cuda {
     fn forward(
         &self,
@@ -27,7 +23,7 @@ impl Kernel<Activate> for Cuda {
         self.launch(
             &typed("activate", x),
             Grid::cells(1, count),
-            args![x, factor, out(&y), count, is_silu(op.activation), op.scale as f32],
+            args![x, factor, out(&y), count, op.activation as usize, op.scale as f32],
         )?;
         Ok(y.into())
     }
@@ -50,7 +46,7 @@ impl Kernel<Activate> for Cuda {
                 out(&dx),
                 out(&d_factor),
                 count,
-                is_silu(op.activation),
+                op.activation as usize,
                 op.scale as f32
             ],
         )?;
@@ -78,7 +74,7 @@ impl Kernel<Norm> for Cuda {
                 rows,
                 width,
                 lanes,
-                is_silu(op.activation),
+                op.activation as usize,
                 op.share as f32,
                 op.eps as f32
             ],
@@ -96,7 +92,7 @@ impl Kernel<Norm> for Cuda {
         let ((rows, width, lanes), height) = (lines(x)?, if weight.is_some() { 8 } else { 1 });
         let (dx, d_gate, groups) = (self.like(x)?, self.like_optional(gate)?, rows.div_ceil(height));
         let parts = weight.as_ref().map(|_| self.unwritten((groups, width), DType::F32)).transpose()?;
-        let (silu, share, eps) = (is_silu(op.activation), op.share as f32, op.eps as f32);
+        let (activation, share, eps) = (op.activation as usize, op.share as f32, op.eps as f32);
         self.launch(
             &typed("norm_backward", x),
             Grid::threads(groups * lanes),
@@ -111,7 +107,7 @@ impl Kernel<Norm> for Cuda {
                 rows,
                 width,
                 lanes,
-                silu,
+                activation,
                 share,
                 eps,
                 height

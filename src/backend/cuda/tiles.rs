@@ -6,13 +6,18 @@ use bytemuck::{Pod, Zeroable};
 use candle_core::{DType, Tensor};
 
 use super::Cuda;
-use super::launch::{Plain, int};
+use super::launch::{Grid, Plain, int};
 use crate::Result;
 use crate::backend::Heads;
 
 /// The side of a block, and a warp's width.
 pub const SIDE: usize = 16;
 pub const WARP: usize = 32;
+
+/// The launch of a kernel that is written with `product.cuh`.
+pub fn product_grid(blocks: usize) -> Grid {
+    Grid { blocks, threads: 4 * WARP, shared: 0 }
+}
 
 /// The tiles of one element type.
 #[derive(Clone, Copy)]

@@ -6,11 +6,11 @@ use super::{Reference, Rows, add_scaled, dot};
 use crate::Result;
 use crate::backend::{Attention, AttentionInputs, Forward, Kernel, Operands, Pass};
 
-/// Calls `visit(query row, head, key head, weights)`, with the weight of each visible key row.
+/// Calls `visit(query row, head, key head, weights, log-sum)`, with the weight of each visible key row.
 fn each_query(
     op: &Attention,
     x: &AttentionInputs<Rows>,
-    mut visit: impl FnMut(usize, usize, usize, Vec<(usize, f64)>),
+    mut visit: impl FnMut(usize, usize, usize, Vec<(usize, f64)>, f64),
 ) {
     let (heads, key_heads) = (x.q.shape[1], x.k.shape[1]);
     for (sequence, rows) in op.queries.iter().enumerate() {
@@ -21,7 +21,7 @@ fn each_query(
             let top = scores.iter().copied().fold(f64::NEG_INFINITY, f64::max);
             let total: f64 = scores.iter().map(|score| (score - top).exp()).sum();
             let weights = scores.iter().map(|score| (score - top).exp() / total);
-            visit(i, head, key_head, keys.zip(weights).collect());
+            visit(i, head, key_head, keys.zip(weights).collect(), top + total.ln());
         }
     }
 }
@@ -30,10 +30,12 @@ impl Kernel<Attention> for Reference {
     fn forward(&self, op: &Attention, inputs: &AttentionInputs, _: Pass) -> Result<Forward> {
         let (x, heads) = (Attention::map(inputs, |_, x| Rows::of(x))?, inputs.heads());
         let mut o = Rows::zeros(&[op.queries.tokens(), heads.count, heads.value_dim]);
-        each_query(op, &x, |i, head, key_head, weights| {
+        let mut log_sums = Rows::zeros(&o.shape[..2]);
+        each_query(op, &x, |i, head, key_head, weights, log_sum| {
+            log_sums.at_mut(i, head)[0] = log_sum;
             weights.into_iter().for_each(|(j, p)| add_scaled(o.at_mut(i, head), p, x.v.at(j, key_head)));
         });
-        Ok(o.tensor()?.into())
+        Ok(Forward { outputs: vec![o.tensor()?, log_sums.tensor()?], saved: Vec::new() })
     }
 
     fn backward(
@@ -45,11 +47,13 @@ impl Kernel<Attention> for Reference {
     ) -> Result<AttentionInputs> {
         let (x, d_o) = (Attention::map(inputs, |_, x| Rows::of(x))?, Rows::of(&upstream[0])?);
         let mut d = Attention::map(inputs, |_, x| Ok(Rows::zeros(x.dims())))?;
-        each_query(op, &x, |i, head, key_head, weights| {
+        let d_log_sums = upstream.get(1).map(Rows::of).transpose()?;
+        each_query(op, &x, |i, head, key_head, weights, _| {
+            let d_log_sum = d_log_sums.as_ref().map_or(0.0, |d| d.at(i, head)[0]);
             let dp = |j| dot(d_o.at(i, head), x.v.at(j, key_head));
             let mean: f64 = weights.iter().map(|&(j, p)| p * dp(j)).sum();
             for (j, p) in weights {
-                let ds = op.scale * p * (dp(j) - mean);
+                let ds = op.scale * p * (dp(j) - mean + d_log_sum);
                 add_scaled(d.q.at_mut(i, head), ds, x.k.at(j, key_head));
                 add_scaled(d.k.at_mut(j, key_head), ds, x.q.at(i, head));
                 add_scaled(d.v.at_mut(j, key_head), p, d_o.at(i, head));

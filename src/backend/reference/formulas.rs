@@ -1,5 +1,6 @@
 //! The smaller ops as tensor formulas, differentiated by candle.
 
+use candle_core::backprop::GradStore;
 use candle_core::{D, Tensor, Var};
 
 use super::Reference;
@@ -8,12 +9,12 @@ use crate::backend::*;
 
 /// An op that a few candle operations define.
 pub trait Formula: Op {
-    fn evaluate(&self, inputs: &Self::Inputs<Tensor>) -> candle_core::Result<Tensor>;
+    fn evaluate(&self, inputs: &Self::Inputs<Tensor>) -> candle_core::Result<Vec<Tensor>>;
 }
 
 impl<O: Formula> Kernel<O> for Reference {
     fn forward(&self, op: &O, inputs: &O::Inputs<Tensor>, _: Pass) -> Result<Forward> {
-        Ok(op.evaluate(inputs)?.into())
+        Ok(Forward { outputs: op.evaluate(inputs)?, saved: Vec::new() })
     }
 
     fn backward(
@@ -24,31 +25,41 @@ impl<O: Formula> Kernel<O> for Reference {
         upstream: &[Tensor],
     ) -> Result<O::Inputs<Tensor>> {
         let variables = O::map(inputs, |_, x| Ok(Var::from_tensor(x)?.into_inner()))?;
-        let gradients = (op.evaluate(&variables)? * &upstream[0])?.sum_all()?.backward()?;
-        O::map(&variables, |name, x| match gradients.get(x) {
-            Some(gradient) => Ok(gradient.detach().contiguous()?),
-            None => Err(candle_core::Error::msg(format!("the formula does not depend on {name}")).into()),
+        let gradients = pull_back(&op.evaluate(&variables)?, upstream)?;
+        O::map(&variables, |_, x| {
+            Ok(gradients.get(x).map_or_else(|| x.zeros_like(), |dx| dx.detach().contiguous())?)
         })
     }
 }
 
+/// Takes the gradients of the first few `outputs` back to the variables that they were computed from.
+pub fn pull_back(outputs: &[Tensor], upstream: &[Tensor]) -> candle_core::Result<GradStore> {
+    let terms = outputs.iter().zip(upstream).map(|(y, dy)| (y * dy)?.sum_all());
+    Tensor::stack(&terms.collect::<Result<Vec<_>, _>>()?, 0)?.sum_all()?.backward()
+}
+
+/// In a form whose gradient is finite for any input.
+pub fn sigmoid(x: &Tensor) -> candle_core::Result<Tensor> {
+    (x * 0.5)?.tanh()?.affine(0.5, 0.5)
+}
+
 fn activate(activation: Activation, x: &Tensor) -> candle_core::Result<Tensor> {
-    let sigmoid = (x * 0.5)?.tanh()?.affine(0.5, 0.5)?;
     match activation {
-        Activation::Sigmoid => Ok(sigmoid),
-        Activation::Silu => x * sigmoid,
+        Activation::Sigmoid => sigmoid(x),
+        Activation::Silu => x * sigmoid(x)?,
+        Activation::Exp => ((x / EXP_LIMIT)?.tanh()? * EXP_LIMIT)?.exp(),
     }
 }
 
 impl Formula for Activate {
-    fn evaluate(&self, inputs: &ActivateInputs) -> candle_core::Result<Tensor> {
+    fn evaluate(&self, inputs: &ActivateInputs) -> candle_core::Result<Vec<Tensor>> {
         let y = (activate(self.activation, &inputs.x)? * self.scale)?;
-        inputs.factor.as_ref().map_or(Ok(y.clone()), |factor| y * factor)
+        Ok(vec![inputs.factor.as_ref().map_or(Ok(y.clone()), |factor| y * factor)?])
     }
 }
 
 impl Formula for Norm {
-    fn evaluate(&self, NormInputs { x, weight, gate }: &NormInputs) -> candle_core::Result<Tensor> {
+    fn evaluate(&self, NormInputs { x, weight, gate }: &NormInputs) -> candle_core::Result<Vec<Tensor>> {
         let mut y =
             x.broadcast_div(&x.sqr()?.sum_keepdim(D::Minus1)?.affine(self.share, self.eps)?.sqrt()?)?;
         if let Some(weight) = weight {
@@ -57,23 +68,28 @@ impl Formula for Norm {
         if let Some(gate) = gate {
             y = (y * activate(self.activation, gate)?)?;
         }
-        Ok(y)
+        Ok(vec![y])
     }
 }
 
 impl Formula for DecayGate {
-    fn evaluate(&self, DecayGateInputs { x, a_log, bias }: &DecayGateInputs) -> candle_core::Result<Tensor> {
+    fn evaluate(
+        &self,
+        DecayGateInputs { x, a_log, bias }: &DecayGateInputs,
+    ) -> candle_core::Result<Vec<Tensor>> {
         let ((tokens, channels), heads) = (x.dims2()?, a_log.dim(0)?);
         let z = x.broadcast_add(bias)?;
         let shift = z.relu()?.detach();
         let softplus = ((shift.neg()?.exp()? + (z - &shift)?.exp()?)?.log()? + shift)?;
         let rate = a_log.exp()?.neg()?.unsqueeze(1)?;
-        softplus.reshape((tokens, heads, channels / heads))?.broadcast_mul(&rate)?.reshape(x.shape())
+        Ok(vec![
+            softplus.reshape((tokens, heads, channels / heads))?.broadcast_mul(&rate)?.reshape(x.shape())?,
+        ])
     }
 }
 
 impl Formula for ShortConv {
-    fn evaluate(&self, ShortConvInputs { x, weight }: &ShortConvInputs) -> candle_core::Result<Tensor> {
+    fn evaluate(&self, ShortConvInputs { x, weight }: &ShortConvInputs) -> candle_core::Result<Vec<Tensor>> {
         let size = weight.dim(1)?;
         let mut outputs = Vec::new();
         for (sequence, rows) in self.segments.iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
@@ -89,12 +105,12 @@ impl Formula for ShortConv {
                 (0..size).map(|tap| padded.narrow(0, tap, rows.len())?.broadcast_mul(&weight.t()?.get(tap)?));
             outputs.push(Tensor::stack(&taps.collect::<Result<Vec<_>, _>>()?, 0)?.sum(0)?);
         }
-        activate(Activation::Silu, &Tensor::cat(&outputs, 0)?)
+        Ok(vec![activate(Activation::Silu, &Tensor::cat(&outputs, 0)?)?])
     }
 }
 
 impl Formula for Rope {
-    fn evaluate(&self, RopeInputs { x }: &RopeInputs) -> candle_core::Result<Tensor> {
+    fn evaluate(&self, RopeInputs { x }: &RopeInputs) -> candle_core::Result<Vec<Tensor>> {
         let ((tokens, _, width), half) = (x.dims3()?, self.dims / 2);
         let angle = |position, pair| position as f64 / self.base.powf(pair as f64 / half as f64);
         let angles = self.positions().flat_map(|position| (0..half).map(move |pair| angle(position, pair)));
@@ -108,6 +124,15 @@ impl Formula for Rope {
         if plain > 0 {
             parts.insert(0, x.narrow(2, 0, plain)?);
         }
-        Tensor::cat(&parts, 2)?.contiguous()
+        Ok(vec![Tensor::cat(&parts, 2)?.contiguous()?])
+    }
+}
+
+impl Formula for Combine {
+    fn evaluate(&self, CombineInputs { x, weight }: &CombineInputs) -> candle_core::Result<Vec<Tensor>> {
+        let ((rows, width), (tokens, terms)) = (x.dims2()?, weight.dims2()?);
+        let places = Tensor::from_iter(self.places.iter().map(|&place| place.min(rows as u32)), x.device())?;
+        let chosen = x.pad_with_zeros(0, 0, 1)?.index_select(&places, 0)?.reshape((tokens, terms, width))?;
+        Ok(vec![chosen.broadcast_mul(&weight.unsqueeze(2)?)?.sum(1)?])
     }
 }

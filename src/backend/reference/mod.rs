@@ -5,12 +5,15 @@
 
 mod attention;
 mod formulas;
+mod omega;
 mod recurrence;
+mod sparse;
 
 use candle_core::{D, DType, Tensor};
 
-use super::{AdamStep, Backend, Layout, Machine, RowLosses};
+use super::{AdamStep, Backend, Layout, Machine, RowLosses, SparseMemory, SparseRead};
 use crate::Result;
+pub use formulas::{pull_back, sigmoid};
 
 pub struct Reference;
 
@@ -42,6 +45,16 @@ impl Backend for Reference {
             ((&log_p * &chosen)?.sum(1)?.neg()?, logits.argmax(1)?.eq(&targets)?.to_dtype(DType::F64)?);
         let gradient = gradient.map(|_| log_p.exp()? - chosen).transpose()?;
         Ok(RowLosses { scores: Tensor::stack(&[losses, hits], 1)?, gradient })
+    }
+
+    fn sparse_read(
+        &self,
+        op: &SparseRead,
+        queries: &Tensor,
+        pairs: &Tensor,
+        memory: &SparseMemory,
+    ) -> Result<Tensor> {
+        sparse::read(op, queries, pairs, memory)
     }
 
     fn squared_norm(&self, tensors: &[Tensor]) -> Result<f64> {

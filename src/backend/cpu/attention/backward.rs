@@ -1,7 +1,7 @@
 //! The backward pass. For each tile, with `P = exp(scale Q K^T - log_sum)`:
 //!
 //! ```text
-//! dV += P^T dO      dS = P . (dO V^T - rowsum(dO . O))      dQ += scale dS K      dK += scale dS^T Q
+//! dV += P^T dO    dS = P . (dO V^T - rowsum(dO . O) + d log_sum)    dQ += scale dS K      dK += scale dS^T Q
 //! ```
 
 use std::ops::Range;
@@ -19,6 +19,7 @@ pub struct Given<'a> {
     pub o: Mat<'a>,
     pub d_o: Mat<'a>,
     pub log_sums: Mat<'a>,
+    pub d_log_sums: Option<Mat<'a>>,
     /// The rows of `dk` and `dv` that it writes.
     pub keys: Range<usize>,
 }
@@ -87,6 +88,7 @@ impl Scratch {
             s.set_scaled(self.d_o.row_mut(row), 1.0, given.d_o.row(query));
             (log_sums[row], means[row]) =
                 (given.log_sums.at(query, 0), s.dot(given.d_o.row(query), given.o.row(query)));
+            means[row] -= given.d_log_sums.map_or(0.0, |d| d.at(query, 0));
         }
         copy(s, self.queries_t.corner_mut(key_dim, width), self.queries.rows(0..count).t());
         copy(s, self.d_o_t.corner_mut(value_dim, width), self.d_o.rows(0..count).t());

@@ -121,7 +121,8 @@ impl Kernel<Attention> for Cpu {
             );
         }
         let o = tensor(o, (tokens, heads.count, heads.value_dim))?;
-        Ok(Forward { outputs: vec![o.clone()], saved: vec![o, tensor(log_sums, (tokens, heads.count))?] })
+        let outputs = vec![o, tensor(log_sums, (tokens, heads.count))?];
+        Ok(Forward { saved: outputs.clone(), outputs })
     }
 
     fn backward(
@@ -134,7 +135,8 @@ impl Kernel<Attention> for Cpu {
         let (x, heads, key_rows) =
             (Attention::map(inputs, |_, x| Host::of(x))?, inputs.heads(), inputs.k.dim(0)?);
         let (o, log_sums, d_o) = (Host::of(&saved[0])?, Host::of(&saved[1])?, Host::of(&upstream[0])?);
-        let Heads { count, group, key_dim, value_dim } = heads;
+        let (Heads { count, group, key_dim, value_dim }, d_log_sums) =
+            (heads, upstream.get(1).map(Host::of).transpose()?);
 
         // A task is one query head of one sequence, and writes its own dk and dv, which are added up by
         // group afterwards. It owns the rows up to the next sequence's keys, so that all get written.
@@ -163,6 +165,7 @@ impl Kernel<Attention> for Cpu {
                     o: o.matrix(count * value_dim).head(head, value_dim),
                     d_o: d_o.matrix(count * value_dim).head(head, value_dim),
                     log_sums: log_sums.matrix(count).head(head, 1),
+                    d_log_sums: d_log_sums.as_ref().map(|d| d.matrix(count).head(head, 1)),
                     keys: bounds[sequence]..bounds[sequence + 1],
                 };
                 with_simd!(self.isa, |s| scratch.run(s, &given, AttentionInputs { q, k, v }));

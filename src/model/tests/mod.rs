@@ -1,10 +1,12 @@
 //! The suite that every mixer must pass, at its defaults and with each of its options.
 
-use candle_core::Tensor;
+mod special_cases;
+
+use candle_core::{DType, Tensor};
 
 use super::{Batch, Network};
 use crate::config::MixerConfig;
-use crate::layers::Cache;
+use crate::layers::{Cache, Purpose};
 use crate::ops::{Segments, UNSCORED};
 use crate::testing::{self, Draw, assert_close, bits, on_host, scalar, tolerance};
 use crate::{Result, Runtime};
@@ -22,6 +24,20 @@ const OPTIONS: &[&str] = &[
     "mixers: {m: {type: attention, window: 1, rope: false}, n: {type: gla}}, pattern: [m, n]",
     "mixers: {m: {type: mla, rope: true, q_rank: 10, heads: 3}}",
     "mixers: {m: {type: mla}}, pattern: [kda, m], tie_embeddings: true, ffn: none",
+    "mixers: {m: {type: mom, rule: kda, memories: 3, shared: false, heads: 1, value_heads: 2, value_dim: 7}}",
+    "mixers: {m: {type: mom, rule: linear, memories: 16, top_k: 1, conv_size: 0, output_gate: none}}",
+    "mixers: {m: {type: mom, rule: gla, memories: 2, balance_loss: 0.5}}",
+    "mixers: {m: {type: omega, window: 1, chunk: 1, decay: false, negative_eigenvalues: true}}",
+    "mixers: {m: {type: omega, window: 9, chunk: 4, objective: dot, value_dim: 7, conv_size: 0}}",
+    "mixers: {m: {type: omega, degree: 3, head_dim: 4, heads: 2, gated_attention: 6}}",
+    "mixers: {m: {type: omega, optimizer: momentum, decay: false, value_dim: 5}}",
+    "mixers: {m: {type: omega, optimizer: newton_schulz, head_dim: 4, heads: 2, chunk: 24, objective: dot}}",
+    "mixers: {m: {type: omega, memory: mlp, memory_size: 9, degree: 2, head_dim: 6, heads: 1, chunk: 32}}",
+    "mixers: {m: {type: omega, memory: gated_mlp, optimizer: momentum, heads: 1, head_dim: 8, chunk: 32}}",
+    "mixers: {m: {type: omega, memory: gated_mlp, optimizer: newton_schulz, newton_schulz_steps: 2, heads: 1, head_dim: 4, chunk: 32}}",
+    "mixers: {m: {type: lola, window: 2, heads: 4, kv_heads: 2, value_dim: 9, feature_dim: 5, rope: false}}",
+    "mixers: {m: {type: lola, window: 4, cache: 3}}",
+    "mixers: {m: {type: lola, window: 7, cache: 20, evict: 6, heads: 2, kv_heads: 1, feature_dim: 4}}",
 ];
 
 struct Subject {
@@ -31,32 +47,43 @@ struct Subject {
     weights: Vec<Tensor>,
 }
 
-/// Runs `test` on the first backend in f32, and on any in bf16.
-fn for_each_mixer(test: impl Fn(&Subject) -> Result<()>) -> Result<()> {
-    let defaults = MixerConfig::names().into_iter().map(|name| format!("mixers: {{m: {{type: {name}}}}}"));
+/// The first backend in f32, and any in bf16.
+fn backends() -> Vec<Runtime> {
     let mut runtimes = testing::runtimes();
     runtimes.dedup_by_key(|runtime| runtime.dtype);
+    runtimes
+}
+
+fn for_each_mixer(test: impl Fn(&Subject) -> Result<()>) -> Result<()> {
+    let defaults = MixerConfig::names().into_iter().map(|name| format!("mixers: {{m: {{type: {name}}}}}"));
     for options in defaults.chain(OPTIONS.iter().map(|&options| options.to_owned())) {
-        let pattern = if options.contains("pattern") { "" } else { ", pattern: [m]" };
-        let sizes = format!("vocab_size: {VOCABULARY}, hidden_size: 24, num_layers: 2, init_std: 0.2");
-        let mut config = testing::config(&format!("model: {{{sizes}, {options}{pattern}}}"), &[])?.model;
-        for runtime in &runtimes {
-            // A head's first output is (q . k) v. Where that is near zero, its norm magnifies any rounding
-            // by up to 1 / sqrt(eps), and in bf16 those few tokens would drown what is being tested.
-            config.norm_eps = tolerance(runtime, 1e-5, 1e-2);
-            let mut draw = Draw::new(0);
-            let shake = |weight: Tensor| {
-                runtime.place_weight(&(&weight + draw.uniform(weight.dims(), |u| 0.2 * (u - 0.5)))?)
-            };
-            let weights = Network::new(&config, &Runtime::reference()).initialise(0)?.into_iter().map(shake);
-            let (name, network) = (format!("{options} on {runtime}"), Network::new(&config, runtime));
-            test(&Subject { name, network, weights: weights.collect::<Result<_>>()? })?;
-        }
+        backends().iter().try_for_each(|runtime| test(&Subject::new(&options, runtime)?))?;
     }
     Ok(())
 }
 
 impl Subject {
+    fn new(options: &str, runtime: &Runtime) -> Result<Self> {
+        let pattern = if options.contains("pattern") { "" } else { ", pattern: [m]" };
+        let sizes = format!("vocab_size: {VOCABULARY}, hidden_size: 24, num_layers: 2, init_std: 0.2");
+        let mut config = testing::config(&format!("model: {{{sizes}, {options}{pattern}}}"), &[])?.model;
+        // A head's first output is (q . k) v. Where that is near zero, its norm magnifies any rounding
+        // by up to 1 / sqrt(eps), and in bf16 those few tokens would drown what is being tested.
+        config.norm_eps = tolerance(runtime, 1e-5, 1e-2);
+        // Rounding to bf16 in one layer would flip some of the next one's discrete choices.
+        let chooses = options.split([' ', ',', ':', '}']).any(|word| ["mom", "cache"].contains(&word));
+        if chooses && runtime.dtype == DType::BF16 {
+            config.layers.truncate(1);
+        }
+        let mut draw = Draw::new(0);
+        let shake = |weight: Tensor| {
+            runtime.place_weight(&(&weight + draw.uniform(weight.dims(), |u| 0.2 * (u - 0.5)))?)
+        };
+        let weights = Network::new(&config, &Runtime::reference()).initialise(0)?.into_iter().map(shake);
+        let (name, network) = (format!("{options} on {runtime}"), Network::new(&config, runtime));
+        Ok(Self { name, network, weights: weights.collect::<Result<_>>()? })
+    }
+
     fn hidden(&self, sequences: &[&[u32]], caches: &mut [Cache]) -> Result<Tensor> {
         let segments = Segments::from_lengths(sequences.iter().map(|ids| ids.len()));
         let hidden = self.network.hidden(
@@ -93,16 +120,19 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
     for_each_mixer(|Subject { name, network, weights }| {
         let reference = Network::new(&network.config, &Runtime::reference());
         let exact: Vec<Tensor> = weights.iter().map(on_host).collect();
-        let ((score, got), (exact_score, want)) =
-            (network.gradients(weights, &batch)?, reference.gradients(&exact, &batch)?);
+        let learn = |network: &Network, weights: &[Tensor], trained| {
+            network.learn(weights, &vec![trained; weights.len()], &batch, Purpose::Train)
+        };
+        let (got, want) = (learn(network, weights, true)?, learn(&reference, &exact, true)?);
         assert!(
-            (score.loss() - exact_score.loss()).abs() < tolerance(&network.runtime, 1e-5, 0.02),
+            (got.score.loss() - want.score.loss()).abs() < tolerance(&network.runtime, 1e-5, 0.02),
             "{name}"
         );
+        let (got, want) = (got.gradients, want.gradients);
         for (index, spec) in network.specs.iter().enumerate() {
             let (what, direction) = (format!("{name}: {}", spec.name), Draw::new(3).normal(&spec.shape));
             // One key under a window of one always gets all the weight, so q and k do not matter.
-            let idle = name.contains("window: 1")
+            let idle = name.contains("attention, window: 1")
                 && ["0.self_attn.q_proj", "0.self_attn.k_proj"].iter().any(|w| what.contains(w));
             assert_close(
                 &what,
@@ -114,7 +144,8 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
             let loss = |step: f64| -> Result<f64> {
                 let mut moved = exact.clone();
                 moved[index] = (&exact[index] + (&direction * step)?)?;
-                Ok(reference.score(&moved, &batch)?.nats)
+                learn(&reference, &moved, false)
+                    .map(|lesson| lesson.score.nats + lesson.own_loss.unwrap_or(0.0))
             };
             let (measured, predicted) = (
                 (loss(STEP)? - loss(-STEP)?) / (2.0 * STEP),
@@ -141,11 +172,13 @@ fn no_output_depends_on_a_later_token() -> Result<()> {
                 .map(|(i, &id)| if i < at { id } else { (id + 1) % VOCABULARY as u32 })
                 .collect();
             let after = subject.hidden(&[&changed], &mut [])?;
-            assert!(
-                bits(&before.narrow(0, 0, at)?) == bits(&after.narrow(0, 0, at)?),
-                "{}: before {at}",
-                subject.name
-            );
+            let [earlier, same] = [before.narrow(0, 0, at)?, after.narrow(0, 0, at)?];
+            if subject.name.contains("type: mom") {
+                // Later tokens change how many rows a memory projects, and so the order of a product's sums.
+                subject.assert_same(&format!("before {at}"), &same, &earlier);
+            } else {
+                assert!(bits(&earlier) == bits(&same), "{}: before {at}", subject.name);
+            }
             assert!(bits(&before.get(at)?) != bits(&after.get(at)?), "{}: at {at}", subject.name);
         }
         Ok(())

@@ -1,0 +1,91 @@
+//! Picking rows by id, and adding them up again.
+
+use candle_core::{DType, Tensor};
+
+use super::Cpu;
+use super::host::{Host, tensor, unwritten};
+use super::matrix::Mat;
+use super::parallel::{self, block_rows};
+use super::simd::{Simd, with_simd};
+use crate::Result;
+use crate::backend::{Combine, CombineInputs, Forward, Kernel, Layout, Pass};
+
+impl Cpu {
+    /// `count` rows, each the sum of its `terms`: factors, with rows of `x`. A row past the end of `x` is zero.
+    fn weighted_rows<I>(&self, x: Mat, count: usize, terms: impl Fn(usize) -> I + Sync) -> Result<Tensor>
+    where
+        I: Iterator<Item = (f32, u32)>,
+    {
+        let (width, rows) = (x.width(), block_rows(x.width()));
+        let mut y = unwritten(count * width);
+        parallel::for_each(y.chunks_mut(rows * width).enumerate(), |(block, y)| {
+            with_simd!(self.isa, |s| {
+                for (y, row) in y.chunks_mut(width).zip(block * rows..) {
+                    let mut terms = terms(row).filter(|&(_, id)| (id as usize) < x.height());
+                    match terms.next() {
+                        Some((factor, id)) => s.set_scaled(y, factor, x.row(id as usize)),
+                        None => y.fill(0.0),
+                    }
+                    for (factor, id) in terms {
+                        s.add_scaled(y, factor, x.row(id as usize));
+                    }
+                }
+            });
+        });
+        tensor(y, (count, width))
+    }
+}
+
+impl Layout for Cpu {
+    fn gather(&self, table: &Tensor, ids: &[u32], _: DType) -> Result<Tensor> {
+        self.weighted_rows(Host::of(table)?.matrix(table.dim(1)?), ids.len(), |row| {
+            [(1.0, ids[row])].into_iter()
+        })
+    }
+
+    fn scatter(&self, x: &Tensor, ids: &[u32], count: usize, _: DType) -> Result<Tensor> {
+        // A list through the rows of each id, in rising order.
+        let (mut first, mut next) = (vec![None; count], vec![None; ids.len()]);
+        for (row, &id) in ids.iter().enumerate().rev().filter(|&(_, &id)| (id as usize) < count) {
+            next[row] = first[id as usize].replace(row as u32);
+        }
+        let rows =
+            |id: usize| std::iter::successors(first[id], |&row| next[row as usize]).map(|row| (1.0, row));
+        self.weighted_rows(Host::of(x)?.matrix(x.dim(1)?), count, rows)
+    }
+}
+
+impl Kernel<Combine> for Cpu {
+    fn forward(&self, op: &Combine, inputs: &CombineInputs, _: Pass) -> Result<Forward> {
+        let ((tokens, terms), weight) = (inputs.weight.dims2()?, Host::of(&inputs.weight)?);
+        let terms = |token: usize| (token * terms..(token + 1) * terms).map(|at| (weight[at], op.places[at]));
+        Ok(self.weighted_rows(Host::of(&inputs.x)?.matrix(inputs.x.dim(1)?), tokens, terms)?.into())
+    }
+
+    fn backward(
+        &self,
+        op: &Combine,
+        inputs: &CombineInputs,
+        _: &[Tensor],
+        upstream: &[Tensor],
+    ) -> Result<CombineInputs> {
+        let (x, weight, dy) = (Host::of(&inputs.x)?, Host::of(&inputs.weight)?, Host::of(&upstream[0])?);
+        let ((rows, width), terms) = (inputs.x.dims2()?, inputs.weight.dim(1)?);
+        let (x, dy, block) = (x.matrix(width), dy.matrix(width), block_rows(width));
+        let (mut d_weight, mut users) = (unwritten(weight.len()), vec![0; rows + 1]);
+        parallel::for_each(d_weight.chunks_mut(block).enumerate(), |(index, d_weight)| {
+            with_simd!(self.isa, |s| {
+                for (d_weight, at) in d_weight.iter_mut().zip(index * block..) {
+                    *d_weight = s.dot(dy.row(at / terms), x.row_or_empty(op.places[at] as usize));
+                }
+            });
+        });
+        op.places.iter().enumerate().for_each(|(at, &place)| users[rows.min(place as usize)] = at);
+        Ok(CombineInputs {
+            x: self.weighted_rows(dy, rows, |row| {
+                [(weight[users[row]], (users[row] / terms) as u32)].into_iter()
+            })?,
+            weight: tensor(d_weight, inputs.weight.shape())?,
+        })
+    }
+}

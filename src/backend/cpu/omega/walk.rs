@@ -1,0 +1,298 @@
+//! One head of one sequence. For each chunk, with `M` the memory before it and `Q` scaled:
+//!
+//! ```text
+//! P[t] = alpha_t P[t - 1] + (gamma_t, placed on its window)        a_t = alpha_t a_(t - 1)
+//! E = V - K M        O = diag(a) Q M + (Q K^T . P) E        M <- a_last M + K^T diag(P[last]) E
+//! ```
+//!
+//! `a` is kept as one more column of `P`. Only `M` is saved; the backward pass computes the rest again.
+
+use std::ops::Range;
+
+use crate::backend::cpu::matrix::{Mat, MatMut, Tile, copy};
+use crate::backend::cpu::product::{Onto, product};
+use crate::backend::cpu::simd::Simd;
+use crate::backend::cpu::steps;
+use crate::backend::{Heads, Objective, Omega, OmegaInputs};
+
+/// One thread's scratch.
+pub struct Walk<'a> {
+    op: &'a Omega,
+    heads: Heads,
+    alpha: Vec<f32>,
+    /// The memory, or on the way back its gradient.
+    state: Tile,
+    /// `[Q; K]`.
+    readers: Tile,
+    /// `[Q; K] M`; later `[diag(a) dO; -dE]`, which is the gradient of that.
+    recalled: Tile,
+    /// `P`, with the row before the first token on top.
+    weights: Tile,
+    scores: Tile,
+    /// `Q K^T . P`.
+    mixing: Tile,
+    errors: Tile,
+    /// `diag(P[last]) E`.
+    written: Tile,
+    d_weights: Tile,
+    d_scores: Tile,
+    d_readers: Tile,
+    keys_t: Tile,
+    /// `E^T`, `M^T` or `dM^T`.
+    turned: Tile,
+}
+
+/// `c = onto + a b^T`.
+#[inline(always)]
+fn product_t<S: Simd>(s: S, turned: &mut Tile, c: MatMut, onto: Onto, a: Mat, b: Mat) {
+    copy(s, turned.corner_mut(b.width(), b.height()), b.t());
+    product(s, c, onto, a, turned.corner(b.width(), b.height()));
+}
+
+/// `to = a . b`.
+#[inline(always)]
+fn multiply<S: Simd>(s: S, to: &mut [f32], a: &[f32], b: &[f32]) {
+    for at in s.offsets(to.len()) {
+        (s.load(a, at) * s.load(b, at)).store(to, at);
+    }
+}
+
+impl<'a> Walk<'a> {
+    pub fn new(op: &'a Omega, heads: Heads) -> Self {
+        let (Heads { key_dim, value_dim, .. }, chunk, span) = (heads, op.chunk, op.span());
+        let mut weights = Tile::zeros(chunk + 1, span + 1);
+        weights.row_mut(0)[span] = 1.0;
+        Self {
+            op,
+            heads,
+            alpha: vec![1.0; chunk],
+            state: Tile::zeros(key_dim, value_dim),
+            readers: Tile::zeros(chunk + span, key_dim),
+            recalled: Tile::zeros(chunk + span, value_dim),
+            weights,
+            scores: Tile::zeros(chunk, span),
+            mixing: Tile::zeros(chunk, span),
+            errors: Tile::zeros(span, value_dim),
+            written: Tile::zeros(span, value_dim),
+            d_weights: Tile::zeros(chunk, span + 1),
+            d_scores: Tile::zeros(chunk, span),
+            d_readers: Tile::zeros(chunk + span, key_dim),
+            keys_t: Tile::zeros(key_dim, span),
+            turned: Tile::zeros(value_dim, key_dim.max(span)),
+        }
+    }
+
+    fn scale(&self) -> f32 {
+        (self.heads.key_dim as f32).sqrt().recip()
+    }
+
+    /// How many rows of `[Q; K]` read the memory.
+    fn reading(&self, tokens: usize) -> usize {
+        tokens + if self.op.objective == Objective::Squared { self.op.span() } else { 0 }
+    }
+
+    /// Finds all that both passes need of a chunk. `memory` is `M`, unless that is `self.state`.
+    #[inline(always)]
+    fn load<S: Simd>(
+        &mut self,
+        s: S,
+        x: &OmegaInputs<Mat>,
+        index: usize,
+        rows: Range<usize>,
+        memory: Option<Mat>,
+    ) {
+        let (Heads { key_dim, value_dim, .. }, tokens, span) = (self.heads, rows.len(), self.op.span());
+        let (pairs, scale, reading) = (self.op.pairs(index..index + 1), self.scale(), self.reading(tokens));
+        for (t, row) in rows.enumerate() {
+            s.set_scaled(self.readers.row_mut(t), scale, x.q.row(row));
+            self.alpha[t] = x.g.map_or(1.0, |g| g.at(row, 0).exp());
+            let (before, mut after) = self.weights.rows_mut(t..t + 2).split_rows(1);
+            s.set_scaled(after.row(0), self.alpha[t], before.view().row(0));
+            let window = after.row(0)[t..t + self.op.window].iter_mut().rev();
+            window.zip(x.gamma.row(row)).for_each(|(weight, gamma)| *weight += gamma);
+        }
+        copy(s, self.readers.rows_mut(tokens..tokens + span), x.k.rows(pairs.clone()));
+        let (q, k) = (self.readers.corner(tokens, key_dim), x.k.rows(pairs.clone()));
+        copy(s, self.keys_t.all_mut(), k.t());
+        product(s, self.scores.rows_mut(0..tokens), Onto::Zero, q, self.keys_t.all());
+        for t in 0..tokens {
+            multiply(s, self.mixing.row_mut(t), self.scores.row(t), self.weights.row(t + 1));
+        }
+        let memory = memory.unwrap_or(self.state.corner(key_dim, value_dim));
+        product(
+            s,
+            self.recalled.corner_mut(reading, value_dim),
+            Onto::Zero,
+            self.readers.corner(reading, key_dim),
+            memory,
+        );
+        for (i, pair) in pairs.enumerate() {
+            s.set_scaled(self.errors.row_mut(i), 1.0, x.v.row(pair));
+            if reading > tokens {
+                s.add_scaled(self.errors.row_mut(i), -1.0, &self.recalled.row(tokens + i)[..value_dim]);
+            }
+            s.set_scaled(self.written.row_mut(i), self.weights.row(tokens)[i], self.errors.row(i));
+        }
+    }
+
+    #[inline(always)]
+    fn decay_state<S: Simd>(&mut self, s: S) {
+        for channel in 0..self.heads.key_dim {
+            s.scale(self.state.row_mut(channel), self.weights.row(self.op.chunk)[self.op.span()]);
+        }
+    }
+
+    #[inline(always)]
+    pub fn forward<S: Simd>(
+        &mut self,
+        s: S,
+        x: &OmegaInputs<Mat>,
+        mut o: MatMut,
+        ht: &mut [f32],
+        mut kept: MatMut,
+    ) {
+        let (Heads { key_dim, value_dim, .. }, span) = (self.heads, self.op.span());
+        copy(s, self.state.all_mut(), x.h0.unwrap_or(Mat::EMPTY));
+        for (index, rows) in steps(0..x.q.height(), self.op.chunk).enumerate() {
+            let tokens = rows.len();
+            if index < kept.view().height() {
+                copy(s, MatMut::new(kept.row(index), value_dim), self.state.all());
+            }
+            self.load(s, x, index, rows.clone(), None);
+            for t in 0..tokens {
+                s.scale(self.recalled.row_mut(t), self.weights.row(t + 1)[span]);
+            }
+            let from_state = Onto::Matrix(self.recalled.corner(tokens, value_dim));
+            product(
+                s,
+                o.reborrow().rows(rows),
+                from_state,
+                self.mixing.corner(tokens, span),
+                self.errors.corner(span, value_dim),
+            );
+            if tokens == self.op.chunk {
+                self.decay_state(s);
+                let keys = self.readers.rows(tokens..tokens + span).cols(0..key_dim);
+                product(s, self.state.all_mut(), Onto::Output, keys.t(), self.written.all());
+            }
+        }
+        copy(s, MatMut::new(ht, value_dim), self.state.all());
+    }
+
+    #[inline(always)]
+    pub fn backward<S: Simd>(
+        &mut self,
+        s: S,
+        x: &OmegaInputs<Mat>,
+        kept: Mat,
+        [d_o, d_ht]: [Mat; 2],
+        mut d: OmegaInputs<MatMut>,
+    ) {
+        let (Heads { key_dim, value_dim, .. }, span, scale) = (self.heads, self.op.span(), self.scale());
+        copy(s, self.state.all_mut(), d_ht);
+        for (index, rows) in steps(0..x.q.height(), self.op.chunk).enumerate().rev() {
+            let (tokens, pairs, memory) =
+                (rows.len(), self.op.pairs(index..index + 1), Mat::new(kept.row(index), value_dim));
+            let (d_o, mut dv) = (d_o.rows(rows.clone()), d.v.reborrow().rows(pairs.clone()));
+            self.load(s, x, index, rows.clone(), Some(memory));
+            self.through_output(s, d_o, dv.reborrow());
+            if tokens == self.op.chunk {
+                self.through_update(s, memory, dv.reborrow());
+            }
+            let reading = self.reading(tokens);
+            for i in tokens..reading {
+                s.set_scaled(self.recalled.row_mut(i), -1.0, dv.row(i - tokens));
+            }
+            let (y, readers) =
+                (self.recalled.corner(reading, value_dim), self.readers.corner(reading, key_dim));
+            product_t(
+                s,
+                &mut self.turned,
+                self.d_readers.corner_mut(reading, key_dim),
+                Onto::Output,
+                y,
+                memory,
+            );
+            product(s, self.state.corner_mut(key_dim, value_dim), Onto::Output, readers.t(), y);
+            for (t, row) in rows.clone().enumerate() {
+                s.set_scaled(d.q.row(row), scale, self.d_readers.row(t));
+            }
+            copy(s, d.k.reborrow().rows(pairs), self.d_readers.rows(tokens..tokens + span));
+            self.through_weights(s, rows, &mut d);
+        }
+        if let Some(d_h0) = d.h0 {
+            copy(s, MatMut::new(d_h0.into_row(0), value_dim), self.state.all());
+        }
+    }
+
+    /// Starts `dE`, `dP` and `d[Q; K]` with what `O` gives them.
+    #[inline(always)]
+    fn through_output<S: Simd>(&mut self, s: S, d_o: Mat, d_errors: MatMut) {
+        let (tokens, span) = (d_o.height(), self.op.span());
+        product(s, d_errors, Onto::Zero, self.mixing.corner(tokens, span).t(), d_o);
+        let errors = self.errors.corner(span, d_o.width());
+        product_t(s, &mut self.turned, self.d_scores.corner_mut(tokens, span), Onto::Zero, d_o, errors);
+        for t in 0..tokens {
+            let (weights, d_weights, d_scores) =
+                (self.weights.row(t + 1), self.d_weights.row_mut(t), self.d_scores.row_mut(t));
+            multiply(s, d_weights, &d_scores[..span], self.scores.row(t));
+            for at in s.offsets(span) {
+                (s.load_whole(d_scores, at) * s.load_whole(weights, at)).store_whole(d_scores, at);
+            }
+            d_weights[span] = s.dot(d_o.row(t), self.recalled.row(t));
+            s.set_scaled(self.recalled.row_mut(t), weights[span], d_o.row(t));
+        }
+        let (d_scores, (dq, dk)) = (
+            self.d_scores.corner(tokens, span),
+            self.d_readers.rows_mut(0..tokens + span).split_rows(tokens),
+        );
+        product(s, dq, Onto::Zero, d_scores, self.readers.rows(tokens..tokens + span));
+        product(s, dk, Onto::Zero, d_scores.t(), self.readers.rows(0..tokens));
+    }
+
+    /// Adds what the next memory gives them, and decays its gradient.
+    #[inline(always)]
+    fn through_update<S: Simd>(&mut self, s: S, memory: Mat, mut d_errors: MatMut) {
+        let (Heads { key_dim, value_dim, .. }, tokens, span) = (self.heads, self.op.chunk, self.op.span());
+        let (keys, d_state) = (tokens..tokens + span, self.state.corner(key_dim, value_dim));
+        let dk = self.d_readers.rows_mut(keys.clone()).cols(0..key_dim);
+        product_t(s, &mut self.turned, dk, Onto::Output, self.written.corner(span, value_dim), d_state);
+        // From here on `written` holds its own gradient.
+        product(
+            s,
+            self.written.all_mut(),
+            Onto::Zero,
+            self.readers.rows(keys).cols(0..key_dim),
+            self.state.all(),
+        );
+        let d_last = self.d_weights.row_mut(tokens - 1);
+        for (i, d_weight) in d_last[..span].iter_mut().enumerate() {
+            *d_weight += s.dot(self.written.row(i), self.errors.row(i));
+            s.add_scaled(d_errors.row(i), self.weights.row(tokens)[i], self.written.row(i));
+        }
+        for channel in 0..key_dim {
+            d_last[span] += s.dot(memory.row(channel), d_state.row(channel));
+        }
+        self.decay_state(s);
+    }
+
+    /// Takes `dP` back through its recurrence, to `dgamma` and `dg`.
+    #[inline(always)]
+    fn through_weights<S: Simd>(&mut self, s: S, rows: Range<usize>, d: &mut OmegaInputs<MatMut>) {
+        for (t, row) in rows.enumerate().rev() {
+            let (before, own) = self.d_weights.rows_mut(0..t + 1).split_rows(t);
+            let own = own.into_row(0);
+            d.gamma
+                .row(row)
+                .iter_mut()
+                .zip(own[t..t + self.op.window].iter().rev())
+                .for_each(|(to, from)| *to = *from);
+            if let Some(dg) = &mut d.g {
+                dg.row(row)[0] = self.alpha[t] * s.dot(own, self.weights.row(t));
+            }
+            if t > 0 {
+                s.add_scaled(before.into_row(t - 1), self.alpha[t], own);
+            }
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! LoLA's sparse cache: scoring, eviction and the combined read, with a task for each lane.
+
+use candle_core::Tensor;
+
+use super::host::{Host, modify, tensor, unwritten};
+use super::loss::shifted_exp;
+use super::matrix::{Mat, MatMut, Tile};
+use super::product::{Onto, product};
+use super::simd::{Simd, with_simd};
+use super::{Cpu, parallel};
+use crate::Result;
+use crate::backend::{SparseMemory, SparseRead};
+
+pub fn read(
+    cpu: &Cpu,
+    op: &SparseRead,
+    queries: &Tensor,
+    pairs: &Tensor,
+    memory: &SparseMemory,
+) -> Result<Tensor> {
+    let (queries, pairs, capacity) = (Host::of(queries)?, Host::of(pairs)?, memory.slots.dim(1)?);
+    let (width, values) = (op.width(), op.value_dim);
+    let mut output = unwritten(op.lanes.tokens() * values);
+    let shares = MatMut::new(&mut output, values).grid(op.lanes.iter().map(|rows| rows.len()), &[values]);
+    modify(&memory.state, |states| {
+        modify(&memory.slots, |slots| {
+            let memories =
+                states.chunks_mut(op.features * (values + 1)).zip(slots.chunks_mut(capacity * width));
+            parallel::for_each(memories.zip(shares).enumerate(), |(index, ((state, slots), mut output))| {
+                let (recalled, scores) = (Tile::zeros(capacity, values + 1), Vec::new());
+                let mut lane = Lane { op, state, slots, held: op.held(index), recalled, scores };
+                with_simd!(cpu.isa, |s| {
+                    for (at, row) in op.lanes.rows(index).enumerate() {
+                        lane.admit(s, pairs.matrix(width).row(row));
+                        lane.read(s, queries.matrix(width).row(row), output.row(at));
+                    }
+                });
+            });
+            Ok(())
+        })
+    })?;
+    tensor(output, (op.lanes.tokens(), values))
+}
+
+struct Lane<'a> {
+    op: &'a SparseRead,
+    state: &'a mut [f32],
+    slots: &'a mut [f32],
+    held: usize,
+    /// Scratch: what the state answers to each slot, or to a query.
+    recalled: Tile,
+    /// Scratch: each slot's error, or each term's score.
+    scores: Vec<f32>,
+}
+
+impl Lane<'_> {
+    #[inline(always)]
+    fn admit<S: Simd>(&mut self, s: S, pair: &[f32]) {
+        let ([_, features, values], width) = (self.op.columns(), pair.len());
+        self.slots[self.held * width..][..width].copy_from_slice(pair);
+        self.held += 1;
+        if self.held <= self.op.cache {
+            return;
+        }
+        let (slots, last) = (Mat::new(self.slots, width).rows(0..self.held), values.len() - 1);
+        let recalled = self.recalled.corner_mut(self.held, values.len());
+        product(s, recalled, Onto::Zero, slots.cols(features.clone()), Mat::new(self.state, values.len()));
+        self.scores.clear();
+        for slot in 0..self.held {
+            let (total, miss) = (self.recalled.row(slot)[last], &mut self.recalled.row_mut(slot)[..last]);
+            s.scale(miss, if total > 0.0 { total.recip() } else { 0.0 });
+            s.add_scaled(miss, -1.0, &slots.row(slot)[values.clone()]);
+            self.scores.push(s.dot(miss, miss));
+        }
+        for _ in 0..self.op.evict {
+            let best = (0..self.held).min_by(|&a, &b| self.scores[a].total_cmp(&self.scores[b])).unwrap_or(0);
+            let pair = &self.slots[best * width..][..width];
+            for (row, &feature) in self.state.chunks_mut(values.len()).zip(&pair[features.clone()]) {
+                s.add_scaled(row, feature, &pair[values.clone()]);
+            }
+            self.held -= 1;
+            self.scores.swap_remove(best);
+            self.slots.copy_within(self.held * width..(self.held + 1) * width, best * width);
+        }
+    }
+
+    #[inline(always)]
+    fn read<S: Simd>(&mut self, s: S, query: &[f32], output: &mut [f32]) {
+        let ([keys, features, values], held) = (self.op.columns(), self.held);
+        let (slots, scale) =
+            (Mat::new(self.slots, query.len()).rows(0..held), (keys.len() as f32).sqrt().recip());
+        let (reader, state) =
+            (Mat::new(query, query.len()).cols(features), Mat::new(self.state, values.len()));
+        product(s, self.recalled.corner_mut(1, values.len()), Onto::Zero, reader, state);
+        let (linear, total) = (self.recalled.row(0), self.recalled.row(0)[output.len()]);
+        self.scores.clear();
+        for slot in 0..held {
+            self.scores.push(scale * s.dot(&query[keys.clone()], &slots.row(slot)[keys.clone()]));
+        }
+        self.scores.extend([query[values.end - 1], total.ln()]);
+        self.scores.resize(2 * (held + 2), 0.0);
+        let (scores, weights) = self.scores.split_at_mut(held + 2);
+        let (_, sum) = shifted_exp(s, scores, weights);
+        let cached = slots.cols(values.start..values.end - 1);
+        product(
+            s,
+            MatMut::new(output, cached.width()),
+            Onto::Zero,
+            Mat::new(weights, held + 2).cols(0..held),
+            cached,
+        );
+        s.add_scaled(output, weights[held], &query[values]);
+        s.add_scaled(output, if total > 0.0 { weights[held + 1] / total } else { 0.0 }, linear);
+        s.scale(output, sum.recip());
+    }
+}

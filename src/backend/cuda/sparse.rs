@@ -1,0 +1,67 @@
+//! LoLA's sparse cache, in one launch.
+
+use bytemuck::{Pod, Zeroable};
+use candle_core::{DType, Tensor};
+
+use super::Cuda;
+use super::launch::{Plain, args, int, out};
+use super::tiles::product_grid;
+use crate::Result;
+use crate::backend::{SparseMemory, SparseRead};
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct SparseShape {
+    cache: i32,
+    evict: i32,
+    capacity: i32,
+    key_dim: i32,
+    features: i32,
+    value_dim: i32,
+}
+
+impl Plain for SparseShape {
+    const C_TYPE: &str = "SparseShape";
+}
+
+pub fn read(
+    cuda: &Cuda,
+    op: &SparseRead,
+    queries: &Tensor,
+    pairs: &Tensor,
+    SparseMemory { state, slots }: &SparseMemory,
+) -> Result<Tensor> {
+    let (lanes, capacity, _) = slots.dims3()?;
+    let shape = SparseShape {
+        cache: int(op.cache)?,
+        evict: int(op.evict)?,
+        capacity: int(capacity)?,
+        key_dim: int(op.key_dim)?,
+        features: int(op.features)?,
+        value_dim: int(op.value_dim)?,
+    };
+    let (rows, held) =
+        (cuda.spans(op.lanes.iter(), 1)?, cuda.table((0..lanes).map(|lane| op.held(lane) as i64).collect())?);
+    let recalls = cuda.unwritten((lanes, capacity, op.value_dim + 1), DType::F32)?;
+    let (scores, o) = (
+        cuda.unwritten((lanes, capacity), DType::F32)?,
+        cuda.unwritten((op.lanes.tokens(), op.value_dim), DType::F32)?,
+    );
+    cuda.launch(
+        "sparse_read",
+        product_grid(lanes),
+        args![
+            queries,
+            pairs,
+            out(state),
+            out(slots),
+            out(&recalls),
+            out(&scores),
+            out(&o),
+            &rows.table,
+            &held,
+            shape
+        ],
+    )?;
+    Ok(o)
+}

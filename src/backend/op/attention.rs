@@ -1,0 +1,123 @@
+//! Softmax attention, and LoLA's read of what has left its window.
+
+use std::ops::Range;
+
+use candle_core::Tensor;
+
+use super::{Heads, Op, Operands, Shapes, operands};
+use crate::Result;
+use crate::backend::Segments;
+use crate::error::require;
+
+/// Causal softmax attention. `q` is `[N, H, K]`, `k` is `[M, HK, K]`, `v` is `[M, HK, V]` and the
+/// output is `[N, H, V]`. Query head `j` uses key head `j / (H / HK)`. A second output, `[N, H]`, is the
+/// logarithm of each softmax's denominator.
+#[derive(Clone, Debug)]
+pub struct Attention {
+    pub queries: Segments,
+    /// Each sequence's rows of `k` and `v`, in rising order. Its queries belong to the last of these
+    /// rows; any before them come from a cache.
+    pub keys: Vec<Range<usize>>,
+    /// How many keys a query sees, its own included.
+    pub window: Option<usize>,
+    pub scale: f64,
+}
+
+operands!(Attention takes AttentionInputs { q, k, v });
+
+impl AttentionInputs {
+    pub fn heads(&self) -> Heads {
+        Heads::new(self.q.dims()[1], &self.k, &self.v)
+    }
+}
+
+impl Attention {
+    /// Self-attention with the usual scale.
+    pub fn within(segments: &Segments, window: Option<usize>, key_dim: usize) -> Self {
+        let scale = (key_dim as f64).powf(-0.5);
+        Self { queries: segments.clone(), keys: segments.iter().collect(), window, scale }
+    }
+
+    /// The rows of `k` that the query in `row` of `sequence` sees.
+    pub fn visible(&self, sequence: usize, row: usize) -> Range<usize> {
+        let keys = &self.keys[sequence];
+        let end = keys.end + row + 1 - self.queries.rows(sequence).end;
+        end.saturating_sub(self.window.unwrap_or(end)).max(keys.start)..end
+    }
+}
+
+impl Op for Attention {
+    fn check(&self, x: &AttentionInputs) -> Result<()> {
+        let shapes = Shapes("attention");
+        let [_, heads, key_dim] = shapes.axes("q", &x.q)?;
+        let [rows, key_heads, value_dim] = shapes.axes("v", &x.v)?;
+        shapes.is("q", &x.q, &[self.queries.tokens(), heads, key_dim])?;
+        shapes.is("k", &x.k, &[rows, key_heads, key_dim])?;
+        shapes.is("v", &x.v, &[rows, key_heads, value_dim])?;
+        shapes.groups("q", heads, key_heads)?;
+        require!(self.window != Some(0), "attention: the window must hold at least one key");
+        let covered = self.queries.iter().zip(&self.keys).all(|(q, k)| q.len() <= k.len() && k.end <= rows);
+        let ordered = self.keys.windows(2).all(|pair| pair[0].end <= pair[1].start);
+        require!(
+            self.keys.len() == self.queries.count() && covered && ordered,
+            "attention: the {rows} rows of k do not hold a key for each query"
+        );
+        Ok(())
+    }
+}
+
+/// LoLA's sparse cache (McDermott et al., 2025), for inference. A lane is one head of one sequence. For each
+/// of its rows in turn:
+///
+/// 1. The pair that has just left the window takes the next slot.
+/// 2. If more than `cache` slots are then in use, the `evict` pairs that the linear state recalls best move
+///    into that state. All are scored first, and the last slot in use fills each gap.
+/// 3. The query reads the window, the slots and the state under one normaliser.
+///
+/// All tensors are wide. A row of `pairs` is `[k, phi(k), v, 1]`. One of `queries` is `[q, phi(q), o, log_sum]`,
+/// which ends in what [`Attention`] gave for the window. The output has a row of `V` for each.
+#[derive(Clone, Debug)]
+pub struct SparseRead {
+    pub lanes: Segments,
+    /// How many pairs each lane has had before.
+    pub seen: Vec<usize>,
+    pub cache: usize,
+    pub evict: usize,
+    pub key_dim: usize,
+    pub features: usize,
+    pub value_dim: usize,
+}
+
+/// What [`SparseRead`] changes in place.
+pub struct SparseMemory {
+    /// `[lanes, F, V + 1]`: the sum of `phi(k) [v, 1]^T`.
+    pub state: Tensor,
+    /// `[lanes, at least `[`SparseRead::slots`]`, a row of pairs]`.
+    pub slots: Tensor,
+}
+
+impl SparseRead {
+    /// Where `k`, `phi(k)` and `[v, 1]` lie in a row.
+    pub fn columns(&self) -> [Range<usize>; 3] {
+        let (features, values) = (self.key_dim, self.key_dim + self.features);
+        [0..features, features..values, values..self.width()]
+    }
+
+    pub fn width(&self) -> usize {
+        self.key_dim + self.features + self.value_dim + 1
+    }
+
+    /// How many of a lane's slots are in use before this call.
+    pub fn held(&self, lane: usize) -> usize {
+        match self.seen[lane].checked_sub(self.cache + 1) {
+            Some(since) => self.cache + 1 - self.evict + since % self.evict,
+            None => self.seen[lane],
+        }
+    }
+
+    /// The most slots that any lane uses during this call.
+    pub fn slots(&self) -> usize {
+        let pairs = self.lanes.iter().zip(&self.seen).map(|(rows, seen)| seen + rows.len());
+        pairs.max().unwrap_or(0).clamp(1, self.cache + 1)
+    }
+}

@@ -1,0 +1,164 @@
+//! The ops that work on one row, or a few, at a time.
+
+use candle_core::Tensor;
+
+use super::{MAX_CONV_SIZE, Op, Operands, Shapes, operands};
+use crate::Result;
+use crate::backend::{NO_ROW, Segments};
+use crate::error::{refuse, require};
+
+/// A causal depthwise convolution followed by SiLU. `x` is `[N, C]` and `weight` is `[C, W]`, whose
+/// last column meets the current token. `history`, `[S, W - 1, C]`, holds the rows before each
+/// sequence, which are otherwise zero.
+#[derive(Clone, Debug)]
+pub struct ShortConv {
+    pub segments: Segments,
+    /// A constant: it gets no gradient.
+    pub history: Option<Tensor>,
+}
+
+operands!(ShortConv takes ShortConvInputs { x, weight });
+
+impl Op for ShortConv {
+    fn check(&self, x: &ShortConvInputs) -> Result<()> {
+        let shapes = Shapes("short convolution");
+        let [channels, size] = shapes.axes("weight", &x.weight)?;
+        require!(
+            size <= MAX_CONV_SIZE,
+            "short convolution: {size} taps are above the limit of {MAX_CONV_SIZE}"
+        );
+        shapes.is("x", &x.x, &[self.segments.tokens(), channels])?;
+        shapes.is_if_given("history", &self.history, &[self.segments.count(), size - 1, channels])
+    }
+}
+
+/// A function applied to each element. The CUDA kernels know these by number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Activation {
+    Sigmoid,
+    /// `x sigmoid(x)`, also called swish.
+    Silu,
+    /// `exp(x)`, where `x` is first squeezed to within [`EXP_LIMIT`] of zero by a `tanh`.
+    Exp,
+}
+
+/// The product of two features of [`Activation::Exp`] can be summed and squared within the range of f32.
+pub const EXP_LIMIT: f64 = 12.0;
+
+/// `x / sqrt(share sum(x^2) + eps) * weight * activation(gate)`, along the last axis. `weight` spans
+/// that axis, and `gate` is shaped like `x`.
+#[derive(Clone, Copy, Debug)]
+pub struct Norm {
+    /// 1 for the L2 norm, and one over the length for the root mean square.
+    pub share: f64,
+    pub eps: f64,
+    pub activation: Activation,
+}
+
+operands!(Norm takes NormInputs { x; optional weight, gate });
+
+impl Op for Norm {
+    fn check(&self, x: &NormInputs) -> Result<()> {
+        let shapes = Shapes("norm");
+        let Some(&width @ 1..) = x.x.dims().last() else { refuse!("norm: x is {:?}", x.x.dims()) };
+        shapes.is_if_given("weight", &x.weight, &[width])?;
+        shapes.is_if_given("gate", &x.gate, x.x.dims())
+    }
+}
+
+/// `scale * activation(x) * factor`. With SiLU and a factor this is SwiGLU.
+#[derive(Clone, Copy, Debug)]
+pub struct Activate {
+    pub activation: Activation,
+    pub scale: f64,
+}
+
+operands!(Activate takes ActivateInputs { x; optional factor });
+
+impl Op for Activate {
+    fn check(&self, x: &ActivateInputs) -> Result<()> {
+        Shapes("activation").is_if_given("factor", &x.factor, x.x.dims())
+    }
+}
+
+/// The log decay `-exp(a_log) softplus(x + bias)`. `x` is `[N, C]` and `bias` is `[C]`. `a_log` is
+/// `[H]`, each entry serving `C / H` neighbouring channels.
+#[derive(Clone, Copy, Debug)]
+pub struct DecayGate;
+
+operands!(DecayGate takes DecayGateInputs { x, a_log, bias });
+
+impl Op for DecayGate {
+    fn check(&self, x: &DecayGateInputs) -> Result<()> {
+        let shapes = Shapes("decay gate");
+        let ([_, channels], [heads]) = (shapes.axes("x", &x.x)?, shapes.axes("a_log", &x.a_log)?);
+        require!(channels.is_multiple_of(heads), "decay gate: {channels} channels do not make {heads} heads");
+        shapes.is("bias", &x.bias, &[channels])
+    }
+}
+
+/// Rotary position encoding (Su et al., 2021) of the last `dims` channels of each head of `x`,
+/// `[N, H, K]`. Among those, channel `i` pairs with channel `i + dims / 2`.
+#[derive(Clone, Debug)]
+pub struct Rope {
+    pub segments: Segments,
+    /// The position of each sequence's first row.
+    pub starts: Vec<usize>,
+    pub dims: usize,
+    pub base: f64,
+}
+
+operands!(Rope takes RopeInputs { x });
+
+impl Rope {
+    /// The angle of each pair at `position`. It is f64 because f32 loses the phase at long range.
+    pub fn angles(&self, position: usize) -> impl Iterator<Item = f64> {
+        let ratio = self.base.powf(-2.0 / self.dims as f64);
+        std::iter::successors(Some(position as f64), move |angle| Some(angle * ratio)).take(self.dims / 2)
+    }
+
+    /// The position of each row.
+    pub fn positions(&self) -> impl Iterator<Item = usize> {
+        self.segments.iter().zip(&self.starts).flat_map(|(rows, &start)| start..start + rows.len())
+    }
+}
+
+impl Op for Rope {
+    fn check(&self, x: &RopeInputs) -> Result<()> {
+        let (shapes, dims) = (Shapes("rope"), self.dims);
+        let [_, heads, width] = shapes.axes("x", &x.x)?;
+        require!(
+            (2..=width).contains(&dims) && dims % 2 == 0,
+            "rope: cannot pair {dims} of {width} channels"
+        );
+        require!(self.starts.len() == self.segments.count(), "rope: each sequence needs a start");
+        shapes.is("x", &x.x, &[self.segments.tokens(), heads, width])
+    }
+}
+
+/// Weighted sums of rows: `y[t] = sum_j weight[t, j] x[places[t, j]]`. `x` is `[R, C]` and `weight` is `[N, J]`.
+#[derive(Clone, Debug)]
+pub struct Combine {
+    /// Names each row of `x` once. [`NO_ROW`] adds nothing.
+    pub places: Vec<u32>,
+}
+
+operands!(Combine takes CombineInputs { x, weight });
+
+impl Op for Combine {
+    fn check(&self, x: &CombineInputs) -> Result<()> {
+        let shapes = Shapes("combine");
+        let ([rows, _], [tokens, terms]) = (shapes.axes("x", &x.x)?, shapes.axes("weight", &x.weight)?);
+        let mut uses = vec![0; rows + 1];
+        for &place in self.places.iter().filter(|&&place| place != NO_ROW) {
+            uses[rows.min(place as usize)] += 1;
+        }
+        require!(
+            self.places.len() == tokens * terms
+                && uses.pop() == Some(0)
+                && uses.iter().all(|&uses| uses == 1),
+            "combine: {tokens} by {terms} places must name each of {rows} rows once"
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,113 @@
+//! Softmax attention, and the sparse cache.
+
+use std::ops::Range;
+
+use super::*;
+
+#[derive(Clone, Debug)]
+pub struct AttentionCase {
+    /// Each sequence's queries, its cached keys, and the unused rows before those.
+    pub sequences: Vec<(usize, usize, usize)>,
+    pub heads: Heads,
+    pub window: Option<usize>,
+    pub seed: u64,
+}
+
+impl AttentionCase {
+    pub fn build(&self) -> (Attention, AttentionInputs) {
+        let (heads, mut draw, mut end) = (self.heads, Draw::new(self.seed), 0);
+        let span = |&(queries, cached, gap): &(usize, usize, usize)| {
+            end += gap + cached + queries;
+            end - cached - queries..end
+        };
+        let keys: Vec<Range<usize>> = self.sequences.iter().map(span).collect();
+        let queries = Segments::from_lengths(self.sequences.iter().map(|sequence| sequence.0));
+        let inputs = AttentionInputs {
+            q: draw.normal(&[queries.tokens(), heads.count, heads.key_dim]),
+            k: draw.normal(&[end + 1, heads.key_heads(), heads.key_dim]),
+            v: draw.normal(&[end + 1, heads.key_heads(), heads.value_dim]),
+        };
+        (Attention { keys, ..Attention::within(&queries, self.window, heads.key_dim) }, inputs)
+    }
+}
+
+fn attention_case() -> impl Strategy<Value = AttentionCase> {
+    let sequence = (prop_oneof![length(), 0..3_usize], prop_oneof![Just(0), length()], 0..3_usize);
+    (prop::collection::vec(sequence, 1..4), heads(), prop::option::of(1..100_usize), any::<u64>())
+        .prop_map(|(sequences, heads, window, seed)| AttentionCase { sequences, heads, window, seed })
+}
+
+proptest! {
+    #![proptest_config(cases(200))]
+
+    #[test]
+    fn attention(case in attention_case()) {
+        let (op, inputs) = case.build();
+        agree(&op, &inputs, 0.5)?;
+    }
+}
+
+proptest! {
+    #![proptest_config(cases(40))]
+
+    #[test]
+    fn sparse_cache(
+        calls in prop::collection::vec([0..30_usize, 0..3_usize], 1..4),
+        [key_dim, features, value_dim] in [width(), width(), width()],
+        (cache, evict) in (0..24_usize, 1..6_usize),
+        reach in prop_oneof![Just(1.0), Just(30.0)],
+        seed: u64,
+    ) {
+        routines_agree(0.1, |Runtime { backend, .. }, place| {
+            let (mut draw, mut results) = (Draw::new(seed), Vec::new());
+            let (lanes, evict) = (Segments::uniform(2, 0), evict.min(cache + 1));
+            let mut op = SparseRead { lanes, seen: vec![0; 2], cache, evict, key_dim, features, value_dim };
+            let zeros = |shape: [usize; 3]| place("weight", Draw::new(0).uniform(&shape, |_| 0.0));
+            let memory = SparseMemory { state: zeros([2, features, value_dim + 1])?, slots: zeros([2, cache + 1, op.width()])? };
+            for lengths in &calls {
+                op.lanes = Segments::from_lengths([lengths[0] + 1, lengths[1]]);
+                let mut rows = |last: fn(f64) -> f64| {
+                    let count = op.lanes.tokens();
+                    let (x, phi) = (draw.uniform(&[count, key_dim], |u| reach * (u - 0.5)), draw.uniform(&[count, features], |u| u * u + 1e-3));
+                    place("weight", Tensor::cat(&[x, phi, draw.normal(&[count, value_dim]), draw.uniform(&[count, 1], last)], 1)?)
+                };
+                results.push(backend.sparse_read(&op, &rows(|u| 8.0 * u - 4.0)?, &rows(|_| 1.0)?, &memory)?);
+                op.seen.iter_mut().zip(op.lanes.iter()).for_each(|(seen, rows)| *seen += rows.len());
+            }
+            Ok([results, vec![memory.state]].concat())
+        })?;
+    }
+}
+
+#[test]
+fn every_width_of_attention_agrees() -> Result<()> {
+    for (key_dim, value_dim) in [(64, 64), (128, 128), (192, 128), (256, 256), (3, 250)] {
+        let heads = Heads { count: 2, group: 2, key_dim, value_dim };
+        let (op, inputs) =
+            AttentionCase { sequences: vec![(140, 0, 0)], heads, window: None, seed: 0 }.build();
+        agree(&op, &inputs, 0.0)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn huge_attention_scores_stay_finite() -> Result<()> {
+    let heads = Heads { count: 2, group: 1, key_dim: 16, value_dim: 16 };
+    let (op, mut inputs) =
+        AttentionCase { sequences: vec![(150, 0, 0)], heads, window: Some(70), seed: 0 }.build();
+    inputs.q = (inputs.q * 1e4)?;
+    for runtime in runtimes() {
+        for (name, got) in results(&runtime, &op, &inputs)? {
+            assert!(numbers(&got).iter().all(|x| x.is_finite()), "{name} on {runtime}");
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn the_reference_gradients_match_finite_differences() -> Result<()> {
+    let heads = Heads { count: 4, group: 2, key_dim: 5, value_dim: 3 };
+    let (op, inputs) =
+        AttentionCase { sequences: vec![(20, 3, 1), (4, 0, 0)], heads, window: Some(7), seed: 0 }.build();
+    check_by_differences(&op, &inputs)
+}

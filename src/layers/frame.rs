@@ -1,0 +1,228 @@
+//! Kimi Linear's parameterisation (section 4 of its report), which surrounds every recurrent memory:
+//!
+//! ```text
+//! q, k = l2norm(silu(conv(W x)))      v = silu(conv(W x))      beta = sigmoid(W x)
+//! g = -exp(A_log) softplus(f(x) + dt_bias)
+//! y = rmsnorm(memory(q, k, v, g, beta)) * gate(W W x)
+//! ```
+//!
+//! `f` has low rank for a decay per channel, and is one projection for a decay per head.
+
+use candle_core::Tensor;
+
+use super::cache::last_rows;
+use super::{Call, Declare, Init, Stream, Weight, Weights};
+use crate::Result;
+use crate::backend::{Decay, Write};
+use crate::config::RuleConfig;
+use crate::ops::{self, Activation, Recurrence, RecurrenceInputs, Segments, ShortConv, Value};
+
+/// How a frame differs from that of a plain rule.
+#[derive(Clone, Copy)]
+pub struct Variant {
+    /// With several memories, each has its own projections for `k`, `v`, `g` and `beta`.
+    pub memories: Option<usize>,
+    /// How many `beta` a head has for each token, and what multiplies them.
+    pub betas: usize,
+    pub beta_scale: f64,
+}
+
+impl Variant {
+    pub const PLAIN: Self = Self { memories: None, betas: 1, beta_scale: 1.0 };
+}
+
+pub struct Frame {
+    pub config: RuleConfig,
+    beta_scale: f64,
+    norm_eps: f64,
+    /// For `q`, `k` and `v`.
+    projections: [Weight; 3],
+    convolutions: Option<[Weight; 3]>,
+    decay: Option<DecayWeights>,
+    beta: Option<Weight>,
+    /// Down and up.
+    output_gate: Option<[Weight; 2]>,
+    norm: Weight,
+}
+
+struct DecayWeights {
+    down: Weight,
+    up: Option<Weight>,
+    a_log: Weight,
+    dt_bias: Weight,
+}
+
+/// The rows that write to several memories.
+pub struct Writers<'a> {
+    pub x: &'a Value,
+    /// The rows of each memory.
+    pub groups: &'a Segments,
+    /// Within those, the rows of each sequence.
+    pub segments: &'a Segments,
+}
+
+/// The last inputs of each convolution.
+pub type Recent = [Option<Tensor>; 3];
+
+/// The cache of a frame around one call of the recurrence.
+#[derive(Default)]
+pub struct Memory {
+    pub recent: Recent,
+    state: Option<Tensor>,
+}
+
+impl Frame {
+    pub fn new(config: &RuleConfig, variant: Variant, stream: Stream, declare: &mut Declare) -> Self {
+        let RuleConfig { rule, heads, head_dim, value_heads, value_dim, conv_size, .. } = *config;
+        let (keys, values, gates) =
+            (heads * head_dim, value_heads * value_dim, value_heads * rule.gates(head_dim));
+        let (stack, branches) = (variant.memories, [("q", keys), ("k", keys), ("v", values)]);
+        Self {
+            config: *config,
+            beta_scale: variant.beta_scale * if config.negative_eigenvalues { 2.0 } else { 1.0 },
+            norm_eps: stream.norm_eps,
+            projections: branches.map(|(name, width)| {
+                declare.matrices(&format!("{name}_proj"), stack.filter(|_| name != "q"), width, stream.width)
+            }),
+            convolutions: (conv_size > 0).then(|| {
+                branches.map(|(name, width)| {
+                    declare.tensor(&format!("{name}_conv1d.weight"), &[width, conv_size], Init::Normal)
+                })
+            }),
+            decay: (rule.decay != Decay::None).then(|| {
+                let low_rank = rule.decay == Decay::Channel;
+                let (name, width) = if low_rank { ("f_a_proj", head_dim) } else { ("f_proj", gates) };
+                DecayWeights {
+                    down: declare.matrices(name, stack, width, stream.width),
+                    up: low_rank.then(|| declare.matrices("f_b_proj", stack, gates, head_dim)),
+                    a_log: declare.tensor("A_log", &[value_heads], Init::DecayRate),
+                    dt_bias: declare.tensor("dt_bias", &[gates], Init::TimeStep),
+                }
+            }),
+            beta: (rule.write == Write::Delta)
+                .then(|| declare.matrices("b_proj", stack, value_heads * variant.betas, stream.width)),
+            output_gate: config.output_gate.map(|_| {
+                [
+                    declare.matrix("g_a_proj", value_dim, stream.width),
+                    declare.matrix("g_b_proj", values, value_dim),
+                ]
+            }),
+            norm: declare.norm("o_norm", value_dim),
+        }
+    }
+
+    /// The memory's inputs, and what [`Self::output`] needs for its gate. With `writers`, all but `q` have
+    /// their rows.
+    pub fn inputs(
+        &self,
+        call: &Call,
+        x: &Value,
+        writers: Option<Writers>,
+        mut recent: Option<&mut Recent>,
+    ) -> Result<(RecurrenceInputs<Value>, Option<Value>)> {
+        let (w, RuleConfig { heads, head_dim, value_heads, value_dim, .. }) = (call.w, self.config);
+        let [q, k, v] = self.projections.map(|weight| &w[weight]);
+        let [decay, beta, gate] =
+            [self.decay.as_ref().map(|decay| decay.down), self.beta, self.output_gate.map(|[down, _]| down)]
+                .map(|weight| weight.map(|weight| &w[weight]));
+        let (groups, written) = writers
+            .as_ref()
+            .map_or((None, call.segments), |writers| (Some(writers.groups), writers.segments));
+        let ([q, k, v], [decay, beta, gate]) = match &writers {
+            None => ops::linears(x, [q, k, v], [decay, beta, gate])?,
+            Some(writers) => {
+                let ([q], [gate]) = ops::linears(x, [q], [gate])?;
+                let ([k, v], [decay, beta]) = ops::grouped_linears(writers.x, groups, [k, v], [decay, beta])?;
+                ([q, k, v], [decay, beta, gate])
+            }
+        };
+        let mut convolve = |branch, x, segments| self.convolve(w, branch, x, segments, recent.as_deref_mut());
+        let inputs = RecurrenceInputs {
+            q: ops::l2_norm(convolve(0, q, call.segments)?.reshape(((), heads, head_dim))?)?,
+            k: ops::l2_norm(convolve(1, k, written)?.reshape(((), heads, head_dim))?)?,
+            v: convolve(2, v, written)?.reshape(((), value_heads, value_dim))?,
+            g: self
+                .decay
+                .as_ref()
+                .zip(decay)
+                .map(|(weights, x)| self.log_decay(w, weights, x, groups))
+                .transpose()?,
+            beta: beta.map(|x| ops::activate(Activation::Sigmoid, self.beta_scale, x)).transpose()?,
+            h0: None,
+        };
+        Ok((inputs, gate))
+    }
+
+    /// Runs the config's rule, from and to `memory`.
+    pub fn recur(
+        &self,
+        mut inputs: RecurrenceInputs<Value>,
+        segments: &Segments,
+        mut memory: Option<&mut Memory>,
+    ) -> Result<Value> {
+        inputs.h0 = memory.as_mut().and_then(|memory| memory.state.take()).map(Value::from);
+        let (o, state) =
+            ops::recurrence(Recurrence { rule: self.config.rule, segments: segments.clone() }, &inputs)?;
+        if let Some(memory) = memory {
+            memory.state = Some(state.detached().clone());
+        }
+        Ok(o)
+    }
+
+    /// Normalises and gates what the memory gave.
+    pub fn output(&self, w: &Weights, o: &Value, gate: Option<Value>) -> Result<Value> {
+        let o = o.reshape(((), self.config.value_dim))?;
+        let gate = self.output_gate.zip(gate).map(|([_, up], x)| ops::linear(&x, &w[up])?.reshape(o.dims()));
+        let gate = self.config.output_gate.zip(gate.transpose()?);
+        ops::gated_rms_norm(&o, &w[self.norm], self.norm_eps, gate)?.reshape(((), self.width()))
+    }
+
+    pub fn width(&self) -> usize {
+        self.config.value_heads * self.config.value_dim
+    }
+
+    /// As for a mixer, with one call of the recurrence.
+    pub fn activations(&self, length: usize) -> f64 {
+        let RuleConfig { rule, heads, head_dim, value_heads, value_dim, .. } = self.config;
+        let token = 6 * heads * head_dim + 5 * self.width() + 2 * value_heads * rule.gates(head_dim);
+        token as f64 * length as f64
+            + value_heads as f64 * Recurrence::kept_per_head(head_dim, value_dim, length)
+    }
+
+    /// How many numbers the convolutions remember for `q`, and for `k` and `v`.
+    pub fn recent_sizes(&self) -> [usize; 2] {
+        let keys = self.config.heads * self.config.head_dim;
+        [keys, keys + self.width()].map(|width| width * self.config.conv_size.saturating_sub(1))
+    }
+
+    /// The convolution and SiLU of `q`, `k` or `v`.
+    fn convolve(
+        &self,
+        w: &Weights,
+        branch: usize,
+        x: Value,
+        segments: &Segments,
+        recent: Option<&mut Recent>,
+    ) -> Result<Value> {
+        let Some(convolutions) = self.convolutions else { return ops::activate(Activation::Silu, 1.0, x) };
+        let (keep, mut history) = (self.config.conv_size - 1, None);
+        if let Some(recent) = recent.filter(|_| keep > 0) {
+            let last = last_rows(recent[branch].as_ref(), x.detached(), segments, keep)?;
+            history = recent[branch].replace(last);
+        }
+        ops::short_conv(ShortConv { segments: segments.clone(), history }, &x, &w[convolutions[branch]])
+    }
+
+    fn log_decay(
+        &self,
+        w: &Weights,
+        decay: &DecayWeights,
+        x: Value,
+        groups: Option<&Segments>,
+    ) -> Result<Value> {
+        let Some(up) = decay.up else { return ops::decay_gate(x, &w[decay.a_log], &w[decay.dt_bias]) };
+        let g =
+            ops::decay_gate(ops::grouped_linear(&x, groups, &w[up])?, &w[decay.a_log], &w[decay.dt_bias])?;
+        g.reshape(((), self.config.value_heads, self.config.head_dim))
+    }
+}

@@ -1,0 +1,258 @@
+//! LoLA (McDermott et al., 2025): a window of exact pairs, a linear state for all older ones and, at
+//! inference, a sparse cache of those that the state would recall worst. docs/lola.md describes it.
+//!
+//! Token `t` pushes pair `t - window` out of the window. Those queries and pairs are gathered into lanes,
+//! one for each head of each sequence, where they form an ordinary linear attention.
+
+use candle_core::Tensor;
+
+use super::attention::AttentionMixer;
+use super::cache::History;
+use super::{Cache, Call, Declare, Init, Mixer, Purpose, Stream, Weight};
+use crate::Result;
+use crate::backend::{Decay, Rule, Write};
+use crate::config::{AttentionConfig, LolaConfig};
+use crate::ops::{
+    self, Activation, Attention, AttentionInputs, NO_ROW, Recurrence, RecurrenceInputs, Segments,
+    SparseMemory, SparseRead, Value, sigmoid,
+};
+
+pub struct Lola {
+    config: LolaConfig,
+    attention: AttentionMixer,
+    /// For `q` and `k`, with a matrix for each head.
+    feature_maps: [Weight; 2],
+}
+
+#[derive(Default)]
+struct Memory {
+    history: History,
+    /// Of each lane.
+    seen: Vec<usize>,
+    state: Option<Tensor>,
+    slots: Option<Tensor>,
+}
+
+/// The queries that see past their window, by head, then sequence. Rows count through tokens and heads.
+struct Lanes {
+    queries: Vec<u32>,
+    /// The pair that each pushes out.
+    pairs: Vec<u32>,
+    segments: Segments,
+    heads: Segments,
+}
+
+impl Lanes {
+    fn new(op: &Attention, AttentionConfig { heads, kv_heads, .. }: AttentionConfig) -> Self {
+        let (mut queries, mut pairs, mut lengths) = (Vec::new(), Vec::new(), Vec::new());
+        for head in 0..heads {
+            for (sequence, rows) in op.queries.iter().enumerate() {
+                let before = queries.len();
+                for (row, first) in rows.map(|row| (row, op.visible(sequence, row).start)) {
+                    if first > op.keys[sequence].start {
+                        queries.push((row * heads + head) as u32);
+                        pairs.push(((first - 1) * kv_heads + head / (heads / kv_heads)) as u32);
+                    }
+                }
+                lengths.push(queries.len() - before);
+            }
+        }
+        let heads = Segments::uniform(heads, queries.len() / heads);
+        Self { queries, pairs, segments: Segments::from_lengths(lengths), heads }
+    }
+
+    /// For each of `count` rows of queries, its place among the lanes plus `offset`, if it has one.
+    fn places(&self, count: usize, offset: usize) -> Vec<Option<u32>> {
+        let mut places = vec![None; count];
+        (offset as u32..).zip(&self.queries).for_each(|(place, &row)| places[row as usize] = Some(place));
+        places
+    }
+}
+
+/// `[N, H, C]` as `[N H, C]`.
+fn by_head(x: &Value) -> Result<Value> {
+    x.reshape(((), x.dims()[2]))
+}
+
+impl Lola {
+    pub fn new(config: &LolaConfig, stream: Stream, declare: &mut Declare) -> Self {
+        let shape = [config.attention.heads, config.feature_dim, config.attention.head_dim];
+        Self {
+            config: *config,
+            attention: AttentionMixer::new(&config.attention, stream, declare),
+            feature_maps: ["q_features", "k_features"]
+                .map(|name| declare.additions(name).tensor("weight", &shape, Init::Normal)),
+        }
+    }
+
+    fn feature_count(&self) -> usize {
+        2 * self.config.feature_dim
+    }
+
+    /// `scale [exp(W x), exp(-W x)]`. Two such rows have a dot product of at least `scale^2` times their width.
+    fn features(&self, call: &Call, map: usize, lanes: &Lanes, x: &Value, scale: f64) -> Result<Value> {
+        let [both] =
+            ops::compose([&call.w[self.feature_maps[map]]], |[w]| Ok([Tensor::cat(&[w, &w.neg()?], 1)?]))?;
+        ops::activate(Activation::Exp, scale, ops::grouped_linear(x, Some(&lanes.heads), &both)?)
+    }
+
+    /// Merges the window's output with that of the linear state.
+    fn with_state(
+        &self,
+        call: &Call,
+        lanes: &Lanes,
+        far: &AttentionInputs<Value>,
+        [near, log_sums]: [Value; 2],
+        mut memory: Option<&mut Memory>,
+    ) -> Result<Value> {
+        // The recurrence divides by the root of the width, which is the rest of making the least weight one.
+        let (scale, count) = ((self.feature_count() as f64).powf(-0.25), near.dims()[0]);
+        let one_head = |x: Value| x.reshape((lanes.queries.len(), 1, ()));
+        let inputs = RecurrenceInputs {
+            q: one_head(self.features(call, 0, lanes, &far.q, scale)?)?,
+            k: one_head(self.features(call, 1, lanes, &far.k, scale)?)?,
+            v: one_head(far.v.clone())?,
+            g: None,
+            beta: None,
+            h0: memory.as_mut().and_then(|memory| memory.state.take()).map(Value::from),
+        };
+        let rule = Rule { decay: Decay::None, write: Write::Additive };
+        let (sums, state) = ops::recurrence(Recurrence { rule, segments: lanes.segments.clone() }, &inputs)?;
+        if let Some(memory) = memory {
+            memory.state = Some(state.detached().clone());
+        }
+        let (sums, totals) = ops::split(&by_head(&sums)?, 1, self.config.attention.value_dim)?;
+        let [shares] =
+            ops::compose([&ops::gather(&log_sums, &lanes.queries)?, &totals], |[log_sums, totals]| {
+                let share = sigmoid(&(totals.log()? - log_sums)?)?;
+                Ok([Tensor::cat(&[&share.neg()?, &(share / totals)?], 1)?])
+            })?;
+        let places = lanes.places(count, 0);
+        let shares =
+            ops::gather(&shares, &places.iter().map(|place| place.unwrap_or(NO_ROW)).collect::<Vec<_>>())?;
+        let whole = ops::constant_of(vec![1.0, 0.0], 2, shares.detached())?;
+        let [weights] = ops::compose([&shares], move |[shares]| Ok([shares.broadcast_add(&whole)?]))?;
+        let places = (0..)
+            .zip(places)
+            .flat_map(|(row, place)| [row, place.map_or(NO_ROW, |place| count as u32 + place)]);
+        ops::combine(ops::concat(&[&near, &sums], 0)?, weights, places.collect())
+    }
+
+    /// The same with the sparse cache, which has no gradient.
+    fn with_cache(
+        &self,
+        call: &Call,
+        lanes: &Lanes,
+        far: &AttentionInputs<Value>,
+        [near, log_sums]: [Value; 2],
+        memory: &mut Memory,
+    ) -> Result<Value> {
+        let (LolaConfig { attention, cache, evict, .. }, features, count) =
+            (self.config, self.feature_count(), lanes.segments.count());
+        memory.seen.resize(count, 0);
+        let (key_dim, value_dim) = (attention.head_dim, attention.value_dim);
+        let op = SparseRead {
+            lanes: lanes.segments.clone(),
+            seen: memory.seen.clone(),
+            cache,
+            evict,
+            key_dim,
+            features,
+            value_dim,
+        };
+        let row = |map, x: &Value, rest: &[&Value]| {
+            let x = ops::widen(x)?;
+            let features = self.features(call, map, lanes, &x, (features as f64).powf(-0.5))?;
+            ops::concat(&[&[&x, &features], rest].concat(), 1)
+        };
+        let own = |x| ops::widen(&ops::gather(x, &lanes.queries)?);
+        let (queries, pairs) =
+            (row(0, &far.q, &[&own(&near)?, &own(&log_sums)?])?, row(1, &far.k, &[&ops::widen(&far.v)?])?);
+
+        let zeros = |rows, width| {
+            Tensor::zeros((count, rows, width), pairs.detached().dtype(), pairs.detached().device())
+        };
+        let state = memory.state.take().map_or_else(|| zeros(features, value_dim + 1), Ok)?;
+        let mut slots = memory.slots.take().map_or_else(|| zeros(op.slots(), op.width()), Ok)?;
+        if slots.dim(1)? < op.slots() {
+            let more = (2 * op.slots()).min(cache + 1) - slots.dim(1)?;
+            slots = Tensor::cat(&[slots, zeros(more, op.width())?], 1)?;
+        }
+        let kept = SparseMemory { state, slots };
+        let o = ops::cast(
+            &ops::sparse_read(&op, queries.detached(), pairs.detached(), &kept)?,
+            near.detached().dtype(),
+        )?;
+        (memory.state, memory.slots) = (Some(kept.state), Some(kept.slots));
+        memory.seen.iter_mut().zip(lanes.segments.iter()).for_each(|(seen, rows)| *seen += rows.len());
+        let places =
+            (0..).zip(lanes.places(near.dims()[0], near.dims()[0])).map(|(row, place)| place.unwrap_or(row));
+        ops::gather(&ops::concat(&[&near, &o], 0)?, &places.collect::<Vec<_>>())
+    }
+
+    /// `[N H, V]`.
+    fn attend(
+        &self,
+        call: &Call,
+        op: Attention,
+        x: &AttentionInputs<Value>,
+        memory: Option<&mut Memory>,
+    ) -> Result<Value> {
+        let lanes = Lanes::new(&op, self.config.attention);
+        let (near, log_sums) = ops::attention_and_log_sums(op, x)?;
+        let near = [by_head(&near)?, log_sums.reshape(((), 1))?];
+        if lanes.queries.is_empty() {
+            // Every pair is within the window, so the feature maps have a gradient of zero.
+            return ops::unaffected_by(&near[0], &self.feature_maps.map(|map| &call.w[map]));
+        }
+        let v = ops::gather(&by_head(&x.v)?, &lanes.pairs)?;
+        let ones = Tensor::ones((lanes.pairs.len(), 1), v.detached().dtype(), v.detached().device())?;
+        let far = AttentionInputs {
+            q: ops::gather(&by_head(&x.q)?, &lanes.queries)?,
+            k: ops::gather(&by_head(&x.k)?, &lanes.pairs)?,
+            v: ops::concat(&[&v, &ones.into()], 1)?,
+        };
+        if self.config.cache == 0 || call.purpose != Purpose::Predict {
+            return self.with_state(call, &lanes, &far, near, memory);
+        }
+        self.with_cache(call, &lanes, &far, near, memory.unwrap_or(&mut Memory::default()))
+    }
+}
+
+impl Mixer for Lola {
+    fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
+        let mut memory = cache.map(Cache::get::<Memory>).transpose()?;
+        let (op, inputs) =
+            self.attention.prepare(call, x, memory.as_mut().map(|memory| &mut memory.history), 1)?;
+        let mut o = self.attend(call, op.clone(), &inputs, memory)?;
+        if call.purpose == Purpose::Distil {
+            let AttentionInputs { q, k, v } = inputs;
+            let teacher = by_head(&ops::attention(Attention { window: None, ..op }, q, k, v)?)?;
+            call.losses.extend(ops::compose([&o, &teacher], |[o, teacher]| {
+                Ok([((o - teacher)?.sqr()?.sum_all()? / (teacher.sqr()?.sum_all()? + 1e-20)?)?])
+            })?);
+            o = teacher;
+        }
+        o.reshape(((), self.width()))
+    }
+
+    fn width(&self) -> usize {
+        self.attention.width()
+    }
+
+    fn activations(&self, length: usize) -> f64 {
+        let (AttentionConfig { heads, head_dim, value_dim, .. }, features) =
+            (self.config.attention, self.feature_count());
+        let head = (2 * head_dim + 4 * features + 5 * value_dim) as f64 * length as f64;
+        self.attention.activations(length)
+            + heads as f64 * (head + Recurrence::kept_per_head(features, value_dim + 1, length))
+    }
+
+    fn state_size(&self, length: usize) -> usize {
+        let (AttentionConfig { heads, head_dim, value_dim, window, .. }, features) =
+            (self.config.attention, self.feature_count());
+        let slots = self.config.cache.min(length.saturating_sub(window.unwrap_or(0)));
+        self.attention.state_size(length)
+            + heads * (features * (value_dim + 1) + slots * (head_dim + features + value_dim))
+    }
+}

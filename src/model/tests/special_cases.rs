@@ -1,0 +1,142 @@
+//! Where one mixer must equal another, and inputs at their worst.
+
+use super::*;
+use crate::layers::WeightSpec;
+use crate::model::Lesson;
+use crate::testing::numbers;
+
+fn on_each_backend(test: impl Fn(&Runtime) -> Result<()>) -> Result<()> {
+    backends().iter().try_for_each(test)
+}
+
+impl Subject {
+    fn set(&mut self, suffix: &str, change: impl Fn(&Tensor) -> candle_core::Result<Tensor>) -> Result<()> {
+        let chosen =
+            self.network.specs.iter().zip(&mut self.weights).filter(|(spec, _)| spec.name.ends_with(suffix));
+        let changed = chosen
+            .map(|(_, weight)| Ok(*weight = self.network.runtime.place_weight(&change(&on_host(weight))?)?));
+        assert!(!changed.collect::<Result<Vec<()>>>()?.is_empty(), "no weight is called {suffix}");
+        Ok(())
+    }
+
+    fn stays_finite(&self, ids: Vec<u32>) -> Result<Lesson> {
+        let batch =
+            Batch { segments: Segments::uniform(1, ids.len()), targets: super::ids(2, ids.len()), ids };
+        let lesson =
+            self.network.learn(&self.weights, &vec![true; self.weights.len()], &batch, Purpose::Train)?;
+        let hidden = self.hidden(&[&batch.ids], &mut [])?;
+        let finite = |x: &Tensor| numbers(x).iter().all(|x| x.is_finite());
+        assert!(
+            lesson.score.nats.is_finite() && finite(&hidden) && lesson.gradients.iter().all(finite),
+            "{}",
+            self.name
+        );
+        Ok(lesson)
+    }
+}
+
+#[test]
+fn special_cases_equal_the_mixers_that_they_generalise() -> Result<()> {
+    let rules = crate::backend::Rule::NAMED
+        .map(|(rule, _)| (format!("mom, rule: {rule}, memories: 1, shared: false"), rule));
+    let others = [
+        ("omega, window: 1, chunk: 1, decay: false", "delta"),
+        (
+            "omega, window: 1, chunk: 1, objective: squared, negative_eigenvalues: true, decay: false",
+            "delta, negative_eigenvalues: true",
+        ),
+        ("lola, window: 3, cache: 70", "attention"),
+        ("lola, window: 70", "attention"),
+        // A cache that never overflows is a longer window.
+        ("lola, window: 5, cache: 65", "lola, window: 70"),
+    ];
+    on_each_backend(|runtime| {
+        for (general, special) in rules.iter().map(|(mom, rule)| (mom.as_str(), *rule)).chain(others) {
+            let [general, mut special] = [general, special]
+                .map(|mixer| Subject::new(&format!("mixers: {{m: {{type: {mixer}}}}}"), runtime).unwrap());
+            special.network.config.layers.truncate(general.network.config.layers.len());
+            special.network = Network::new(&special.network.config, runtime);
+            let namesake = |wanted: &WeightSpec| {
+                let index = general.network.specs.iter().position(|spec| spec.name == wanted.name).unwrap();
+                general.weights[index].reshape(&wanted.shape[..])
+            };
+            special.weights = special.network.specs.iter().map(namesake).collect::<Result<_, _>>()?;
+            let ids = ids(1, 70);
+            general.assert_same(
+                &special.name,
+                &general.hidden(&[&ids], &mut [])?,
+                &special.hidden(&[&ids], &mut [])?,
+            );
+        }
+        Ok(())
+    })
+}
+
+/// A cache of one that evicts two at once is empty after every second token.
+#[test]
+fn lola_with_an_empty_cache_equals_the_trained_layer() -> Result<()> {
+    on_each_backend(|runtime| {
+        let [trained, cached] = ["cache: 0", "cache: 1, evict: 2"].map(|cache| {
+            let mut subject =
+                Subject::new(&format!("mixers: {{m: {{type: lola, window: 4, {cache}}}}}"), runtime)?;
+            subject.network.config.layers.truncate(1);
+            subject.network = Network::new(&subject.network.config, runtime);
+            subject.weights = subject.network.initialise(0)?;
+            Ok::<_, crate::Error>((subject.hidden(&[&ids(1, 60)], &mut [])?.reshape((30, 2, ()))?, subject))
+        });
+        let ((trained, subject), (cached, _)) = (trained?, cached?);
+        subject.assert_same("empty", &cached.narrow(1, 1, 1)?, &trained.narrow(1, 1, 1)?);
+        assert!(scalar(&(cached - trained)?.abs()?.max_all()?) > 0.2, "a pair in the cache changes nothing");
+        Ok(())
+    })
+}
+
+#[test]
+fn one_key_repeated_for_4096_tokens_stays_finite() -> Result<()> {
+    let memories = [
+        "memory: matrix",
+        "degree: 2",
+        "memory: gated_mlp, optimizer: momentum",
+        "memory: mlp, optimizer: newton_schulz, newton_schulz_steps: 1",
+    ];
+    let omegas = memories
+        .map(|memory| format!("omega, {memory}, chunk: 64, decay: false, negative_eigenvalues: true"));
+    on_each_backend(|runtime| {
+        for mixer in
+            omegas.iter().map(String::as_str).chain(["lola, rope: false, cache: 2", "mom, rule: delta"])
+        {
+            let mut subject = Subject::new(
+                &format!("mixers: {{m: {{type: {mixer}, heads: 1, head_dim: 4}}}}, ffn: none"),
+                runtime,
+            )?;
+            if !mixer.starts_with("lola") {
+                // Every gate is wide open or shut.
+                subject.set("b_proj.weight", |weight| weight * 100.0)?;
+            }
+            let lesson = subject.stays_finite(vec![3; 4096])?;
+            // Equal tokens all go to the same memories.
+            assert!(
+                lesson.loads.iter().take(1).all(|(_, load)| load
+                    .iter()
+                    .filter(|&&count| count == 4096.0)
+                    .count()
+                    == 2)
+            );
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn one_memory_with_all_tokens_and_huge_scores_stay_finite() -> Result<()> {
+    on_each_backend(|runtime| {
+        let mut mom = Subject::new("mixers: {m: {type: mom, top_k: 1, shared: false}}", runtime)?;
+        mom.set("router.weight", Tensor::zeros_like)?;
+        assert_eq!(mom.stays_finite(ids(1, 100))?.loads[0].1, [100.0, 0.0, 0.0, 0.0]);
+        let mut lola = Subject::new("mixers: {m: {type: lola, window: 3, cache: 4}}", runtime)?;
+        ["q_proj.weight", "k_proj.weight"]
+            .iter()
+            .try_for_each(|name| lola.set(name, |weight| weight * 100.0))?;
+        lola.stays_finite(ids(1, 100)).map(drop)
+    })
+}
