@@ -6,7 +6,7 @@ use super::Cuda;
 use super::launch::{Grid, args, c_type, out};
 use super::tiles::{HeadsArg, SIDE, Spans, Tiles, WARP};
 use crate::Result;
-use crate::backend::{Decay, Forward, Heads, Kernel, Layout, Pass, Recurrence, RecurrenceInputs, Write};
+use crate::backend::{ALWAYS_WIDE, Decay, Forward, Heads, Kernel, Layout, Operands, Pass, Recurrence, RecurrenceInputs, Write};
 
 /// The kernels, grids and workspaces of one call.
 struct Plan<'a> {
@@ -122,8 +122,25 @@ fn sizes(op: &Recurrence, heads: Heads) -> Result<HeadsArg> {
     HeadsArg::new(op.segments.count(), heads, (heads.key_dim as f64).powf(-0.5))
 }
 
+/// With so few key channels each delta write all but undoes the one before, and a chunk's sums cancel by more
+/// than bf16 can follow. Such heads cost little, and take the f32 kernels.
+fn outruns_bf16(op: &Recurrence, inputs: &RecurrenceInputs) -> bool {
+    inputs.q.dtype() == DType::BF16 && op.rule.write == Write::Delta && inputs.heads().key_dim < 8
+}
+
+impl Cuda {
+    fn converted(&self, inputs: &RecurrenceInputs, dtype: DType) -> Result<RecurrenceInputs> {
+        Recurrence::map(inputs, |name, x| self.cast(x, if ALWAYS_WIDE.contains(&name) { DType::F32 } else { dtype }))
+    }
+}
+
 impl Kernel<Recurrence> for Cuda {
     fn forward(&self, op: &Recurrence, inputs: &RecurrenceInputs, pass: Pass) -> Result<Forward> {
+        if outruns_bf16(op, inputs) {
+            let mut result = self.forward(op, &self.converted(inputs, DType::F32)?, pass)?;
+            result.outputs[0] = self.cast(&result.outputs[0], DType::BF16)?;
+            return Ok(result);
+        }
         let (RecurrenceInputs { q, k, v, g, beta, h0 }, heads) = (inputs, inputs.heads());
         let (o, ht) = (self.like(v)?, self.unwritten(&op.state_shape(heads), DType::F32)?);
         if op.is_step(pass) {
@@ -192,6 +209,10 @@ impl Kernel<Recurrence> for Cuda {
         saved: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<RecurrenceInputs> {
+        if outruns_bf16(op, inputs) {
+            let upstream = upstream.iter().map(|dy| self.cast(dy, DType::F32)).collect::<Result<Vec<_>>>()?;
+            return self.converted(&self.backward(op, &self.converted(inputs, DType::F32)?, saved, &upstream)?, DType::BF16);
+        }
         let (RecurrenceInputs { q, k, v, g, beta, h0 }, plan) = (inputs, Plan::new(self, op, inputs)?);
         let (prepared, factors, states, errors) = (&saved[0], &saved[1], &saved[2], &saved.get(3).cloned());
         let (d_o, d_ht, spans, heads) =

@@ -73,16 +73,8 @@ impl RecurrenceCase {
     }
 
     fn agrees(&self, floor: f64) -> Result<()> {
-        for runtime in runtimes() {
-            let (op, mut inputs) = self.build()?;
-            // With beta near 2 a step is a reflection. In a few dimensions those undo each other over and over,
-            // and the result is far more sensitive to its inputs than bf16 can follow.
-            if runtime.dtype == DType::BF16 && self.heads.key_dim < 8 {
-                inputs.beta = inputs.beta.map(|beta| beta * 0.5).transpose()?;
-            }
-            agree_on(&runtime, &op, &inputs, floor)?;
-        }
-        Ok(())
+        let (op, inputs) = self.build()?;
+        agree(&op, &inputs, floor)
     }
 }
 
