@@ -1,7 +1,8 @@
 //! Trains linear-attention and hybrid language models on chunkwise-parallel kernels.
 //!
 //! A [`Config`] describes a model, its data and its training. A [`Trainer`] runs it, and a [`Model`]
-//! is loaded from the result to be scored or sampled. [`kernel`] runs the sequence ops on their own.
+//! is loaded from the result to be scored or sampled. A [`Sweep`] trains a grid of configs, a [`Report`]
+//! compares the results, and [`kernel`] runs the sequence ops on their own.
 //!
 //! ```no_run
 //! use std::ops::ControlFlow;
@@ -30,14 +31,19 @@ mod memory;
 mod model;
 mod ops;
 mod random;
+mod report;
 mod runtime;
+mod sweep;
 #[cfg(test)]
 mod testing;
 mod train;
 
 pub use config::Config;
+pub use data::Stream;
 pub use error::{Error, Result};
-pub use eval::{Evaluation, Generation, Sampling};
+pub use eval::{Evaluation, Generation, Part, Sampling};
 pub use model::Model;
+pub use report::Report;
 pub use runtime::Runtime;
+pub use sweep::{Sweep, SweepEvent};
 pub use train::{Destination, Outcome, Step, Summary, Trainer};

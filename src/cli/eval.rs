@@ -17,25 +17,50 @@ pub struct Eval {
     /// Score the validation data of this config
     #[arg(long, value_name = "CONFIG")]
     task: Option<PathBuf>,
+    /// Score the test stream, slice by slice, in place of the validation data
+    #[arg(long, conflicts_with = "text")]
+    test: bool,
+    /// The length of examples or windows, which may exceed that of training; short for --set data.seq_len=T
+    #[arg(long, value_name = "T")]
+    seq_len: Option<usize>,
     #[command(flatten)]
     overrides: Overrides,
 }
 
 impl Eval {
-    pub fn run(self, context: &Context) -> Result<(), Failure> {
+    pub fn run(mut self, context: &Context) -> Result<(), Failure> {
+        self.overrides.set.extend(self.seq_len.map(|length| format!("data.seq_len={length}")));
         let model = match &self.task {
             Some(task) => Model::load_for_task(&self.model, task, &self.overrides.set, &context.runtime)?,
             None => Model::load(&self.model, &self.overrides.set, &context.runtime)?,
         };
-        let result = self.text.map_or_else(|| model.evaluate(), |text| model.evaluate_text(&text))?;
-        let Evaluation { loss, perplexity, accuracy, tokens, bits_per_byte, .. } = result;
-        let bits = bits_per_byte.map(|bits| format!(", {bits:.4} bits per byte")).unwrap_or_default();
-        let percent = 100.0 * accuracy;
-        context.report(
-            &result,
-            format_args!(
-                "loss {loss:.4}, perplexity {perplexity:.3}, accuracy {percent:.2}%{bits}, on {tokens} tokens"
-            ),
-        )
+        let result = match &self.text {
+            Some(text) => model.evaluate_text(text)?,
+            None if self.test => model.test()?,
+            None => model.evaluate()?,
+        };
+        context.report(&result, in_words(&result))
     }
+}
+
+pub fn in_words(result: &Evaluation) -> String {
+    let measures = |loss: f64, accuracy: f64| {
+        format!("loss {loss:.4}, perplexity {:.3}, accuracy {:.2}%", loss.exp(), 100.0 * accuracy)
+    };
+    let bits = result.bits_per_byte.map(|bits| format!(", {bits:.4} bits per byte")).unwrap_or_default();
+    let mut lines =
+        vec![format!("{}{bits}, on {} tokens", measures(result.loss, result.accuracy), result.tokens)];
+    for part in
+        result.slices.iter().chain(&result.recall_hits).chain(&result.other_tokens).chain(&result.by_position)
+    {
+        let found = part
+            .loss
+            .zip(part.accuracy)
+            .map_or("nothing".into(), |(loss, accuracy)| measures(loss, accuracy));
+        lines.push(format!("  {:<26} {found}, on {} tokens", part.name, part.tokens));
+    }
+    if result.counted_training_pairs == Some(false) {
+        lines.push("the training corpus cannot be read, so frequent pairs count as recall hits too".into());
+    }
+    lines.join("\n")
 }

@@ -4,16 +4,23 @@
 mod eval;
 mod generate;
 mod kernel;
+mod prepare;
 mod progress;
+mod report;
+mod sweep;
 mod trace;
 mod train;
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::ops::ControlFlow;
 use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use chunkwise::{Error, Runtime};
 use clap::{Args, Parser, Subcommand};
+use signal_hook::consts::{SIGINT, SIGTERM};
 
 /// Train and compare linear-attention and hybrid language models.
 #[derive(Parser)]
@@ -31,6 +38,9 @@ enum Command {
     Eval(eval::Eval),
     Generate(generate::Generate),
     Trace(trace::Trace),
+    Sweep(sweep::Sweep),
+    Report(report::Report),
+    Prepare(prepare::Prepare),
     #[command(subcommand)]
     Kernel(kernel::Kernel),
 }
@@ -93,6 +103,15 @@ fn notify(message: impl Display) {
     writeln!(io::stderr(), "{message}").ok();
 }
 
+/// The first Ctrl-C, or a scheduler's SIGTERM, makes the result break. A second Ctrl-C ends the process at once.
+fn until_signal() -> io::Result<impl Fn() -> ControlFlow<()>> {
+    let stop = Arc::new(AtomicBool::new(false));
+    signal_hook::flag::register_conditional_default(SIGINT, stop.clone())?;
+    signal_hook::flag::register(SIGINT, stop.clone())?;
+    signal_hook::flag::register(SIGTERM, stop.clone())?;
+    Ok(move || if stop.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+}
+
 fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
     // With this thread in the pool, an op starts without handing over to another.
     let threads = common.threads.map_or(0, usize::from);
@@ -106,6 +125,9 @@ fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
         Command::Eval(eval) => eval.run(&context),
         Command::Generate(generate) => generate.run(&context),
         Command::Trace(trace) => trace.run(&context),
+        Command::Sweep(sweep) => sweep.run(&context),
+        Command::Report(report) => report.run(&context),
+        Command::Prepare(prepare) => prepare.run(&context),
         Command::Kernel(kernel) => kernel.run(&context),
     }
 }

@@ -11,6 +11,14 @@ use super::notify;
 /// How often a line is printed where there is no bar.
 const INTERVAL: Duration = Duration::from_secs(10);
 
+/// A bar with `counts` after it, which is hidden unless standard error is a terminal.
+pub fn bar(length: u64, counts: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(&format!("{{wide_bar}} {counts}  {{elapsed}}, {{eta}} left"));
+    ProgressBar::new(length)
+        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+        .with_finish(ProgressFinish::AndClear)
+}
+
 pub struct Progress {
     bar: ProgressBar,
     last: usize,
@@ -19,11 +27,7 @@ pub struct Progress {
 
 impl Progress {
     pub fn new(steps: RangeInclusive<usize>) -> Self {
-        let style = ProgressStyle::with_template("{wide_bar} {pos}/{len}  {msg}  {elapsed}, {eta} left");
-        let bar = ProgressBar::new(*steps.end() as u64)
-            .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
-            .with_position(*steps.start() as u64 - 1)
-            .with_finish(ProgressFinish::AndClear);
+        let bar = bar(*steps.end() as u64, "{pos}/{len}  {msg}").with_position(*steps.start() as u64 - 1);
         bar.reset_eta();
         Self { bar, last: *steps.end(), printed: None }
     }

@@ -1,16 +1,12 @@
 //! `chunkwise train`.
 
-use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use chunkwise::{Config, Destination, Outcome, Summary, Trainer};
 use indicatif::{HumanBytes, HumanCount};
-use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::progress::Progress;
-use super::{Context, Failure, Overrides, notify};
+use super::{Context, Failure, Overrides, notify, until_signal};
 
 /// Train a model from a YAML config
 #[derive(clap::Args)]
@@ -37,7 +33,7 @@ impl Train {
                 Path::new("runs").join(self.config.file_stem().unwrap_or("run".as_ref())),
             ),
         };
-        let stop = stop_on_signal()?;
+        let carry_on = until_signal()?;
         let trainer = Trainer::new(config, &destination, &context.runtime)?;
         let (steps, parameters) = (trainer.steps(), HumanCount(trainer.parameters() as u64));
         notify(format_args!(
@@ -53,7 +49,7 @@ impl Train {
         let mut progress = Progress::new(steps);
         let summary = trainer.run(|step| {
             progress.show(step);
-            if stop.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            carry_on()
         });
         drop(progress);
         let summary = summary?;
@@ -61,20 +57,14 @@ impl Train {
     }
 }
 
-/// The first Ctrl-C, or a scheduler's SIGTERM, sets the flag. A second Ctrl-C ends the process at once.
-fn stop_on_signal() -> std::io::Result<Arc<AtomicBool>> {
-    let stop = Arc::new(AtomicBool::new(false));
-    signal_hook::flag::register_conditional_default(SIGINT, stop.clone())?;
-    signal_hook::flag::register(SIGINT, stop.clone())?;
-    signal_hook::flag::register(SIGTERM, stop.clone())?;
-    Ok(stop)
-}
-
 fn in_words(summary: &Summary) -> String {
     let (steps, out) = (summary.steps, summary.out.display());
     let ending = match summary.outcome {
         Outcome::Interrupted => format!("interrupted after step {steps}; continue with --out {out} --resume"),
         Outcome::TargetReached => format!("reached the target accuracy at step {steps}; saved in {out}"),
+        Outcome::Stalled => {
+            format!("stopped at step {steps}, as validation had ceased to improve; saved in {out}")
+        }
         _ => format!("finished {steps} steps; saved in {out}"),
     };
     let figures = [

@@ -117,7 +117,17 @@ impl Document {
         Ok(self)
     }
 
-    fn set(&mut self, key: &str, value: Value, origin: &Origin) -> Result<()> {
+    /// The table under `key`, as a document of its own.
+    pub(super) fn part(&self, key: &str) -> Self {
+        let inner = |(known, origin): (&String, &Origin)| {
+            Some((known.strip_prefix(key)?.strip_prefix('.')?.to_owned(), origin.clone()))
+        };
+        let origins =
+            self.origins.iter().filter_map(inner).chain([(String::new(), self.origin(key).clone())]);
+        Self { root: self.root[key].clone(), origins: origins.collect() }
+    }
+
+    pub(super) fn set(&mut self, key: &str, value: Value, origin: &Origin) -> Result<()> {
         const DEEPEST: usize = 16;
         require!(key.split('.').count() <= DEEPEST, "{origin}: no setting lies that deep");
         let (mut node, mut path) = (&mut self.root, String::new());

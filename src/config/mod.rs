@@ -7,6 +7,7 @@ mod data;
 mod document;
 mod mixers;
 mod model;
+mod sweep;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -18,10 +19,11 @@ use std::path::Path;
 use serde_json::Value;
 
 use crate::{Error, Result};
-pub use data::{DataConfig, Source, TextConfig};
+pub use data::{DataConfig, Setting, Source, Task, TaskConfig, TextConfig};
 pub use document::Document;
 pub use mixers::*;
 pub use model::ModelConfig;
+pub use sweep::{CellConfig, SweepConfig};
 use table::Table;
 pub use table::suggest;
 pub use train::{AdamConfig, Schedule, ScheduleConfig, TrainConfig};

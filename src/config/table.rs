@@ -8,7 +8,7 @@ use std::fmt::Display;
 use std::ops::{Bound, RangeBounds, RangeInclusive};
 use std::path::PathBuf;
 
-use serde_json::{Map, Value, json};
+use serde_json::{Map, Value};
 
 use super::document::{Document, as_table, join};
 use crate::{Error, Result};
@@ -61,9 +61,13 @@ fn as_whole(value: &Value) -> Option<u64> {
     })
 }
 
+/// One value alone is a list too.
+fn as_list(value: &Value) -> &[Value] {
+    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
+}
+
 fn as_words(value: &Value) -> Option<Vec<String>> {
-    let word = |value: &Value| value.as_str().map(str::to_owned);
-    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice).iter().map(word).collect()
+    as_list(value).iter().map(|value| value.as_str().map(str::to_owned)).collect()
 }
 
 fn describe(range: &impl RangeBounds<f64>) -> String {
@@ -210,14 +214,54 @@ impl<'a> Table<'a> {
         }
     }
 
+    pub fn seeds(&mut self, key: &str) -> Vec<u64> {
+        self.take(key, Some(Vec::new()), "a list of whole numbers", |value| {
+            as_list(value).iter().map(as_whole).collect()
+        })
+        .unwrap_or_default()
+    }
+
+    pub fn rates(&mut self, key: &str) -> Vec<f64> {
+        let parse = |value: &Value| {
+            as_list(value).iter().map(|value| as_number(value).filter(|&x| x > 0.0)).collect()
+        };
+        self.take(key, Some(Vec::new()), "a list of numbers above 0", parse).unwrap_or_default()
+    }
+
+    /// Whatever was given, unchecked.
+    pub fn anything(&mut self, key: &str) -> Value {
+        self.take(key, Some(Value::Null), "", |value| Some(value.clone())).unwrap_or_default()
+    }
+
     /// A table within this one. If it is absent, all its keys take their defaults.
     pub fn table<T>(&mut self, key: &str, reader: impl FnOnce(&mut Table) -> T) -> T {
         let given = self.take(key, Some(Map::new()), "a table of `key: value`", as_table);
-        let mut inner = Table::new(self.document, join(&self.path, key), given.unwrap_or_default());
+        let (settings, resolved) = self.nested(key, given.unwrap_or_default(), reader);
+        self.resolved.insert(key.to_owned(), resolved);
+        settings
+    }
+
+    /// A list of tables, which may be absent.
+    pub fn tables<T>(&mut self, key: &str, mut reader: impl FnMut(&mut Table) -> T) -> Vec<T> {
+        let parse = |value: &Value| as_list(value).iter().map(|entry| entry.as_object().cloned()).collect();
+        let given: Vec<_> =
+            self.take(key, Some(Vec::new()), "a list of tables of `key: value`", parse).unwrap_or_default();
+        let read = |(index, given)| self.nested(&format!("{key}.{index}"), given, &mut reader);
+        let (settings, resolved) = given.into_iter().enumerate().map(read).unzip();
+        self.resolved.insert(key.to_owned(), Value::Array(resolved));
+        settings
+    }
+
+    fn nested<T>(
+        &mut self,
+        key: &str,
+        given: Map<String, Value>,
+        reader: impl FnOnce(&mut Table) -> T,
+    ) -> (T, Value) {
+        let mut inner = Table::new(self.document, join(&self.path, key), given);
         let settings = reader(&mut inner);
         inner.check_keys();
         self.faults.append(&mut inner.faults);
-        self.resolved.insert(key.to_owned(), json!(inner.resolved));
-        settings
+        (settings, Value::Object(inner.resolved))
     }
 }

@@ -130,6 +130,13 @@ fn a_mistake_in_an_override_is_reported_with_its_text() {
         ("model.mixers.lola.feature_dim=1e9", "from 1 to 128"),
         ("train.distil=true", "needs a `lola` mixer"),
         ("data={type: mqar, seq_len: 30, pairs: 8}", "seq_len of at least 32"),
+        (
+            "data={type: mqar, test: [{pairs: 17}]}",
+            "`data.test.0.pairs` is 17, which needs a seq_len of at least 68",
+        ),
+        ("data={type: mqar, mixture: [{seq_length: 17}]}", "did you mean `seq_len`"),
+        ("data={type: stack, stacks: 60}", "vocab_size of at least 65"),
+        ("data={type: passkey, seq_len: 8}", "seq_len of at least 9"),
         ("data={type: mqar, vocab_size: 16, pairs: 8}", "vocab_size of at least 18"),
     ];
     for (wrong, expected) in cases {
@@ -152,7 +159,7 @@ fn the_reference_page_lists_every_key() -> Result<()> {
         include_str!("../../docs/config.md"),
         format!("model.pattern=[{}]", MixerConfig::names().join(", ")),
     );
-    for data in ["data=text", "data=mqar", "data=palindrome"] {
+    for data in ["data=text", "data=mqar", "data=palindrome", "data=stack", "data=passkey"] {
         for key in keys(&config("seed: 0", &[data, &pattern])?.resolved) {
             assert!(
                 page.contains(&format!("`{key}`")) || page.contains(&format!(".{key}`")),

@@ -20,6 +20,8 @@ pub struct TrainConfig {
     pub eval_every: usize,
     pub checkpoint_every: usize,
     pub target_accuracy: Option<f64>,
+    /// This many validations in a row without a new lowest loss stop the run.
+    pub patience: Option<usize>,
     /// This many non-finite steps in a row stop the run.
     pub max_skipped_steps: usize,
     /// A model whose weights this one starts from.
@@ -72,6 +74,7 @@ impl TrainConfig {
             target_accuracy: table.optional("target_accuracy", |table, key| {
                 table.number(key, 1.0, (Excluded(0.0), Included(1.0)))
             }),
+            patience: table.optional("patience", |table, key| table.size(key, None, 1..=MAX_STEPS)),
             init_from: table.optional("init_from", Table::path),
             freeze: table.words("freeze", &[]),
             unfreeze: table.words("unfreeze", &[]),

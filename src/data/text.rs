@@ -1,12 +1,13 @@
 //! Text files, joined end to end and cut into windows.
 
+use std::ops::Range;
 use std::path::PathBuf;
 
 use rand::Rng;
 use rand::seq::SliceRandom;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Dataset, Example};
+use super::{Dataset, Example, Examples, Slice};
 use crate::config::{Config, TextConfig};
 use crate::error::require;
 use crate::model::Tokenizer;
@@ -48,32 +49,33 @@ impl Corpus {
         Ok(Self { tokens, bytes: text.len(), name, digest: xxh3_64(&text) })
     }
 
-    /// Up to `length` tokens from `start`, each to predict the next.
-    fn window(&self, start: usize, length: usize) -> Example {
-        let end = (start + length).min(self.tokens.len() - 1);
+    /// Up to `length` tokens from `start`, each to predict the next, all before `end`.
+    fn window(&self, start: usize, length: usize, end: usize) -> Example {
+        let end = (start + length).min(end - 1);
         Example { ids: self.tokens[start..end].to_vec(), targets: self.tokens[start + 1..end + 1].to_vec() }
     }
 
-    /// The windows that predict every token after `start` once, or `limit` of them, evenly spread.
-    pub fn windows(
-        &self,
-        start: usize,
-        length: usize,
-        limit: usize,
-    ) -> impl Iterator<Item = Result<Example>> {
-        let all = (self.tokens.len() - 1 - start).div_ceil(length);
+    /// The windows that predict every token of `part` but its first once, or `limit` of them, evenly spread.
+    pub fn windows(&self, part: Range<usize>, length: usize, limit: usize) -> Examples<'_> {
+        let all = (part.len() - 1).div_ceil(length);
         let count = all.min(limit);
-        (0..count).map(move |index| {
-            Ok(self.window(start + (index as u128 * all as u128 / count as u128) as usize * length, length))
-        })
+        Box::new((0..count).map(move |index| {
+            Ok(self.window(
+                part.start + (index as u128 * all as u128 / count as u128) as usize * length,
+                length,
+                part.end,
+            ))
+        }))
     }
 }
 
-/// Trains on the start of a corpus, and validates on its end.
+/// Trains on the start of a corpus, validates on what follows, and tests on its end.
 pub struct Text {
     corpus: Corpus,
     /// The first token that is held out.
     split: usize,
+    /// The first that is for tests.
+    test_split: usize,
     seq_len: usize,
     validation_examples: usize,
     seed: u64,
@@ -87,7 +89,8 @@ impl Text {
         let corpus = Corpus::read(&text.files, tokenizer, config.model.vocab_size)?;
         let (total, seq_len) = (corpus.tokens.len(), config.data.seq_len);
         let held_out = (total as f64 * text.validation_fraction).round() as usize;
-        let split = total - held_out;
+        let test_split = total - (total as f64 * text.test_fraction).round() as usize;
+        let split = test_split.saturating_sub(held_out);
         require!(
             split > seq_len && held_out >= 2,
             "the corpus is too short: {} has {total} tokens, {split} for training and {held_out} for validation, \
@@ -96,7 +99,7 @@ impl Text {
             seq_len + 1
         );
         let validation_examples = config.data.validation_examples;
-        Ok(Self { corpus, split, seq_len, validation_examples, seed: config.seed, order: None })
+        Ok(Self { corpus, split, test_split, seq_len, validation_examples, seed: config.seed, order: None })
     }
 
     /// An epoch has one window fewer than would fit, which leaves room to shift them all.
@@ -122,13 +125,30 @@ impl Dataset for Text {
             Some((epoch, starts)) if epoch == index / count => (epoch, starts),
             _ => (index / count, self.shuffled(index / count)),
         };
-        let example = self.corpus.window(starts[(index % count) as usize], self.seq_len);
+        let example = self.corpus.window(starts[(index % count) as usize], self.seq_len, self.split);
         self.order = Some((epoch, starts));
         Ok(example)
     }
 
-    fn validation(&self) -> Box<dyn Iterator<Item = Result<Example>> + '_> {
-        Box::new(self.corpus.windows(self.split, self.seq_len, self.validation_examples))
+    fn validation(&self) -> Examples<'_> {
+        self.corpus.windows(self.split..self.test_split, self.seq_len, self.validation_examples)
+    }
+
+    fn tests(&self) -> Result<Vec<Slice<'_>>> {
+        let (part, seq_len) = (self.test_split..self.corpus.tokens.len(), self.seq_len);
+        require!(
+            part.len() >= 2,
+            "the text has no test data; it is the `data.test_fraction` that training holds out"
+        );
+        Ok(vec![Slice {
+            name: format!("length {seq_len}"),
+            seq_len,
+            examples: self.corpus.windows(part, seq_len, self.validation_examples),
+        }])
+    }
+
+    fn training_tokens(&self) -> Box<dyn Iterator<Item = u32> + '_> {
+        Box::new(self.corpus.tokens[..self.split].iter().copied())
     }
 
     fn fingerprint(&self) -> Option<String> {
@@ -143,7 +163,15 @@ mod tests {
     /// Each token is its own position.
     fn counting(total: u32, split: usize, seq_len: usize) -> Text {
         let corpus = Corpus { tokens: (0..total).collect(), bytes: 0, name: String::new(), digest: 0 };
-        Text { corpus, split, seq_len, validation_examples: 1000, seed: 3, order: None }
+        Text {
+            corpus,
+            split,
+            test_split: total as usize,
+            seq_len,
+            validation_examples: 1000,
+            seed: 3,
+            order: None,
+        }
     }
 
     #[test]

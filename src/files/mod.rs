@@ -2,7 +2,7 @@
 
 mod tensors;
 
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
@@ -12,19 +12,26 @@ use crate::error::{refuse, require};
 use crate::{Error, Result};
 pub use tensors::{TensorFile, publish_floats, write_tensors};
 
+pub const LOCK: &str = ".chunkwise.lock";
+
 /// Settings files larger than this are surely something else.
 const SETTINGS_LIMIT: u64 = 1 << 20;
 
 /// A small text file in UTF-8 or UTF-16, with or without a byte-order mark.
 pub fn read_settings(path: &Path) -> Result<String> {
+    read_text(path, SETTINGS_LIMIT)
+}
+
+fn read_text(path: &Path, limit: u64) -> Result<String> {
     let mut bytes = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(SETTINGS_LIMIT + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
         .map_err(Error::reading(path))?;
     require!(
-        bytes.len() as u64 <= SETTINGS_LIMIT,
-        "{} is larger than the 1 MiB allowed for settings",
-        path.display()
+        bytes.len() as u64 <= limit,
+        "{} is larger than the {} MiB allowed",
+        path.display(),
+        limit >> 20
     );
     // Settings start with an ASCII character, so a zero byte gives UTF-16 away, as the YAML standard notes.
     let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
@@ -48,20 +55,55 @@ pub fn read_json<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T> {
     serde_json::from_str(&read_settings(path)?).map_err(Error::reading(path))
 }
 
+/// JSON that a program wrote, which may be larger than settings.
+pub fn read_results<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T> {
+    serde_json::from_str(&read_text(path, 64 * SETTINGS_LIMIT)?).map_err(Error::reading(path))
+}
+
+/// Makes `directory` this process's alone for as long as the file lives. The system lifts the lock however the
+/// process ends.
+pub fn lock(directory: &Path) -> Result<File> {
+    let path = directory.join(LOCK);
+    let lock =
+        fs::create_dir_all(directory).and_then(|()| File::options().create(true).append(true).open(&path));
+    let lock = lock.map_err(cannot_create(directory))?;
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(TryLockError::WouldBlock) => refuse!("{} is in use by another run", directory.display()),
+        Err(TryLockError::Error(cause)) => Err(Error::writing(&path)(cause)),
+    }
+}
+
+pub fn cannot_create(directory: &Path) -> impl Fn(io::Error) -> Error {
+    move |cause| match cause.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::writing(directory)(cause),
+        _ => Error::Input(format!("cannot use {} as a directory: {cause}", directory.display())),
+    }
+}
+
 /// Has `make` build a file or directory beside `path`, then flushes it to disk and renames it into place.
 pub fn publish(path: &Path, make: impl FnOnce(&Path) -> io::Result<()>) -> Result<()> {
-    let aside = aside(path);
+    try_publish(path, |aside| make(aside).map_err(Error::writing(path)))
+}
+
+/// The same, where `make` can fail for other reasons than writing.
+pub fn try_publish(path: &Path, make: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
+    let (aside, failed) = (aside(path), Error::writing(path));
     let outcome = discard(&aside)
+        .map_err(&failed)
         .and_then(|()| make(&aside))
-        .and_then(|()| flush(&aside))
-        .and_then(|()| fs::rename(&aside, path));
+        .and_then(|()| flush(&aside).and_then(|()| fs::rename(&aside, path)).map_err(&failed));
     if outcome.is_err() {
         // The first failure is the one to report, and what stays behind is never read.
         discard(&aside).ok();
     }
     // Not every file system can flush a directory. The rename is atomic without that.
     File::open(parent(path)).and_then(|directory| directory.sync_all()).ok();
-    outcome.map_err(Error::writing(path))
+    outcome
+}
+
+pub fn publish_json(path: &Path, value: &impl serde::Serialize) -> Result<()> {
+    publish(path, |aside| fs::write(aside, serde_json::to_string_pretty(value)? + "\n"))
 }
 
 pub fn publish_text(path: &Path, text: &str) -> Result<()> {

@@ -36,6 +36,14 @@ pub struct Progress {
     pub step: usize,
     /// The data position: how many training examples have been drawn.
     pub examples: u64,
+    /// How many tokens those had. Where it is absent, all examples had the same length.
+    #[serde(default)]
+    pub tokens: u64,
+    /// The lowest validation loss so far, and how many validations have followed it.
+    #[serde(default)]
+    pub best_val_loss: Option<f64>,
+    #[serde(default)]
+    pub validations_since_best: usize,
     /// How many steps were not applied, in all and most recently.
     pub skipped_steps: usize,
     pub skipped_in_a_row: usize,

@@ -7,7 +7,7 @@ use crate::config::{MixerConfig, ModelConfig};
 use crate::layers::{
     self, Cache, Call, Declare, Mixer, Purpose, Stream, SwiGlu, Weight, WeightSpec, Weights,
 };
-use crate::ops::{self, Score, Segments, Tape, Value};
+use crate::ops::{self, CrossEntropy, Score, Segments, Tape, Value};
 use crate::{Result, Runtime, backend, random};
 
 /// Sequences of tokens, each position with the token to predict there or [`ops::UNSCORED`].
@@ -193,8 +193,12 @@ impl Network {
         ops::logits(hidden, w[self.head].detached())
     }
 
-    pub fn score(&self, weights: &[Tensor], batch: &Batch) -> Result<Score> {
-        Ok(self.learn(weights, &vec![false; weights.len()], batch, Purpose::Predict)?.score)
+    pub fn score(&self, w: &Weights, batch: &Batch) -> Result<CrossEntropy> {
+        ops::cross_entropy(
+            &self.hidden(w, &batch.ids, &batch.segments, &mut [])?,
+            &w[self.head],
+            &batch.targets,
+        )
     }
 
     /// Scores a batch, and finds the gradient of each weight that is `trained`.
@@ -211,7 +215,7 @@ impl Network {
         };
         let w = Weights(weights.iter().zip(trained).map(track).collect());
         let mut call = Call::new(&w, &batch.segments, purpose);
-        let (score, mut seeds) =
+        let CrossEntropy { score, mut seeds, .. } =
             ops::cross_entropy(&self.pass(&mut call, &batch.ids, &mut [])?, &w[self.head], &batch.targets)?;
         let (Call { losses, loads, .. }, mut own_loss) = (call, None);
         for loss in losses {

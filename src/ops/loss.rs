@@ -51,9 +51,16 @@ impl std::ops::AddAssign for Score {
     }
 }
 
-/// Scores the logits `x head^T` against `targets`. In training, it also gives the gradients of the summed
-/// loss, as the seeds of a backward pass.
-pub fn cross_entropy(x: &Value, head: &Value, targets: &[u32]) -> Result<(Score, Vec<(Value, Tensor)>)> {
+pub struct CrossEntropy {
+    pub score: Score,
+    /// For each scored position, its loss and whether it is a hit.
+    pub rows: Tensor,
+    /// In training, the gradients of the summed loss, to start a backward pass.
+    pub seeds: Vec<(Value, Tensor)>,
+}
+
+/// Scores the logits `x head^T` against `targets`.
+pub fn cross_entropy(x: &Value, head: &Value, targets: &[u32]) -> Result<CrossEntropy> {
     let (vocabulary, width) = head.detached().dims2()?;
     require!(
         x.dims() == [targets.len(), width],
@@ -82,10 +89,15 @@ pub fn cross_entropy(x: &Value, head: &Value, targets: &[u32]) -> Result<(Score,
             dx.push(backend.matmul(&[(d_logits, weight.clone())], None, dtype)?);
         }
     }
-    let totals = backend.totals(&backend.concat(&scores, 0)?)?;
+    let rows = backend.concat(&scores, 0)?;
+    let totals = backend.totals(&rows)?;
     let seeds = match dw {
         Some(dw) => vec![(x, backend.concat(&dx, 0)?), (head.clone(), dw)],
         None => Vec::new(),
     };
-    Ok((Score { nats: totals[0], hits: totals[1] as usize, tokens: scored.len() }, seeds))
+    Ok(CrossEntropy {
+        score: Score { nats: totals[0], hits: totals[1] as usize, tokens: scored.len() },
+        rows,
+        seeds,
+    })
 }

@@ -24,7 +24,7 @@ pub use crate::backend::{
 pub use compose::{compose, compose_all, constant, constant_of};
 pub use layout::{cast, concat, embedding, gather, pieces, repeat_heads, split, unaffected_by, widen};
 pub use linear::{grouped_linear, grouped_linears, linear, linear_onto, linears, logits, project_heads};
-pub use loss::{Score, UNSCORED, cross_entropy, logits_held};
+pub use loss::{CrossEntropy, Score, UNSCORED, cross_entropy, logits_held};
 pub use tape::{Tape, Value};
 
 /// Runs a fused op, and returns all its outputs.

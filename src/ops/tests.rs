@@ -26,7 +26,7 @@ fn sliced_cross_entropy_equals_the_loss_of_whole_logits() -> Result<()> {
         let tape = Tape::default();
         let (input, weight) =
             (tape.track(runtime.place("x", &x.detach())?), tape.track(runtime.place_weight(&head.detach())?));
-        let (score, seeds) = cross_entropy(&input, &weight, &targets)?;
+        let CrossEntropy { score, seeds, .. } = cross_entropy(&input, &weight, &targets)?;
         assert!((score.nats / scalar(&want) - 1.0).abs() < tolerance(&runtime, 1e-6, 1e-3), "{runtime}");
         let hits = targets.iter().zip(&best).filter(|(a, b)| a == b).count();
         assert!(

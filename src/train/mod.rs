@@ -19,7 +19,7 @@ use crate::data::{self, Dataset};
 use crate::layers::Purpose;
 use crate::model::{Lesson, Network, checkpoint};
 use crate::{Error, Result, Runtime, backend, eval, memory};
-pub use run_directory::Destination;
+pub use run_directory::{Destination, METRICS};
 use run_directory::{Metrics, RunDirectory};
 use selection::Selection;
 use state::State;
@@ -66,6 +66,8 @@ pub enum Outcome {
     Finished,
     /// Validation reached `train.target_accuracy`.
     TargetReached,
+    /// The validation loss did not fall for `train.patience` validations.
+    Stalled,
     /// The caller stopped it.
     Interrupted,
 }
@@ -168,10 +170,10 @@ impl Trainer {
     pub fn run(mut self, mut observer: impl FnMut(&Step) -> ControlFlow<()>) -> Result<Summary> {
         let (train, mut pace, mut interrupted) = (self.config.train.clone(), Pace::default(), false);
         while self.ending().is_none() && !interrupted {
-            let start = Instant::now();
+            let (start, before) = (Instant::now(), self.state.progress.tokens);
             let mut step = self.step()?;
             self.network.runtime.device.synchronize()?;
-            pace.add(start.elapsed());
+            pace.add(step.tokens - before, start.elapsed());
             if step.step % train.eval_every == 0 || step.step == train.steps {
                 (step.val_loss, step.val_accuracy) = Some(self.validate()?).unzip();
             }
@@ -203,22 +205,20 @@ impl Trainer {
             train_loss: progress.train_loss,
             val_loss: progress.val_loss,
             val_accuracy: progress.val_accuracy,
-            tokens_per_s: pace
-                .steps_per_s()
-                .and_then(|rate| self.network.runtime.pace(rate * self.tokens_per_step() as f64)),
+            tokens_per_s: pace.tokens_per_s().and_then(|pace| self.network.runtime.pace(pace)),
             peak_memory_bytes: memory::peak(),
         })
-    }
-
-    fn tokens_per_step(&self) -> usize {
-        self.config.train.batch_size * self.config.train.grad_accumulation * self.config.data.seq_len
     }
 
     fn ending(&self) -> Option<Outcome> {
         let (progress, train) = (&self.state.progress, &self.config.train);
         match progress.val_accuracy.zip(train.target_accuracy) {
             Some((accuracy, target)) if accuracy >= target => Some(Outcome::TargetReached),
-            _ => (progress.step >= train.steps).then_some(Outcome::Finished),
+            _ if progress.step >= train.steps => Some(Outcome::Finished),
+            _ => train
+                .patience
+                .filter(|&patience| progress.validations_since_best >= patience)
+                .map(|_| Outcome::Stalled),
         }
     }
 
@@ -247,7 +247,7 @@ impl Trainer {
         }
         Ok(Step {
             step: progress.step,
-            tokens: progress.examples.saturating_mul(self.config.data.seq_len as u64),
+            tokens: progress.tokens,
             lr,
             train_loss: score.loss(),
             train_accuracy: score.accuracy(),
@@ -279,6 +279,7 @@ impl Trainer {
             let batch = data::batch(
                 (first..self.state.progress.examples).map(|index| self.dataset.training_example(index)),
             )?;
+            self.state.progress.tokens += batch.ids.len() as u64;
             total = self.network.learn(&self.state.weights, &self.trained.0, &batch, purpose)?.plus(total)?;
         }
         Ok(total)
@@ -291,9 +292,14 @@ impl Trainer {
             &self.state.weights,
             self.config.data.seq_len,
             self.dataset.validation(),
+            |_, _| Ok(()),
         )?;
         let (result, progress) = ((score.loss(), score.accuracy()), &mut self.state.progress);
         (progress.val_loss, progress.val_accuracy) = score.nats.is_finite().then_some(result).unzip();
+        progress.validations_since_best += 1;
+        if score.loss() < progress.best_val_loss.unwrap_or(f64::INFINITY) {
+            (progress.best_val_loss, progress.validations_since_best) = (progress.val_loss, 0);
+        }
         Ok(result)
     }
 
@@ -314,7 +320,7 @@ impl Trainer {
     }
 }
 
-fn check_memory(config: &Config, network: &Network) -> Result<()> {
+pub fn check_memory(config: &Config, network: &Network) -> Result<()> {
     let (train, seq_len) = (&config.train, config.data.seq_len);
     // The weights, their two moments, their gradients, and the sum of those when accumulating.
     // Below f32, the rounded weights too.
@@ -343,16 +349,18 @@ fn norm(tensors: &[Tensor]) -> Result<f64> {
 #[derive(Default)]
 struct Pace {
     steps: usize,
+    tokens: u64,
     time: Duration,
 }
 
 impl Pace {
-    fn add(&mut self, time: Duration) {
+    fn add(&mut self, tokens: u64, time: Duration) {
         self.steps += 1;
-        self.time = if self.steps <= 2 { time } else { self.time + time };
+        (self.tokens, self.time) =
+            if self.steps <= 2 { (tokens, time) } else { (self.tokens + tokens, self.time + time) };
     }
 
-    fn steps_per_s(&self) -> Option<f64> {
-        (self.steps > 0).then(|| (self.steps - 1).max(1) as f64 / self.time.as_secs_f64())
+    fn tokens_per_s(&self) -> Option<f64> {
+        (self.steps > 0).then(|| self.tokens as f64 / self.time.as_secs_f64())
     }
 }

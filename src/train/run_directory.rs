@@ -1,17 +1,17 @@
 //! A run's directory: who may write to it, and its log of metrics.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 
 use super::Step;
 use crate::config::Config;
 use crate::error::{refuse, require};
+use crate::files::{self, LOCK, cannot_create};
 use crate::model::checkpoint::{self, CHECKPOINTS, CONFIG};
-use crate::{Error, Result, files};
+use crate::{Error, Result};
 
-const METRICS: &str = "metrics.jsonl";
-const LOCK: &str = ".chunkwise.lock";
+pub const METRICS: &str = "metrics.jsonl";
 
 /// Where a run is kept.
 #[derive(Clone, Debug)]
@@ -25,7 +25,7 @@ pub enum Destination {
     Resume(PathBuf),
 }
 
-/// A directory that this process alone writes to. The system lifts the lock however the process ends.
+/// A directory that this process alone writes to.
 pub struct RunDirectory {
     pub path: PathBuf,
     _lock: File,
@@ -39,7 +39,6 @@ impl RunDirectory {
                 if !path.join(LOCK).exists() {
                     refuse_if_used(path)?;
                 }
-                fs::create_dir_all(path).map_err(cannot_create(path))?;
                 let run = Self::lock(path)?;
                 refuse_if_used(path).map(|()| run)
             }
@@ -53,13 +52,7 @@ impl RunDirectory {
     }
 
     fn lock(path: &Path) -> Result<Self> {
-        let lock =
-            File::options().create(true).append(true).open(path.join(LOCK)).map_err(cannot_create(path))?;
-        match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),
-            Err(TryLockError::WouldBlock) => refuse!("{} is in use by another run", path.display()),
-            Err(TryLockError::Error(cause)) => Err(Error::writing(&path.join(LOCK))(cause)),
-        }
+        Ok(Self { path: path.to_owned(), _lock: files::lock(path)? })
     }
 
     /// Records the config, and opens the log, without what it held of steps after `step`.
@@ -71,13 +64,6 @@ impl RunDirectory {
         let path = self.path.join(METRICS);
         let file = open_log(&path, step).map_err(Error::writing(&path))?;
         Ok(Metrics { file, path })
-    }
-}
-
-fn cannot_create(path: &Path) -> impl Fn(io::Error) -> Error {
-    move |cause| match cause.kind() {
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::writing(path)(cause),
-        _ => Error::Input(format!("cannot use {} as a run directory: {cause}", path.display())),
     }
 }
 

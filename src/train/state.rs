@@ -15,7 +15,8 @@ use crate::model::{self, Network, WeightFile};
 use crate::{Result, files};
 
 /// The keys that a resumed run may change. The corpus may move, as long as its content is the same.
-const MAY_CHANGE: [&str; 7] = [
+const MAY_CHANGE: [&str; 8] = [
+    "train.patience",
     "train.steps",
     "train.eval_every",
     "train.checkpoint_every",
@@ -76,6 +77,10 @@ impl State {
         let Manifest { data_fingerprint, mut progress, .. } = manifest;
         if check_same_recipe(config, folder)?.data.validation_examples != config.data.validation_examples {
             (progress.val_loss, progress.val_accuracy) = (None, None);
+            (progress.best_val_loss, progress.validations_since_best) = (None, 0);
+        }
+        if progress.tokens == 0 {
+            progress.tokens = progress.examples.saturating_mul(config.data.seq_len as u64);
         }
         let step = progress.step;
         require!(

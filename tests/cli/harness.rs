@@ -74,7 +74,7 @@ impl Scratch {
     /// Copies the files of a directory.
     pub fn copy_in(&self, from: &Path, to: &str) {
         fs::create_dir_all(self.path(to)).unwrap();
-        for entry in fs::read_dir(from).unwrap().flatten() {
+        for entry in fs::read_dir(from).unwrap().flatten().filter(|entry| entry.path().is_file()) {
             fs::write(self.path(to).join(entry.file_name()), fs::read(entry.path()).unwrap()).unwrap();
         }
     }

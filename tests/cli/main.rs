@@ -9,4 +9,5 @@ mod outside_answers;
 mod refusals;
 #[cfg(unix)]
 mod survival;
+mod sweeps;
 mod training;

@@ -35,7 +35,7 @@ fn bad_settings_and_data_are_refused_before_a_directory_is_made() {
         scratch.refuses(&format!("train {arguments} --out run"), cause);
         assert!(!scratch.path("run").exists(), "{arguments}");
     }
-    scratch.refuses("train text.yaml --out corpus.txt", "cannot use corpus.txt as a run directory");
+    scratch.refuses("train text.yaml --out corpus.txt", "cannot use corpus.txt as a directory");
     assert_fails(
         &scratch.command("train text.yaml").env("CHUNKWISE_SIMD", "mmx").output().unwrap(),
         2,

@@ -6,7 +6,9 @@ use super::Cuda;
 use super::launch::{Grid, args, c_type, out};
 use super::tiles::{HeadsArg, SIDE, Spans, Tiles, WARP};
 use crate::Result;
-use crate::backend::{ALWAYS_WIDE, Decay, Forward, Heads, Kernel, Layout, Operands, Pass, Recurrence, RecurrenceInputs, Write};
+use crate::backend::{
+    ALWAYS_WIDE, Decay, Forward, Heads, Kernel, Layout, Operands, Pass, Recurrence, RecurrenceInputs, Write,
+};
 
 /// The kernels, grids and workspaces of one call.
 struct Plan<'a> {
@@ -130,7 +132,9 @@ fn outruns_bf16(op: &Recurrence, inputs: &RecurrenceInputs) -> bool {
 
 impl Cuda {
     fn converted(&self, inputs: &RecurrenceInputs, dtype: DType) -> Result<RecurrenceInputs> {
-        Recurrence::map(inputs, |name, x| self.cast(x, if ALWAYS_WIDE.contains(&name) { DType::F32 } else { dtype }))
+        Recurrence::map(inputs, |name, x| {
+            self.cast(x, if ALWAYS_WIDE.contains(&name) { DType::F32 } else { dtype })
+        })
     }
 }
 
@@ -211,7 +215,10 @@ impl Kernel<Recurrence> for Cuda {
     ) -> Result<RecurrenceInputs> {
         if outruns_bf16(op, inputs) {
             let upstream = upstream.iter().map(|dy| self.cast(dy, DType::F32)).collect::<Result<Vec<_>>>()?;
-            return self.converted(&self.backward(op, &self.converted(inputs, DType::F32)?, saved, &upstream)?, DType::BF16);
+            return self.converted(
+                &self.backward(op, &self.converted(inputs, DType::F32)?, saved, &upstream)?,
+                DType::BF16,
+            );
         }
         let (RecurrenceInputs { q, k, v, g, beta, h0 }, plan) = (inputs, Plan::new(self, op, inputs)?);
         let (prepared, factors, states, errors) = (&saved[0], &saved[1], &saved[2], &saved.get(3).cloned());

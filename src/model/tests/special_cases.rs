@@ -13,9 +13,11 @@ impl Subject {
     fn set(&mut self, suffix: &str, change: impl Fn(&Tensor) -> candle_core::Result<Tensor>) -> Result<()> {
         let chosen =
             self.network.specs.iter().zip(&mut self.weights).filter(|(spec, _)| spec.name.ends_with(suffix));
-        let changed = chosen
-            .map(|(_, weight)| Ok(*weight = self.network.runtime.place_weight(&change(&on_host(weight))?)?));
-        assert!(!changed.collect::<Result<Vec<()>>>()?.is_empty(), "no weight is called {suffix}");
+        let chosen: Vec<&mut Tensor> = chosen.map(|(_, weight)| weight).collect();
+        assert!(!chosen.is_empty(), "no weight is called {suffix}");
+        for weight in chosen {
+            *weight = self.network.runtime.place_weight(&change(&on_host(weight))?)?;
+        }
         Ok(())
     }
 

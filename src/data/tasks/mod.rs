@@ -1,0 +1,89 @@
+//! Recall tasks, generated on the fly.
+//!
+//! An example's own hash decides which stream it belongs to. So the streams share no example, even for a
+//! task so small that separate random generators would meet.
+
+mod generators;
+#[cfg(test)]
+mod tests;
+
+use rand::seq::IndexedRandom;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{Dataset, Example, Examples, Slice, Stream};
+use crate::config::{Setting, TaskConfig};
+use crate::error::refuse;
+use crate::{Error, Result, random};
+
+/// Of this many examples, one is for validation and one for tests.
+const SHARES: u64 = 8;
+
+pub struct Synthetic {
+    pub task: TaskConfig,
+    pub vocab_size: usize,
+    /// How many examples validation and each test slice have.
+    pub held_out: u64,
+    pub seed: u64,
+}
+
+fn stream_of(example: &Example) -> Stream {
+    let bytes: Vec<u8> = example.ids.iter().flat_map(|id| id.to_le_bytes()).collect();
+    match xxh3_64(&bytes) % SHARES {
+        0 => Stream::Validation,
+        1 => Stream::Test,
+        _ => Stream::Training,
+    }
+}
+
+impl Synthetic {
+    fn example(&self, stream: Stream, setting: Setting, index: u64) -> Result<Example> {
+        let purpose = match stream {
+            Stream::Training => "training",
+            Stream::Validation => "validation",
+            Stream::Test => "test",
+        };
+        let mut random = random::stream(self.seed, purpose, index);
+        for _ in 0..100 * SHARES {
+            let example = generators::generate(setting, self.vocab_size, &mut random)?;
+            if stream_of(&example) == stream {
+                return Ok(example);
+            }
+        }
+        refuse!(
+            "the task has too few different examples to hold some out; raise `data.vocab_size` or `data.seq_len`"
+        )
+    }
+
+    fn mixed(&self, stream: Stream, index: u64) -> Result<Example> {
+        let part = self
+            .task
+            .mixture
+            .choose_weighted(&mut random::stream(self.seed, "mixture", index), |(_, weight)| *weight);
+        self.example(
+            stream,
+            part.map_err(|cause| Error::Input(format!("cannot draw from the mixture: {cause}")))?.0,
+            index,
+        )
+    }
+}
+
+impl Dataset for Synthetic {
+    fn training_example(&mut self, index: u64) -> Result<Example> {
+        self.mixed(Stream::Training, index)
+    }
+
+    fn validation(&self) -> Examples<'_> {
+        Box::new((0..self.held_out).map(|index| self.mixed(Stream::Validation, index)))
+    }
+
+    fn tests(&self) -> Result<Vec<Slice<'_>>> {
+        let slice = |&setting: &Setting| Slice {
+            name: setting.to_string(),
+            seq_len: setting.seq_len,
+            examples: Box::new(
+                (0..self.held_out).map(move |index| self.example(Stream::Test, setting, index)),
+            ),
+        };
+        Ok(self.task.tests.iter().map(slice).collect())
+    }
+}

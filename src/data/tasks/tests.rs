@@ -1,0 +1,135 @@
+//! Solvers that see nothing but the input, and the statistics of the generators.
+
+use std::collections::{HashMap, HashSet};
+
+use super::*;
+use crate::data;
+use crate::ops::UNSCORED;
+use crate::testing::config;
+
+fn open(settings: &str) -> Result<Box<dyn Dataset>> {
+    let config = config(&format!("data: {{{settings}}}"), &[])?;
+    data::open(&config, &data::tokenizer(&config))
+}
+
+fn training(settings: &str, count: u64) -> Result<Vec<Example>> {
+    let mut dataset = open(settings)?;
+    (0..count).map(|index| dataset.training_example(index)).collect()
+}
+
+/// `solve` gives each scored position and its answer.
+fn check(task: &str, sizes: &[&str], solve: impl Fn(&[u32]) -> Vec<(usize, u32)>) -> Result<()> {
+    for size in sizes {
+        for Example { ids, targets, .. } in training(&format!("type: {task}, {size}"), 200)? {
+            let labels: Vec<(usize, u32)> =
+                targets.into_iter().enumerate().filter(|&(_, target)| target != UNSCORED).collect();
+            assert!(!labels.is_empty() && solve(&ids) == labels, "{size}: {ids:?} has {labels:?}");
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn mqar_is_solved_by_a_table_of_its_pairs() -> Result<()> {
+    for pairs in [1, 8] {
+        let sizes = [
+            "seq_len: 64",
+            "seq_len: 33, vocab_size: 19",
+            "seq_len: 200, vocab_size: 18, filler: random, power: 1",
+        ];
+        check(&format!("mqar, pairs: {pairs}"), &sizes, |ids| {
+            let table: HashMap<u32, u32> = ids.chunks(2).take(pairs).map(|pair| (pair[0], pair[1])).collect();
+            assert_eq!(table.values().collect::<HashSet<_>>().len(), pairs);
+            assert!(table.keys().min() > Some(&0) && table.keys().max() < table.values().min());
+            let answers: Vec<_> =
+                (2 * pairs..ids.len()).filter_map(|at| Some((at, *table.get(&ids[at])?))).collect();
+            assert!(answers.len() == pairs && answers.iter().all(|(at, _)| at % 2 == 0));
+            answers
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_palindrome_is_solved_by_its_mirror_image() -> Result<()> {
+    check("palindrome", &["seq_len: 4", "seq_len: 9", "seq_len: 64, vocab_size: 3"], |ids| {
+        let middle = ids.iter().position(|&id| id == 0).unwrap();
+        (1..middle).map(|distance| (middle + distance, ids[middle - distance - 1])).collect()
+    })
+}
+
+#[test]
+fn the_stack_task_is_solved_by_stacks() -> Result<()> {
+    check(
+        "stack",
+        &[
+            "seq_len: 6",
+            "seq_len: 100, stacks: 1, vocab_size: 6",
+            "seq_len: 512, stacks: 64, vocab_size: 128",
+        ],
+        |ids| {
+            let (mut stacks, mut answers) = (HashMap::<u32, Vec<u32>>::new(), Vec::new());
+            for (index, triple) in ids.chunks_exact(3).enumerate() {
+                match (triple[0], stacks.entry(triple[1]).or_default()) {
+                    (1, stack) => stack.push(triple[2]),
+                    (_, stack) => answers.push((3 * index + 1, stack.pop().unwrap())),
+                }
+            }
+            answers
+        },
+    )
+}
+
+#[test]
+fn a_passkey_is_solved_by_finding_its_mark() -> Result<()> {
+    check("passkey", &["seq_len: 9", "seq_len: 300", "seq_len: 30, key_length: 1, vocab_size: 6"], |ids| {
+        let [mark, question] = [0, 1].map(|token| ids.iter().position(|&id| id == token).unwrap());
+        (question..ids.len()).zip(ids[mark + 1..].iter().copied()).collect()
+    })
+}
+
+/// Pearson's test, with one pair so that the slots are drawn independently.
+#[test]
+fn mqar_slots_follow_their_power_law() -> Result<()> {
+    const COUNT: u64 = 20_000;
+    let misfit = |power: f64, assumed: f64| -> Result<f64> {
+        let mut seen = [0.0; 31];
+        for example in training(&format!("type: mqar, pairs: 1, vocab_size: 4096, power: {power}"), COUNT)? {
+            seen[example.targets.iter().position(|&target| target != UNSCORED).unwrap() / 2 - 1] += 1.0;
+        }
+        let weights: Vec<f64> = (1..=31).map(|slot| f64::from(slot).powf(assumed - 1.0)).collect();
+        let expected = weights.iter().map(|weight| COUNT as f64 * weight / weights.iter().sum::<f64>());
+        Ok(expected.zip(seen).map(|(expected, seen)| (seen - expected).powi(2) / expected).sum())
+    };
+    // With 30 degrees of freedom, one fit in a thousand is worse than this.
+    const LIMIT: f64 = 59.7;
+    assert!(misfit(0.01, 0.01)? < LIMIT && misfit(0.7, 0.7)? < LIMIT && misfit(0.01, 0.1)? > LIMIT);
+    Ok(())
+}
+
+#[test]
+fn a_mixture_keeps_its_weights_and_test_slices_may_be_longer() -> Result<()> {
+    let settings = "type: mqar, pairs: 2, mixture: [{seq_len: 16, weight: 3}, {seq_len: 32, pairs: 8}], test: [{seq_len: 500}]";
+    let size = |example: Example| {
+        (example.ids.len(), example.targets.iter().filter(|&&target| target != UNSCORED).count())
+    };
+    let sizes: Vec<_> = training(settings, 2000)?.into_iter().map(size).collect();
+    let [short, long] = [(16, 2), (32, 8)].map(|wanted| sizes.iter().filter(|&&size| size == wanted).count());
+    assert!(short + long == 2000 && short.abs_diff(1500) < 70, "{short} and {long}");
+    assert_eq!(open(settings)?.tests()?[0].examples.next().transpose()?.map(size), Some((500, 2)));
+    Ok(())
+}
+
+#[test]
+fn even_a_tiny_task_shares_no_example_between_its_streams() -> Result<()> {
+    let settings = "type: palindrome, vocab_size: 5, seq_len: 6, validation_examples: 300";
+    let dataset = open(settings)?;
+    let streams: [HashSet<Example>; 3] = [
+        training(settings, 2000)?.into_iter().collect(),
+        dataset.validation().collect::<Result<_>>()?,
+        dataset.tests()?.remove(0).examples.collect::<Result<_>>()?,
+    ];
+    assert_eq!(streams.iter().map(HashSet::len).sum::<usize>(), 4 * 4 * 4);
+    assert_eq!(streams.iter().flatten().collect::<HashSet<_>>().len(), 4 * 4 * 4);
+    Ok(())
+}

@@ -1,0 +1,102 @@
+//! Scoring a text file, and saying where the loss lies: in recall or elsewhere, and early or late.
+
+use std::collections::{HashMap, HashSet};
+use std::path::Path;
+
+use super::{Evaluation, Part};
+use crate::Result;
+use crate::data::{self, Corpus};
+use crate::error::require;
+use crate::model::Model;
+use crate::ops::Score;
+
+/// Zoology takes a pair that is more frequent than this in training to be memorised, and not recalled.
+const RARE: usize = 1250;
+/// How much of the training corpus is searched for pairs.
+const COUNTED_TOKENS: usize = 100_000_000;
+
+type Pair = (u32, u32);
+
+impl Model {
+    /// Scores every token of a text file but the first, in separate windows of the config's `data.seq_len`.
+    ///
+    /// # Errors
+    /// If the file cannot be read or has fewer than two tokens, or the model has no text tokenizer.
+    pub fn evaluate_text(&self, path: &Path) -> Result<Evaluation> {
+        let corpus = Corpus::read(&[path.to_owned()], &self.tokenizer, self.config.model.vocab_size)?;
+        let count = corpus.tokens.len();
+        require!(count >= 2, "{} is too short: it has {count} tokens, and scoring needs 2", corpus.name);
+        let seq_len = self.config.data.seq_len.min(count - 1);
+        let (mut by_position, mut repeated, mut other) =
+            (vec![Score::default(); range_of(seq_len) + 1], HashMap::<Pair, Score>::new(), Score::default());
+        let total = self.score(seq_len, corpus.windows(0..count, seq_len, usize::MAX), |batch, rows| {
+            let rows = rows.to_vec2::<f32>()?;
+            for window in batch.segments.iter() {
+                let mut seen = HashSet::new();
+                for (context, row) in (1..).zip(window) {
+                    let (pair, score) = (
+                        (batch.ids[row], batch.targets[row]),
+                        Score { nats: rows[row][0].into(), hits: rows[row][1] as usize, tokens: 1 },
+                    );
+                    by_position[range_of(context)] += score;
+                    *if seen.insert(pair) { &mut other } else { repeated.entry(pair).or_default() } += score;
+                }
+            }
+            Ok(())
+        })?;
+
+        let (frequencies, mut hits, mut repeated) =
+            (self.frequencies(repeated.keys()), Score::default(), Vec::from_iter(repeated));
+        repeated.sort_by_key(|(pair, _)| *pair);
+        for (pair, score) in repeated {
+            *if frequencies.as_ref().is_some_and(|counts| counts[&pair] > RARE) {
+                &mut other
+            } else {
+                &mut hits
+            } += score;
+        }
+        let position = |(range, score): (usize, Score)| {
+            let (first, last) = ((1 << range) / 2 + 1, seq_len.min(1 << range));
+            Part::new(
+                if first == last {
+                    format!("position {last}")
+                } else {
+                    format!("positions {first} to {last}")
+                },
+                last,
+                score,
+            )
+        };
+        Ok(Evaluation {
+            recall_hits: Some(Part::new("recall hits", seq_len, hits)),
+            other_tokens: Some(Part::new("other tokens", seq_len, other)),
+            counted_training_pairs: Some(frequencies.is_some()),
+            by_position: by_position.into_iter().enumerate().map(position).collect(),
+            ..Evaluation::new(
+                total,
+                Some(corpus.bytes.saturating_sub(self.tokenizer.bytes_of(corpus.tokens[0])?).max(1)),
+            )?
+        })
+    }
+
+    /// How often each of `pairs` is in the training corpus, if that can be read.
+    fn frequencies<'a>(&self, pairs: impl Iterator<Item = &'a Pair>) -> Option<HashMap<Pair, usize>> {
+        let mut config = self.config.clone();
+        // The window may have been made longer than the corpus.
+        config.data.seq_len = 1;
+        let (dataset, mut counts) = (
+            data::open(&config, &self.tokenizer).ok()?,
+            pairs.map(|&pair| (pair, 0)).collect::<HashMap<_, _>>(),
+        );
+        dataset.training_tokens().take(COUNTED_TOKENS).reduce(|before, token| {
+            counts.entry((before, token)).and_modify(|count| *count += 1);
+            token
+        })?;
+        Some(counts)
+    }
+}
+
+/// The ranges are 1, 2, 3 to 4, 5 to 8, and so on.
+fn range_of(context: usize) -> usize {
+    context.next_power_of_two().ilog2() as usize
+}

@@ -1,0 +1,77 @@
+//! Runs, from their logs.
+
+use std::io::BufRead;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+
+use super::plot::{Plot, Scale};
+use super::table::{Entry, Table};
+use super::{Section, name_of};
+use crate::train::METRICS;
+use crate::{Error, Result};
+
+#[derive(Deserialize)]
+pub struct Line {
+    step: usize,
+    tokens: Option<f64>,
+    train_loss: Option<f64>,
+    val_loss: Option<f64>,
+    val_accuracy: Option<f64>,
+}
+
+/// The log of a run. A last line that is still being written is left out.
+pub fn read(run: &Path) -> Result<Vec<Line>> {
+    let (path, mut lines, mut text) = (run.join(METRICS), Vec::new(), Vec::new());
+    let mut file = std::io::BufReader::new(std::fs::File::open(&path).map_err(Error::reading(&path))?);
+    while file.read_until(b'\n', &mut text).map_err(Error::reading(&path))? > 0 && text.ends_with(b"\n") {
+        if !text.trim_ascii().is_empty() {
+            let damaged =
+                |cause| Error::Input(format!("{}, line {}: {cause}", path.display(), lines.len() + 1));
+            lines.push(serde_json::from_slice(&text).map_err(damaged)?);
+        }
+        text.clear();
+    }
+    Ok(lines)
+}
+
+/// Loss and accuracy against steps. `context` ends their titles.
+pub fn curves(logs: &[(String, Vec<Line>)], context: &str) -> [Plot; 3] {
+    let plot = |kind, title: &str, y, measure: fn(&Line) -> Option<f64>| {
+        let points =
+            |log: &[Line]| log.iter().filter_map(|line| Some((line.step as f64, measure(line)?))).collect();
+        let series = logs.iter().map(|(name, log)| (name.clone(), points(log))).collect();
+        Plot { kind, title: format!("{title}{context}"), x: ("step", Scale::Linear), y, series }
+    };
+    [
+        plot("loss", "Training loss", ("nats a token", Scale::Linear), |line| line.train_loss),
+        plot("validation-loss", "Validation loss", ("nats a token", Scale::Linear), |line| line.val_loss),
+        plot("accuracy", "Validation accuracy", ("accuracy, %", Scale::Share), |line| line.val_accuracy),
+    ]
+}
+
+pub fn section(runs: &[PathBuf]) -> Result<Section> {
+    let name = |run: &PathBuf| match runs.iter().filter(|other| name_of(other) == name_of(run)).count() {
+        1 => name_of(run),
+        _ => run.to_string_lossy().into(),
+    };
+    let logs = runs.iter().map(|run| Ok((name(run), read(run)?))).collect::<Result<Vec<_>>>()?;
+    let row = |(name, log): &(String, Vec<Line>)| {
+        let latest = |measure: fn(&Line) -> Option<f64>| log.iter().rev().find_map(measure);
+        let entries = [
+            ("run", Entry::Text(name.clone())),
+            ("steps", Entry::count(log.last().map_or(0, |line| line.step))),
+            ("tokens", Entry::Number(latest(|line| line.tokens), 0)),
+            ("train loss", Entry::Number(latest(|line| line.train_loss), 4)),
+            ("validation loss", Entry::Number(latest(|line| line.val_loss), 4)),
+            ("validation %", Entry::percent(latest(|line| line.val_accuracy))),
+        ];
+        entries.map(|(name, entry)| (name.to_owned(), entry)).into()
+    };
+    Ok(Section {
+        title: "Runs".into(),
+        stem: "runs".into(),
+        table: Table::new(logs.iter().map(row).collect()),
+        plots: curves(&logs, "").into(),
+    })
+}

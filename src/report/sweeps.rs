@@ -1,0 +1,152 @@
+//! A sweep: each cell at its best learning rate, on test data.
+//!
+//! Every plot has a line for each value of the first axis that is not one of data. The other axes either
+//! supply its points or get a plot for each of their values.
+
+use std::path::Path;
+
+use super::plot::{Plot, Scale};
+use super::table::{Entry, Table};
+use super::{Section, grouped, runs};
+use crate::error::require;
+use crate::sweep::results::{self, Axis, Cell, Results, Scores, Trial};
+use crate::{Result, files};
+
+/// What a cell, at its best learning rate, adds to a line.
+type Points = fn(&Cell, &Trial) -> Vec<(usize, Option<f64>)>;
+
+fn measure(cell: &Cell, loss: Option<f64>, accuracy: Option<f64>) -> Option<f64> {
+    if cell.by_loss { loss } else { accuracy }
+}
+
+fn overall(cell: &Cell, scores: &Scores) -> Option<f64> {
+    measure(cell, Some(scores.test_loss), Some(scores.test_accuracy))
+}
+
+/// Each test slice's name, length and mean result.
+fn slices(cell: &Cell, trial: &Trial) -> Vec<(String, usize, Option<f64>)> {
+    let mean = |index: usize| {
+        trial.mean(|scores| {
+            scores.slices.get(index).and_then(|slice| measure(cell, slice.loss, slice.accuracy))
+        })
+    };
+    let first = trial.scores().take(1).flat_map(|scores| &scores.slices);
+    first.enumerate().map(|(index, slice)| (slice.name.clone(), slice.length, mean(index))).collect()
+}
+
+fn row(axes: &[Axis], cell: &Cell) -> Vec<(String, Entry)> {
+    let labels =
+        axes.iter().zip(&cell.labels).map(|(axis, label)| (axis.name.clone(), Entry::Text(label.clone())));
+    let mut row: Vec<(String, Entry)> = labels.collect();
+    let mut add = |name: &str, entry| row.push((name.to_owned(), entry));
+    add("parameters", Entry::count(cell.parameters));
+    add("state bytes", Entry::count(cell.state_bytes));
+    let Some(best) = cell.best() else {
+        add("note", Entry::Text("not finished".into()));
+        return row;
+    };
+    let entry = |value| if cell.by_loss { Entry::Number(value, 4) } else { Entry::percent(value) };
+    let tests = best.scores().filter_map(|scores| overall(cell, scores));
+    let (several, unit) = (best.runs.len() > 1, if cell.by_loss { "loss" } else { "%" });
+    add("best lr", Entry::Text(format!("{:e}", best.lr)));
+    add("steps", Entry::Number(best.mean(|scores| Some(scores.steps as f64)), 0));
+    add(
+        &format!("validation {unit}"),
+        entry(best.mean(|scores| measure(cell, Some(scores.val_loss), Some(scores.val_accuracy)))),
+    );
+    add(&format!("test {unit}"), entry(best.mean(|scores| overall(cell, scores))));
+    add("lowest seed", entry(tests.clone().reduce(f64::min).filter(|_| several)));
+    add("highest seed", entry(tests.reduce(f64::max).filter(|_| several)));
+    let slices = slices(cell, best);
+    for (index, (name, _, value)) in slices.iter().enumerate().filter(|_| slices.len() > 1) {
+        let repeated = slices[..index].iter().any(|(other, ..)| other == name);
+        add(&if repeated { format!("{name} ({})", index + 1) } else { name.clone() }, entry(*value));
+    }
+    let runs = cell.trials.iter().flat_map(|trial| &trial.runs);
+    if let diverged @ 1.. = runs.clone().filter(|run| run.scores.is_none()).count() {
+        add("note", Entry::Text(format!("{diverged} of {} runs diverged", runs.count())));
+    }
+    row
+}
+
+pub fn section(directory: &Path, stem: String) -> Result<Section> {
+    let path = directory.join(results::FILE);
+    let Results { name, axes, cells } = files::read_results(&path)?;
+    require!(
+        cells.iter().all(|cell| cell.labels.len() == axes.len()),
+        "{} is damaged: its cells do not fit its axes",
+        path.display()
+    );
+    let lines = axes.iter().position(|axis| !axis.is_data);
+    let line_of = |cell: &Cell| lines.map_or(name.clone(), |axis| cell.labels[axis].clone());
+    // The cells that agree on the chosen axes, with those axes' values for a title.
+    let panels = |chosen: &dyn Fn(usize) -> bool| {
+        grouped(&cells, |cell| {
+            let values = axes
+                .iter()
+                .zip(&cell.labels)
+                .enumerate()
+                .filter(|(index, _)| Some(*index) != lines && chosen(*index));
+            values
+                .map(|(_, (axis, label))| {
+                    format!(", {} {label}", axis.name.rsplit('.').next().unwrap_or_default())
+                })
+                .collect::<String>()
+        })
+    };
+    let (title, y) = match cells.iter().all(|cell| cell.by_loss) {
+        true => ("Test loss", ("nats a token", Scale::Linear)),
+        false => ("Test accuracy", ("accuracy, %", Scale::Share)),
+    };
+    let mut plots = Vec::new();
+    let mut add = |kind, x, chosen: &dyn Fn(usize) -> bool, points: Points| {
+        for (context, cells) in panels(chosen) {
+            let points = |cells: Vec<&Cell>| {
+                let all = cells.into_iter().filter_map(|cell| Some(points(cell, cell.best()?))).flatten();
+                all.filter_map(|(x, y)| Some((x as f64, y?))).collect()
+            };
+            let series = grouped(cells, |cell| line_of(cell))
+                .into_iter()
+                .map(|(line, cells)| (line, points(cells)))
+                .collect();
+            plots.push(Plot { kind, title: format!("{title}{context}"), x: (x, Scale::Log), y, series });
+        }
+    };
+    let changes_length = |axis: usize| {
+        let apart_from_it = |cell: &&Cell| [&cell.labels[..axis], &cell.labels[axis + 1..]].concat();
+        grouped(&cells, apart_from_it)
+            .iter()
+            .any(|(_, row)| row.iter().any(|cell| cell.seq_len != row[0].seq_len))
+    };
+    add("length", "length", &|axis| !changes_length(axis), |cell, best| {
+        slices(cell, best).into_iter().map(|(_, length, value)| (length, value)).collect()
+    });
+    add("state", "state, bytes", &|axis| axes[axis].is_data, |cell, best| {
+        vec![(cell.state_bytes, best.mean(|scores| overall(cell, scores)))]
+    });
+    if cells.iter().any(|cell| cell.hidden_size != cells[0].hidden_size) {
+        add("width", "hidden size", &|axis| axes[axis].is_data, |cell, best| {
+            vec![(cell.hidden_size, best.mean(|scores| overall(cell, scores)))]
+        });
+    }
+    for (context, cells) in panels(&|_| true) {
+        // Of the first seed. A sweep whose runs were left behind still has its other plots.
+        let log = |cell: &Cell| {
+            let run =
+                cell.best().and_then(|best| best.runs.first()).map(|run| directory.join(&run.directory));
+            Ok((
+                line_of(cell),
+                run.filter(|run| run.exists()).map_or(Ok(Vec::new()), |run| runs::read(&run))?,
+            ))
+        };
+        let [_, loss, accuracy] =
+            runs::curves(&cells.into_iter().map(log).collect::<Result<Vec<_>>>()?, &context);
+        plots.extend([loss, accuracy]);
+    }
+    Ok(Section {
+        title: format!("Sweep {name}"),
+        stem,
+        table: Table::new(cells.iter().map(|cell| row(&axes, cell)).collect()),
+        plots,
+    })
+}
