@@ -10,11 +10,16 @@ fail() {
   exit 2
 }
 
-# need COMMAND PACKAGE: installs Debian's PACKAGE if COMMAND is missing and we may.
+# Installs a Debian package if it is missing and we may.
+need_package() {
+  dpkg-query -W -f '${Status}' "$1" 2>/dev/null | grep -q 'ok installed' && return
+  [[ $EUID == 0 ]] && command -v apt-get >/dev/null || fail "install the package $1, or what your system has in its place"
+  { apt-get update -qq && apt-get install -y -qq "$1"; } >&2
+}
+
+# need COMMAND PACKAGE: the same, unless COMMAND is there.
 need() {
-  command -v "$1" >/dev/null && return
-  [[ $EUID == 0 ]] && command -v apt-get >/dev/null || fail "$1 is missing; install it (on Debian, the package $2)"
-  { apt-get update -qq && apt-get install -y -qq "$2"; } >&2
+  command -v "$1" >/dev/null || need_package "$2"
 }
 
 # Waits for the named lock, and holds it until `unlock` or the script's end.
@@ -39,6 +44,11 @@ python_with() {
     echo "$*" >"$home/packages"
   fi
   echo "$home/bin/python"
+}
+
+# The same, with what we compare ourselves to on a CPU.
+python_with_peers() {
+  python_with peers torch transformers==5.27.1 tensorboard
 }
 
 # Points cargo at the shared target directory. It goes by file times, which do not compare between

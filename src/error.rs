@@ -21,6 +21,9 @@ pub enum Error {
     /// The numbers stopped being finite.
     #[error("{0}")]
     Diverged(String),
+    /// The caller broke off.
+    #[error("interrupted, so nothing was written")]
+    Interrupted,
     /// The tensor library or the device failed.
     #[error(transparent)]
     Device(Box<dyn std::error::Error + Send + Sync>),
@@ -42,7 +45,7 @@ impl Error {
 }
 
 /// What to do when memory is short.
-pub(crate) const TO_USE_LESS: &str = "Use shorter sequences, a smaller model, or smaller batches (`train.grad_accumulation` keeps a step's size).";
+pub(crate) const TO_USE_LESS: &str = "Use shorter sequences, a smaller model, `train.activation_checkpointing`, or smaller batches (`train.grad_accumulation` keeps a step's size).";
 
 impl From<candle_core::Error> for Error {
     fn from(error: candle_core::Error) -> Self {

@@ -39,11 +39,11 @@ mod testing;
 mod train;
 
 pub use config::Config;
-pub use data::Stream;
+pub use data::{Preparation, Prepared, Stream};
 pub use error::{Error, Result};
 pub use eval::{Evaluation, Generation, Part, Sampling};
 pub use model::Model;
 pub use report::Report;
 pub use runtime::Runtime;
 pub use sweep::{Sweep, SweepEvent};
-pub use train::{Destination, Outcome, Step, Summary, Trainer};
+pub use train::{Destination, Outcome, Plan, Step, Summary, Team, Trainer};

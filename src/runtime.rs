@@ -22,13 +22,14 @@ impl Runtime {
     /// # Errors
     /// If there are no kernels for that pair. Nothing else is ever used in its place.
     pub fn new(device: &str, dtype: &str) -> Result<Self> {
-        let dtype = match dtype {
-            "f32" => DType::F32,
-            "bf16" => DType::BF16,
-            _ => refuse!("unknown dtype `{dtype}`; use f32 or bf16"),
-        };
+        Self::nth(device, dtype, 0)
+    }
+
+    /// The same, with another GPU in place of the first. A process that is shown only one takes that.
+    pub(crate) fn nth(device: &str, dtype: &str, ordinal: usize) -> Result<Self> {
+        let dtype = self::dtype(dtype)?;
         match (device, device.strip_prefix("cuda:").map(str::parse)) {
-            ("auto", _) if has_gpu()? => Self::cuda(0, dtype),
+            ("auto" | "cuda", _) if gpus()? > 0 => Self::cuda(ordinal % gpus()?, dtype),
             ("auto" | "cpu", _) => {
                 require!(dtype == DType::F32, "the CPU backend computes in f32 only; use --dtype f32");
                 Ok(Self::cpu(Cpu::detect()?))
@@ -93,11 +94,19 @@ impl Runtime {
     }
 }
 
-fn has_gpu() -> Result<bool> {
+pub fn dtype(name: &str) -> Result<DType> {
+    match name {
+        "f32" => Ok(DType::F32),
+        "bf16" => Ok(DType::BF16),
+        _ => refuse!("unknown dtype `{name}`; use f32 or bf16"),
+    }
+}
+
+fn gpus() -> Result<usize> {
     #[cfg(feature = "cuda")]
-    return Ok(backend::cuda::Cuda::count()? > 0);
+    return backend::cuda::Cuda::count();
     #[cfg(not(feature = "cuda"))]
-    Ok(false)
+    Ok(0)
 }
 
 impl std::fmt::Display for Runtime {

@@ -8,8 +8,8 @@ base:
     test: [{seq_len: 16, pairs: 4}, {seq_len: 32, pairs: 8}, {seq_len: 64, pairs: 16}, {seq_len: 128, pairs: 30}]
     validation_examples: 256
   train:
-    steps: 1000
-    batch_size: 16
+    steps: 2000
+    batch_size: 32
     schedule: {type: wsd, warmup_steps: 50}
     target_accuracy: 0.995
 grid:
@@ -27,4 +27,4 @@ grid:
     hybrid: {model.pattern: [kda, kda, kda, mla], model.num_layers: 4}
   model.hidden_size: [16, 32]
 seeds: [0, 1]
-learning_rates: [1e-2, 3e-3]
+learning_rates: [1e-2, 2e-3]

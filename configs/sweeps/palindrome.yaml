@@ -8,7 +8,7 @@ base:
     test: [{seq_len: 12}, {seq_len: 24}, {seq_len: 48}]
     validation_examples: 256
   train:
-    steps: 1000
+    steps: 2000
     batch_size: 16
     schedule: {type: wsd, warmup_steps: 50}
     target_accuracy: 0.995
@@ -27,4 +27,4 @@ grid:
     hybrid: {model.pattern: [kda, kda, kda, mla], model.num_layers: 4}
   model.hidden_size: [16, 32]
 seeds: [0, 1]
-learning_rates: [1e-2, 3e-3]
+learning_rates: [1e-2, 2e-3]

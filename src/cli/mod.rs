@@ -2,7 +2,9 @@
 //! standard error.
 
 mod eval;
+mod export;
 mod generate;
+mod init;
 mod kernel;
 mod prepare;
 mod progress;
@@ -18,7 +20,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use chunkwise::{Error, Runtime};
+use chunkwise::{Error, Runtime, Team};
 use clap::{Args, Parser, Subcommand};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
@@ -34,6 +36,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Init(init::Init),
     Train(train::Train),
     Eval(eval::Eval),
     Generate(generate::Generate),
@@ -41,6 +44,7 @@ enum Command {
     Sweep(sweep::Sweep),
     Report(report::Report),
     Prepare(prepare::Prepare),
+    Export(export::Export),
     #[command(subcommand)]
     Kernel(kernel::Kernel),
 }
@@ -119,9 +123,17 @@ fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
     // Handling this signal turns the end of the process into an error from the write that was too large.
     #[cfg(unix)]
     signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Default::default())?;
-    let context = Context { runtime: Runtime::new(&common.device, &common.dtype)?, json: common.json };
+    let team = if matches!(command, Command::Train(_)) { Team::join()? } else { Team::default() };
+    let runtime = match &command {
+        // These compute nothing on a device.
+        Command::Export(_) | Command::Init(_) | Command::Prepare(_) => Runtime::new("cpu", "f32")?,
+        _ => team.runtime(&common.device, &common.dtype)?,
+    };
+    let context = Context { runtime, json: common.json };
     match command {
-        Command::Train(train) => train.run(&context),
+        Command::Init(init) => init.run(&context),
+        Command::Export(export) => export.run(&context, &common.dtype),
+        Command::Train(train) => train.run(&context, team),
         Command::Eval(eval) => eval.run(&context),
         Command::Generate(generate) => generate.run(&context),
         Command::Trace(trace) => trace.run(&context),

@@ -1,43 +1,119 @@
 //! `chunkwise prepare`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use chunkwise::{Config, Stream};
+use chunkwise::{Config, Preparation, Stream};
+use indicatif::HumanCount;
 
-use super::{Context, Failure, Overrides};
+use super::progress::Bytes;
+use super::{Context, Failure, Overrides, notify, until_signal};
 
-/// Write a task's examples to a file
+/// Turn a corpus into token shards, or write a task's examples to a file
 #[derive(clap::Args)]
 pub struct Prepare {
-    /// The config whose `data` to draw from
-    #[arg(long, value_name = "CONFIG")]
-    task: PathBuf,
-    /// JSON Lines, or tensors if it ends in .safetensors
+    /// Text, JSON Lines (.jsonl) or Parquet; the first two may be compressed with gzip or zstd
+    #[arg(required_unless_present = "task")]
+    files: Vec<PathBuf>,
+    /// The folder of shards to make; for a task, JSON Lines, or tensors if it ends in .safetensors
     #[arg(long, value_name = "PATH")]
     out: PathBuf,
-    /// Which of the task's streams
-    #[arg(long, value_parser = ["training", "validation", "test"], default_value = "training")]
-    stream: String,
-    /// How many examples, for each slice of the test stream [default: data.validation_examples]
-    #[arg(long, value_name = "N")]
-    examples: Option<usize>,
+    #[command(flatten)]
+    corpus: Corpus,
+    #[command(flatten)]
+    task: Task,
     #[command(flatten)]
     overrides: Overrides,
 }
 
+#[derive(clap::Args)]
+#[command(next_help_heading = "For a corpus")]
+struct Corpus {
+    /// A tokenizer.json, or `bytes` [default: bytes]
+    #[arg(long, value_name = "FILE", conflicts_with = "task")]
+    tokenizer: Option<PathBuf>,
+    /// Train a byte-level BPE tokenizer of N tokens on the corpus
+    #[arg(long, value_name = "N", conflicts_with_all = ["task", "tokenizer"])]
+    vocab_size: Option<usize>,
+    /// The token to put after each document [default: the tokenizer's usual one]
+    #[arg(long, value_name = "TOKEN", conflicts_with = "task")]
+    end_token: Option<String>,
+    /// Such as latin1 or gbk; auto reads UTF-8 and UTF-16, and raw takes bytes as they are
+    #[arg(long, value_name = "NAME", default_value_t = Preparation::default().encoding)]
+    encoding: String,
+    /// Where JSON Lines and Parquet have their text
+    #[arg(long, value_name = "NAME", default_value_t = Preparation::default().field)]
+    field: String,
+    /// What makes a document of plain text: file, paragraph or line
+    #[arg(long, value_name = "UNIT", default_value_t = Preparation::default().documents)]
+    documents: String,
+    /// Start a new shard after this many tokens
+    #[arg(long, value_name = "N", default_value_t = Preparation::default().shard_tokens)]
+    shard_tokens: usize,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "For a task")]
+struct Task {
+    /// The config whose `data` to draw from
+    #[arg(long, value_name = "CONFIG", conflicts_with = "files")]
+    task: Option<PathBuf>,
+    /// Which of its streams
+    #[arg(long, value_parser = ["training", "validation", "test"], default_value = "training")]
+    stream: String,
+    /// How many examples, for each slice of the test stream [default: data.validation_examples]
+    #[arg(long, value_name = "N", conflicts_with = "files")]
+    examples: Option<usize>,
+}
+
 impl Prepare {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
-        let stream = match self.stream.as_str() {
+        let Some(config) = &self.task.task else {
+            if !self.overrides.set.is_empty() {
+                return Err(
+                    chunkwise::Error::Input("--set changes a config, and so needs --task".into()).into()
+                );
+            }
+            return self.corpus.run(context, &self.files, &self.out);
+        };
+        let stream = match self.task.stream.as_str() {
             "training" => Stream::Training,
             "validation" => Stream::Validation,
             _ => Stream::Test,
         };
-        let examples = Config::load(&self.task, &self.overrides.set)?.write_examples(
+        let examples = Config::load(config, &self.overrides.set)?.write_examples(
             stream,
-            self.examples,
+            self.task.examples,
             &self.out,
         )?;
         let facts = serde_json::json!({ "out": self.out.to_string_lossy(), "examples": examples });
         context.report(&facts, format_args!("wrote {examples} examples to {}", self.out.display()))
+    }
+}
+
+impl Corpus {
+    fn run(self, context: &Context, files: &[PathBuf], out: &Path) -> Result<(), Failure> {
+        let mut how = Preparation::default();
+        (how.tokenizer, how.vocab_size) =
+            (self.tokenizer.filter(|name| name.as_os_str() != "bytes"), self.vocab_size);
+        (how.end_token, how.encoding, how.field) = (self.end_token, self.encoding, self.field);
+        (how.documents, how.shard_tokens) = (self.documents, self.shard_tokens);
+        if let Some(size) = how.vocab_size {
+            notify(format_args!("training a tokenizer of up to {size} tokens"));
+        }
+        let (carry_on, mut progress) = (until_signal()?, Bytes::new());
+        let prepared = how.run(files, out, move |done, total| {
+            progress.show(done, total);
+            carry_on()
+        })?;
+        if prepared.end_token.is_none() && how.tokenizer.is_some() {
+            notify(
+                "the tokenizer has no usual end token, so a model cannot learn to stop; --end-token names one",
+            );
+        }
+        let [tokens, documents] = [prepared.tokens, prepared.documents].map(|count| HumanCount(count as u64));
+        context.report(
+            &prepared,
+            format_args!("wrote {tokens} tokens of {documents} documents to {}", out.display()),
+        )
     }
 }

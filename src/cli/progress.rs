@@ -1,10 +1,10 @@
-//! Training progress: a bar on a terminal, and a plain line now and then elsewhere.
+//! Progress: a bar on a terminal, and a plain line now and then elsewhere.
 
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use chunkwise::Step;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::notify;
 
@@ -52,5 +52,29 @@ impl Progress {
         }
         self.bar.set_message(loss);
         self.bar.set_position(step.step as u64);
+    }
+}
+
+/// The same, for reading files.
+pub struct Bytes {
+    bar: ProgressBar,
+    printed: Instant,
+}
+
+impl Bytes {
+    pub fn new() -> Self {
+        Self { bar: bar(0, "{bytes}/{total_bytes}"), printed: Instant::now() }
+    }
+
+    pub fn show(&mut self, done: u64, total: u64) {
+        if self.bar.position() == done {
+            return;
+        }
+        self.bar.set_length(total);
+        self.bar.set_position(done);
+        if self.bar.is_hidden() && self.printed.elapsed() > INTERVAL {
+            notify(format_args!("read {} of {}", HumanBytes(done), HumanBytes(total)));
+            self.printed = Instant::now();
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use chunkwise::{Config, Destination, Outcome, Summary, Trainer};
+use chunkwise::{Config, Destination, Outcome, Plan, Summary, Team, Trainer};
 use indicatif::{HumanBytes, HumanCount};
 
 use super::progress::Progress;
@@ -21,11 +21,20 @@ pub struct Train {
     /// Continue the run in --out from its newest checkpoint
     #[arg(long, requires = "out")]
     resume: bool,
+    /// Print the parameters, FLOPs and memory, and allocate nothing
+    #[arg(long, conflicts_with = "resume")]
+    dry_run: bool,
 }
 
 impl Train {
-    pub fn run(self, context: &Context) -> Result<(), Failure> {
+    pub fn run(self, context: &Context, team: Team) -> Result<(), Failure> {
         let config = Config::load(&self.config, &self.overrides.set)?;
+        if self.dry_run {
+            let plan = Plan::new(&config, &context.runtime, &team)?;
+            let outcome = if team.leads() { context.report(&plan, plan_in_words(&plan)) } else { Ok(()) };
+            team.leave();
+            return outcome;
+        }
         let destination = match self.out {
             Some(out) if self.resume => Destination::Resume(out),
             Some(out) => Destination::New(out),
@@ -34,10 +43,17 @@ impl Train {
             ),
         };
         let carry_on = until_signal()?;
-        let trainer = Trainer::new(config, &destination, &context.runtime)?;
+        let (leads, processes) = (
+            team.leads(),
+            if team.size() > 1 { format!(", in each of {} processes", team.size()) } else { String::new() },
+        );
+        let trainer = Trainer::in_team(config, &destination, &context.runtime, team)?;
+        if !leads {
+            return Ok(trainer.run(|_| carry_on()).map(drop)?);
+        }
         let (steps, parameters) = (trainer.steps(), HumanCount(trainer.parameters() as u64));
         notify(format_args!(
-            "{}: {parameters} parameters on {}",
+            "{}: {parameters} parameters on {}{processes}",
             trainer.directory().display(),
             context.runtime
         ));
@@ -55,6 +71,20 @@ impl Train {
         let summary = summary?;
         context.report(&summary, in_words(&summary))
     }
+}
+
+fn plan_in_words(plan: &Plan) -> String {
+    let [all, active] = [plan.parameters, plan.active_parameters].map(|count| HumanCount(count as u64));
+    let [memory, weights, activations] =
+        [plan.memory_bytes, plan.weight_bytes, plan.activation_bytes].map(|bytes| HumanBytes(bytes as u64));
+    format!(
+        "parameters  {all}, of which a token uses {active} besides the embeddings\n\
+         FLOPs       {:.3e} a token, and {:.3e} for all {:.3e} tokens\n\
+         memory      about {memory}: {weights} for weights, gradients and optimizer state, {activations} for activations",
+        plan.flops_per_token,
+        plan.flops_per_token * plan.tokens,
+        plan.tokens
+    )
 }
 
 fn in_words(summary: &Summary) -> String {

@@ -4,11 +4,12 @@ use std::ops::Bound::Excluded;
 use std::path::PathBuf;
 
 use super::{MAX_LENGTH, MAX_VOCABULARY, POSITIVE, Table};
+use crate::Result;
+use crate::files::{Tokenizer, shards};
 
 #[derive(Clone, Debug)]
 pub struct DataConfig {
     pub source: Source,
-    pub vocab_size: usize,
     /// The longest of training.
     pub seq_len: usize,
     /// For validation, and for each test slice. For text this is an upper limit.
@@ -17,19 +18,105 @@ pub struct DataConfig {
 
 #[derive(Clone, Debug)]
 pub enum Source {
-    Text(TextConfig),
+    Corpus(CorpusConfig),
     Task(TaskConfig),
 }
 
 #[derive(Clone, Debug)]
-pub struct TextConfig {
-    pub files: Vec<PathBuf>,
+pub struct CorpusConfig {
+    pub storage: Storage,
     pub validation_fraction: f64,
     pub test_fraction: f64,
 }
 
 #[derive(Clone, Debug)]
+pub enum Storage {
+    /// Tokenised into memory at the start.
+    Text { files: Vec<PathBuf>, reading: Reading, tokenizer: TokenizerConfig },
+    /// Shards from `prepare`. They have their own tokenizer, which one that is named must match.
+    Tokens { path: PathBuf, tokenizer: Option<TokenizerConfig> },
+}
+
+#[derive(Clone, Debug)]
+pub enum TokenizerConfig {
+    Bytes,
+    File(PathBuf),
+}
+
+/// How to find the documents in a file.
+#[derive(Clone, Debug)]
+pub struct Reading {
+    pub encoding: Encoding,
+    /// For JSON Lines and Parquet.
+    pub field: String,
+    /// For plain text.
+    pub unit: Unit,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Encoding {
+    /// UTF-8, or UTF-16 where the file shows it.
+    Unicode,
+    Named(&'static encoding_rs::Encoding),
+    /// The bytes as they are.
+    Raw,
+}
+
+/// What makes a document of plain text.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unit {
+    File,
+    Paragraph,
+    Line,
+}
+
+impl Encoding {
+    pub const EXPECTED: &str = "auto, raw, or an encoding such as utf-16le, latin1, shift_jis or gbk";
+
+    pub fn named(label: &str) -> Option<Self> {
+        match label {
+            "auto" => Some(Self::Unicode),
+            "raw" => Some(Self::Raw),
+            // Python's spellings too, such as `latin-1` and `utf_16_le`.
+            _ => [
+                label.to_owned(),
+                label.replace(['-', '_'], ""),
+                label.replacen('_', "-", 1).replace('_', ""),
+            ]
+            .iter()
+            .find_map(|label| encoding_rs::Encoding::for_label_no_replacement(label.as_bytes()))
+            .map(Self::Named),
+        }
+    }
+}
+
+impl Unit {
+    pub const NAMED: [(&str, Self); 3] =
+        [("file", Self::File), ("paragraph", Self::Paragraph), ("line", Self::Line)];
+}
+
+impl Default for Reading {
+    fn default() -> Self {
+        Self { encoding: Encoding::Unicode, field: "text".into(), unit: Unit::File }
+    }
+}
+
+impl TokenizerConfig {
+    fn read(table: &mut Table, key: &str) -> Self {
+        if table.word(key, "bytes") == "bytes" { Self::Bytes } else { Self::File(table.path(key)) }
+    }
+
+    pub fn load(&self) -> Result<Tokenizer> {
+        match self {
+            Self::Bytes => Ok(Tokenizer::BYTES),
+            Self::File(path) => Tokenizer::from_file(path),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
 pub struct TaskConfig {
+    pub vocab_size: usize,
     /// What is trained and validated on, each with its weight.
     pub mixture: Vec<(Setting, f64)>,
     pub tests: Vec<Setting>,
@@ -50,55 +137,103 @@ pub enum Task {
     Passkey { key_length: usize },
 }
 
+#[derive(Clone, Copy)]
+enum Type {
+    Text,
+    Tokens,
+    /// With its default vocabulary.
+    Task(usize, Task),
+}
+
 impl DataConfig {
     pub(super) fn read(table: &mut Table) -> Self {
         let types = [
-            ("text", None),
+            ("text", Type::Text),
+            ("tokens", Type::Tokens),
             // A count of zero stands for a default that depends on the length.
-            ("mqar", Some((256, Task::Mqar { pairs: 0, power: 0.01, random_filler: false }))),
-            ("palindrome", Some((64, Task::Palindrome))),
-            ("stack", Some((64, Task::Stack { stacks: 8 }))),
-            ("passkey", Some((64, Task::Passkey { key_length: 4 }))),
+            ("mqar", Type::Task(256, Task::Mqar { pairs: 0, power: 0.01, random_filler: false })),
+            ("palindrome", Type::Task(64, Task::Palindrome)),
+            ("stack", Type::Task(64, Task::Stack { stacks: 8 })),
+            ("passkey", Type::Task(64, Task::Passkey { key_length: 4 })),
         ];
-        let (source, vocab_size, seq_len) = match table.choice("type", "text", &types) {
-            Some((vocab_size, task)) => {
+        let (source, seq_len) = match table.choice("type", "text", &types) {
+            Type::Task(vocab_size, task) => {
                 let vocab_size = table.size("vocab_size", vocab_size, 3..=MAX_VOCABULARY);
                 let config = TaskConfig::read(table, Setting { seq_len: 64, task }, vocab_size);
                 let longest = config.mixture.iter().map(|(setting, _)| setting.seq_len).max().unwrap_or(1);
-                (Source::Task(config), vocab_size, longest)
+                (Source::Task(config), longest)
             }
-            None => {
-                let seq_len = table.size("seq_len", 512, 1..=MAX_LENGTH);
-                (
-                    Source::Text(TextConfig::read(table)),
-                    table.choice("tokenizer", "bytes", &[("bytes", 256)]),
-                    seq_len,
-                )
-            }
+            corpus => (
+                Source::Corpus(CorpusConfig::read(table, corpus)),
+                table.size("seq_len", 512, 1..=MAX_LENGTH),
+            ),
         };
-        Self {
-            source,
-            vocab_size,
-            seq_len,
-            validation_examples: table.size("validation_examples", 512, 1..=1 << 24),
+        Self { source, seq_len, validation_examples: table.size("validation_examples", 512, 1..=1 << 24) }
+    }
+
+    pub fn storage(&self) -> Option<&Storage> {
+        match &self.source {
+            Source::Corpus(corpus) => Some(&corpus.storage),
+            Source::Task(_) => None,
         }
     }
 
-    /// Those that the data is read from.
+    /// The text files that the data is read from.
     pub fn files(&self) -> &[PathBuf] {
+        if let Some(Storage::Text { files, .. }) = self.storage() { files } else { &[] }
+    }
+
+    /// The tokenizer of a model that is trained on this data.
+    pub fn tokenizer(&self) -> Result<Tokenizer> {
+        match self.storage() {
+            None => Ok(Tokenizer::IDS),
+            Some(Storage::Text { tokenizer, .. }) => tokenizer.load(),
+            Some(Storage::Tokens { path, tokenizer }) => {
+                let own = shards::Manifest::read(path)?.tokenizer(path)?;
+                if let Some(named) = tokenizer {
+                    named.load()?.require_same("`data.tokenizer`", &own, "the shards")?;
+                }
+                Ok(own)
+            }
+        }
+    }
+
+    pub(super) fn vocab_size(&self) -> Result<usize> {
         match &self.source {
-            Source::Text(text) => &text.files,
-            Source::Task(_) => &[],
+            Source::Task(task) => Ok(task.vocab_size),
+            Source::Corpus(CorpusConfig { storage: Storage::Tokens { path, .. }, .. }) => {
+                Ok(shards::Manifest::read(path)?.vocab_size)
+            }
+            Source::Corpus(_) => Ok(self.tokenizer()?.size().unwrap_or(0)),
         }
     }
 }
 
-impl TextConfig {
-    fn read(table: &mut Table) -> Self {
-        let files = table.paths("files");
-        let validation_fraction = table.number("validation_fraction", 0.1, (Excluded(0.0), Excluded(1.0)));
+impl CorpusConfig {
+    fn read(table: &mut Table, kind: Type) -> Self {
+        let (storage, held_out) = if matches!(kind, Type::Tokens) {
+            (
+                Storage::Tokens {
+                    path: table.path("path"),
+                    tokenizer: table.optional("tokenizer", TokenizerConfig::read),
+                },
+                0.01,
+            )
+        } else {
+            let (files, tokenizer) = (table.paths("files"), TokenizerConfig::read(table, "tokenizer"));
+            let encoding = Encoding::named(&table.word("encoding", "auto"));
+            table.require(encoding.is_some(), "encoding", format!("must be {}", Encoding::EXPECTED));
+            let reading = Reading {
+                encoding: encoding.unwrap_or(Encoding::Unicode),
+                field: table.word("field", "text"),
+                unit: table.choice("documents", "file", &Unit::NAMED),
+            };
+            (Storage::Text { files, reading, tokenizer }, 0.1)
+        };
+        let validation_fraction =
+            table.number("validation_fraction", held_out, (Excluded(0.0), Excluded(1.0)));
         Self {
-            files,
+            storage,
             validation_fraction,
             test_fraction: table.number("test_fraction", 0.0, 0.0..1.0 - validation_fraction),
         }
@@ -115,7 +250,7 @@ impl TaskConfig {
         if tests.is_empty() {
             tests = mixture.iter().map(|(setting, _)| *setting).collect();
         }
-        Self { mixture, tests }
+        Self { vocab_size, mixture, tests }
     }
 }
 

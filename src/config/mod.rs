@@ -19,18 +19,20 @@ use std::path::Path;
 use serde_json::Value;
 
 use crate::{Error, Result};
-pub use data::{DataConfig, Setting, Source, Task, TaskConfig, TextConfig};
+pub use data::{
+    CorpusConfig, DataConfig, Encoding, Reading, Setting, Source, Storage, Task, TaskConfig, Unit,
+};
 pub use document::Document;
 pub use mixers::*;
-pub use model::ModelConfig;
+pub use model::{ExpertsConfig, FeedForwardConfig, ModelConfig};
 pub use sweep::{CellConfig, SweepConfig};
 use table::Table;
 pub use table::suggest;
-pub use train::{AdamConfig, Schedule, ScheduleConfig, TrainConfig};
+pub use train::{MuonConfig, OptimizerConfig, Schedule, ScheduleConfig, TrainConfig};
 
 /// The largest sizes that are read. Whether a model fits in memory is checked later, as a whole.
 const MAX_WIDTH: usize = 1 << 20;
-const MAX_VOCABULARY: usize = 1 << 24;
+pub const MAX_VOCABULARY: usize = 1 << 24;
 const MAX_LENGTH: usize = 1 << 24;
 const MAX_STEPS: usize = 1_000_000_000;
 
@@ -59,7 +61,7 @@ impl Config {
     pub(crate) fn resolve(document: &Document) -> Result<Self> {
         let ((seed, data, model, train), resolved) = table::read(document, |root| {
             let (seed, data) = (root.seed("seed"), root.table("data", DataConfig::read));
-            let model = root.table("model", |table| ModelConfig::read(table, data.vocab_size));
+            let model = root.table("model", |table| ModelConfig::read(table, &data));
             let train = root.table("train", |table| TrainConfig::read(table, &model));
             (seed, data, model, train)
         })?;
@@ -70,6 +72,11 @@ impl Config {
     pub(crate) fn to_yaml(&self) -> Result<String> {
         serde_saphyr::to_string(&self.resolved)
             .map_err(|cause| Error::Input(format!("cannot write the config: {cause}")))
+    }
+
+    /// Equal for equal configs.
+    pub(crate) fn digest(&self) -> u64 {
+        xxhash_rust::xxh3::xxh3_64(self.resolved.to_string().as_bytes())
     }
 
     /// Each dotted key outside `ignored` at which two configs differ, with its value in both.

@@ -2,9 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::{MAX_VOCABULARY, MAX_WIDTH, MixerConfig, POSITIVE, Table, suggest};
+use super::{DataConfig, MAX_VOCABULARY, MAX_WIDTH, MixerConfig, POSITIVE, Table, suggest};
 
 const MAX_LAYERS: usize = 1024;
+/// In all layers together.
+const MAX_EXPERTS: usize = 1 << 16;
 
 #[derive(Clone, Debug)]
 pub struct ModelConfig {
@@ -12,27 +14,88 @@ pub struct ModelConfig {
     pub hidden_size: usize,
     /// The mixer of each layer.
     pub layers: Vec<MixerConfig>,
-    /// The inner width of the feed-forward layers, if there are any.
-    pub ffn_size: Option<usize>,
+    pub ffn: Option<FeedForwardConfig>,
     pub tie_embeddings: bool,
     pub norm_eps: f64,
     pub init_std: f64,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub struct FeedForwardConfig {
+    /// The inner width of a dense layer.
+    pub size: usize,
+    pub experts: Option<ExpertsConfig>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct ExpertsConfig {
+    /// How many layers at the start stay dense.
+    pub dense_layers: usize,
+    pub count: usize,
+    pub top_k: usize,
+    /// The inner width of one expert.
+    pub size: usize,
+    pub shared: usize,
+    pub groups: usize,
+    pub top_groups: usize,
+    /// Whether a token's weights are made to sum to one, before `scale` multiplies them.
+    pub normalise: bool,
+    pub scale: f64,
+    /// How far a step moves each selection bias.
+    pub bias_rate: f64,
+}
+
+impl FeedForwardConfig {
+    fn read(table: &mut Table, width: usize, layers: usize) -> Option<Self> {
+        let sparse =
+            table.choice("type", "swiglu", &[("swiglu", Some(false)), ("moe", Some(true)), ("none", None)]);
+        let size = table.size("hidden_size", 3 * width, 1..=4 * MAX_WIDTH);
+        Some(Self { size, experts: sparse?.then(|| ExpertsConfig::read(table, width, layers)) })
+    }
+}
+
+impl ExpertsConfig {
+    fn read(table: &mut Table, width: usize, layers: usize) -> Self {
+        let count = table.size("experts", 8, 1..=MAX_EXPERTS / layers.max(1));
+        let groups = table.size("groups", 1, 1..=count);
+        table.require(
+            count.is_multiple_of(groups),
+            "groups",
+            format!("is {groups}, but must divide the {count} `experts`"),
+        );
+        let top_groups = table.size("top_groups", groups, 1..=groups);
+        Self {
+            count,
+            groups,
+            top_groups,
+            top_k: table.size("top_k", 2, 1..=count / groups * top_groups),
+            size: table.size("expert_size", width, 1..=4 * MAX_WIDTH),
+            shared: table.size("shared_experts", 1, 0..=64),
+            dense_layers: table.size("dense_layers", 1.min(layers.saturating_sub(1)), 0..=MAX_LAYERS),
+            normalise: table.flag("normalise", true),
+            scale: table.number("scale", 2.446, POSITIVE),
+            bias_rate: table.number("bias_rate", 1e-3, 0.0..=1.0),
+        }
+    }
+}
+
 impl ModelConfig {
-    pub(super) fn read(table: &mut Table, data_vocabulary: usize) -> Self {
-        let vocab_size = table.size("vocab_size", data_vocabulary, 1..=MAX_VOCABULARY);
+    pub(super) fn read(table: &mut Table, data: &DataConfig) -> Self {
+        // A stored config has the size, so a trained model loads without its data.
+        let of_data = (!table.keys().iter().any(|key| key == "vocab_size")).then(|| data.vocab_size());
+        if let Some(Err(cause)) = &of_data {
+            table.require(false, "vocab_size", format!("cannot be taken from the data: {cause}"));
+        }
+        let vocab_size =
+            table.size("vocab_size", of_data.and_then(Result::ok).unwrap_or(1), 1..=MAX_VOCABULARY);
         let hidden_size = table.size("hidden_size", 256, 1..=MAX_WIDTH);
         let layers = read_layers(table, hidden_size);
-        let ffn_size = table.table("ffn", |ffn| {
-            let present = ffn.choice("type", "swiglu", &[("swiglu", true), ("none", false)]);
-            present.then_some(ffn.size("hidden_size", 3 * hidden_size, 1..=4 * MAX_WIDTH))
-        });
+        let ffn = table.table("ffn", |table| FeedForwardConfig::read(table, hidden_size, layers.len()));
         Self {
             vocab_size,
             hidden_size,
             layers,
-            ffn_size,
+            ffn,
             tie_embeddings: table.flag("tie_embeddings", false),
             norm_eps: table.number("norm_eps", 1e-5, 1e-30..=1.0),
             init_std: table.number("init_std", 0.02, POSITIVE),

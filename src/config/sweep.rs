@@ -173,7 +173,7 @@ impl SweepConfig {
 fn with_test_data(mut document: Document) -> Result<(Config, u64)> {
     let (config, digest) = (Config::resolve(&document)?, xxh3_64(document.root.to_string().as_bytes()));
     let share = match &config.data.source {
-        Source::Text(text) if text.test_fraction == 0.0 => (1.0 - text.validation_fraction) / 20.0,
+        Source::Corpus(text) if text.test_fraction == 0.0 => (1.0 - text.validation_fraction) / 20.0,
         _ => return Ok((config, digest)),
     };
     document.set("data.test_fraction", share.into(), &document.origin("data").clone())?;

@@ -172,10 +172,14 @@ impl<'a> Table<'a> {
         self.take(key, Some(default), "true or false", Value::as_bool).unwrap_or(default)
     }
 
+    pub fn word(&mut self, key: &str, default: &str) -> String {
+        let word = |value: &Value| Some(value.as_str().map_or_else(|| value.to_string(), str::to_owned));
+        self.take(key, Some(default.to_owned()), "a name", word).unwrap_or_default()
+    }
+
     /// One of `choices`, by name.
     pub fn choice<T: Copy>(&mut self, key: &str, default: &str, choices: &[(&str, T)]) -> T {
-        let word = |value: &Value| Some(value.as_str().map_or_else(|| value.to_string(), str::to_owned));
-        let name = self.take(key, Some(default.to_owned()), "a name", word).unwrap_or_default();
+        let name = self.word(key, default);
         let found = choices.iter().find(|(known, _)| *known == name);
         if found.is_none() {
             let hint = suggest(&name, choices.iter().map(|(known, _)| *known));

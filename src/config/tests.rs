@@ -49,10 +49,7 @@ fn numbers_read_as_people_write_them() -> Result<()> {
 
 #[test]
 fn paths_are_relative_to_where_they_were_written() -> Result<()> {
-    let files = |overrides| match config(BASE, overrides).unwrap().data.source {
-        Source::Text(text) => text.files,
-        other => panic!("{other:?}"),
-    };
+    let files = |overrides| config(BASE, overrides).unwrap().data.files().to_vec();
     assert_eq!(files(&["data.seq_len=9"]), [PathBuf::from("/configs/corpus.txt")]);
     assert_eq!(files(&["data.files=other.txt"]), [std::env::current_dir().unwrap().join("other.txt")]);
     Ok(())
@@ -159,8 +156,21 @@ fn the_reference_page_lists_every_key() -> Result<()> {
         include_str!("../../docs/config.md"),
         format!("model.pattern=[{}]", MixerConfig::names().join(", ")),
     );
-    for data in ["data=text", "data=mqar", "data=palindrome", "data=stack", "data=passkey"] {
-        for key in keys(&config("seed: 0", &[data, &pattern])?.resolved) {
+    for data in [
+        "data=text",
+        "data={type: tokens, path: a}",
+        "data=mqar",
+        "data=palindrome",
+        "data=stack",
+        "data=passkey",
+    ] {
+        for key in keys(
+            &config(
+                "seed: 0",
+                &[data, &pattern, "model.ffn=moe", "model.vocab_size=256", "train.optimizer=muon"],
+            )?
+            .resolved,
+        ) {
             assert!(
                 page.contains(&format!("`{key}`")) || page.contains(&format!(".{key}`")),
                 "docs/config.md lacks `{key}`"

@@ -14,11 +14,14 @@ pub struct TrainConfig {
     pub batch_size: usize,
     /// How many batches make one step.
     pub grad_accumulation: usize,
-    pub optimizer: AdamConfig,
+    pub optimizer: OptimizerConfig,
     pub schedule: ScheduleConfig,
     pub grad_clip: Option<f64>,
     pub eval_every: usize,
     pub checkpoint_every: usize,
+    pub keep_checkpoints: Option<usize>,
+    pub activation_checkpointing: bool,
+    pub tensorboard: bool,
     pub target_accuracy: Option<f64>,
     /// This many validations in a row without a new lowest loss stop the run.
     pub patience: Option<usize>,
@@ -33,12 +36,23 @@ pub struct TrainConfig {
     pub distil: bool,
 }
 
-#[derive(Clone, Debug)]
-pub struct AdamConfig {
+#[derive(Clone, Copy, Debug)]
+pub struct OptimizerConfig {
     pub lr: f64,
     pub betas: [f64; 2],
     pub eps: f64,
     pub weight_decay: f64,
+    /// For the projections. AdamW takes the rest.
+    pub muon: Option<MuonConfig>,
+    /// The largest attention score that a step leaves standing.
+    pub qk_clip: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct MuonConfig {
+    pub momentum: f64,
+    /// The Newton-Schulz iteration's.
+    pub steps: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -66,11 +80,15 @@ impl TrainConfig {
             steps: table.size("steps", 1000, 1..=MAX_STEPS),
             batch_size: table.size("batch_size", 8, 1..=1 << 20),
             grad_accumulation: table.size("grad_accumulation", 1, 1..=1 << 12),
-            optimizer: table.table("optimizer", AdamConfig::read),
+            optimizer: table.table("optimizer", OptimizerConfig::read),
             schedule: table.table("schedule", ScheduleConfig::read),
             grad_clip: Some(table.number("grad_clip", 1.0, 0.0..)).filter(|&limit| limit > 0.0),
             eval_every: table.size("eval_every", 100, 1..=MAX_STEPS),
             checkpoint_every: table.size("checkpoint_every", 1000, 1..=MAX_STEPS),
+            keep_checkpoints: table
+                .optional("keep_checkpoints", |table, key| table.size(key, None, 1..=MAX_STEPS)),
+            activation_checkpointing: table.flag("activation_checkpointing", false),
+            tensorboard: table.flag("tensorboard", true),
             target_accuracy: table.optional("target_accuracy", |table, key| {
                 table.number(key, 1.0, (Excluded(0.0), Included(1.0)))
             }),
@@ -84,14 +102,19 @@ impl TrainConfig {
     }
 }
 
-impl AdamConfig {
+impl OptimizerConfig {
     fn read(table: &mut Table) -> Self {
-        table.choice("type", "adamw", &[("adamw", ())]);
+        let muon = table.choice("type", "adamw", &[("adamw", false), ("muon", true)]);
         Self {
             lr: table.number("lr", 1e-3, POSITIVE),
             betas: table.pair("betas", [0.9, 0.95], 0.0..1.0),
             eps: table.number("eps", 1e-8, 1e-30..=1.0),
             weight_decay: table.number("weight_decay", 0.1, 0.0..=1e3),
+            muon: muon.then(|| MuonConfig {
+                momentum: table.number("momentum", 0.95, 0.0..1.0),
+                steps: table.size("newton_schulz_steps", 5, 1..=100),
+            }),
+            qk_clip: muon.then(|| table.number("qk_clip", 100.0, 0.0..)).filter(|&limit| limit > 0.0),
         }
     }
 }

@@ -33,7 +33,7 @@ impl Config {
         );
         files::check_output(out, self.data.files())?;
         config.data.validation_examples = count;
-        let mut dataset = super::open(&config, &super::tokenizer(&config))?;
+        let dataset = super::open(&config, &config.data.tokenizer()?)?;
         let examples: Examples = match stream {
             Stream::Training => Box::new((0..count as u64).map(|index| dataset.training_example(index))),
             Stream::Validation => dataset.validation(),

@@ -3,27 +3,34 @@
 //! Training example `i` is a function of the seed and `i` alone. So the data position is one number,
 //! and the examples do not depend on how they are batched.
 
+mod corpus;
+mod documents;
 mod export;
+mod prepare;
+mod split;
 mod tasks;
-mod text;
 
 use crate::Result;
-use crate::config::{Config, Source};
+use crate::config::{Config, Source, Storage};
 use crate::error::require;
-use crate::model::{Batch, Tokenizer};
+use crate::files::Tokenizer;
+use crate::model::Batch;
 use crate::ops::{Segments, UNSCORED};
-pub use text::Corpus;
+pub use corpus::Corpus;
+pub use prepare::{Preparation, Prepared};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Example {
     pub ids: Vec<u32>,
     /// What to predict at each position, or [`UNSCORED`].
     pub targets: Vec<u32>,
+    /// Where another document starts, which must see nothing of those before.
+    pub cuts: Vec<usize>,
 }
 
 impl Example {
     fn unscored(ids: Vec<u32>) -> Self {
-        Self { targets: vec![UNSCORED; ids.len()], ids }
+        Self { targets: vec![UNSCORED; ids.len()], ids, cuts: Vec::new() }
     }
 }
 
@@ -49,15 +56,15 @@ pub struct Slice<'a> {
 }
 
 pub trait Dataset {
-    fn training_example(&mut self, index: u64) -> Result<Example>;
+    fn training_example(&self, index: u64) -> Result<Example>;
 
     /// The same examples on every call, none of which is ever trained on.
     fn validation(&self) -> Examples<'_>;
 
     fn tests(&self) -> Result<Vec<Slice<'_>>>;
 
-    /// For data that comes from files: the tokens that are trained on.
-    fn training_tokens(&self) -> Box<dyn Iterator<Item = u32> + '_> {
+    /// For data that comes from files: the documents that are trained on.
+    fn training_documents(&self) -> Box<dyn Iterator<Item = Box<dyn Iterator<Item = u32> + '_>> + '_> {
         Box::new(std::iter::empty())
     }
 
@@ -67,35 +74,38 @@ pub trait Dataset {
     }
 }
 
-/// The tokenizer of a model that is trained from this config.
-pub fn tokenizer(config: &Config) -> Tokenizer {
-    match config.data.source {
-        Source::Text(_) => Tokenizer::Bytes,
-        _ => Tokenizer::Ids,
-    }
-}
-
+/// The config's data, for a model with `tokenizer`.
 pub fn open(config: &Config, tokenizer: &Tokenizer) -> Result<Box<dyn Dataset>> {
-    let (data, seed) = (&config.data, config.seed);
-    let task = match &data.source {
-        Source::Text(text) => return Ok(Box::new(text::Text::open(text, config, tokenizer)?)),
-        Source::Task(task) => task.clone(),
-    };
-    let (needed, have) = (data.vocab_size, config.model.vocab_size);
-    require!(needed <= have, "the task has a vocab_size of {needed}, but the model has only {have}");
-    Ok(Box::new(tasks::Synthetic {
-        task,
-        vocab_size: needed,
-        held_out: data.validation_examples as u64,
-        seed,
-    }))
+    let have = config.model.vocab_size;
+    match &config.data.source {
+        Source::Task(task) => {
+            let (vocab_size, held_out) = (task.vocab_size, config.data.validation_examples as u64);
+            require!(
+                vocab_size <= have,
+                "the task has a vocab_size of {vocab_size}, but the model has only {have}"
+            );
+            Ok(Box::new(tasks::Synthetic { task: task.clone(), held_out, seed: config.seed }))
+        }
+        Source::Corpus(shares) => {
+            tokenizer.require_within(have)?;
+            let corpus = match &shares.storage {
+                Storage::Tokens { path, .. } => Corpus::open(path, tokenizer, have)?,
+                Storage::Text { files, reading, .. } => {
+                    require!(!files.is_empty(), "there is no text to read: `data.files` is empty");
+                    Corpus::read(files, reading, tokenizer, have)?.0
+                }
+            };
+            Ok(Box::new(split::Split::new(corpus, shares, config)?))
+        }
+    }
 }
 
 pub fn batch(examples: impl Iterator<Item = Result<Example>>) -> Result<Batch> {
     let (mut ids, mut targets, mut lengths) = (Vec::new(), Vec::new(), Vec::new());
     for example in examples {
         let mut example = example?;
-        lengths.push(example.ids.len());
+        let bounds = [&[0], &example.cuts[..], &[example.ids.len()]].concat();
+        lengths.extend(bounds.windows(2).map(|pair| pair[1] - pair[0]));
         ids.append(&mut example.ids);
         targets.append(&mut example.targets);
     }

@@ -18,7 +18,7 @@ use crate::{Error, Result};
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Sampling {
-    /// How many tokens to generate.
+    /// The most tokens to generate. An end token stops it earlier.
     pub max_tokens: usize,
     /// Divides the logits. At 0 the likeliest token is always taken.
     pub temperature: f64,
@@ -86,7 +86,7 @@ impl Sampling {
 pub struct Generation {
     /// Without the prompt.
     pub text: String,
-    /// How many tokens were generated.
+    /// How many tokens were generated, without an end token.
     pub tokens: usize,
     /// The pace of reading the prompt. A simulated device has none.
     pub prefill_tokens_per_s: Option<f64>,
@@ -135,6 +135,9 @@ impl Model {
             |token| decode(token).inspect(|piece| text.push_str(piece)).map(|piece| stream(&piece));
         while tokens < sampling.max_tokens {
             let token = sampling.choose(&logits, &mut random)?;
+            if self.tokenizer.end_tokens.contains(&token) {
+                break;
+            }
             // The last token is fed too, so that the pace is that of whole steps.
             (logits, tokens) = (next_logits(&[token])?, tokens + 1);
             if emit(Some(token))?.is_break() {

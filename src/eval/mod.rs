@@ -9,9 +9,8 @@ use std::f64::consts::LN_2;
 use candle_core::Tensor;
 use serde::{Deserialize, Serialize};
 
-use crate::config::Source;
 use crate::data::{self, Examples};
-use crate::model::{Batch, Model, Network, Tokenizer};
+use crate::model::{Batch, Model, Network};
 use crate::ops::Score;
 use crate::{Error, Result};
 pub use generate::{Generation, Sampling};
@@ -147,8 +146,7 @@ impl Model {
     }
 
     fn summarise(&self, score: Score) -> Result<Evaluation> {
-        let bytewise =
-            matches!((&self.config.data.source, &self.tokenizer), (Source::Text(_), Tokenizer::Bytes));
+        let bytewise = self.config.data.storage().is_some() && self.tokenizer.is_bytes();
         Evaluation::new(score, bytewise.then_some(score.tokens))
     }
 

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use super::{Evaluation, Part};
 use crate::Result;
+use crate::config::{Reading, Storage};
 use crate::data::{self, Corpus};
 use crate::error::require;
 use crate::model::Model;
@@ -23,10 +24,16 @@ impl Model {
     /// # Errors
     /// If the file cannot be read or has fewer than two tokens, or the model has no text tokenizer.
     pub fn evaluate_text(&self, path: &Path) -> Result<Evaluation> {
-        let corpus = Corpus::read(&[path.to_owned()], &self.tokenizer, self.config.model.vocab_size)?;
-        let count = corpus.tokens.len();
-        require!(count >= 2, "{} is too short: it has {count} tokens, and scoring needs 2", corpus.name);
-        let seq_len = self.config.data.seq_len.min(count - 1);
+        let reading = match self.config.data.storage() {
+            Some(Storage::Text { reading, .. }) => reading.clone(),
+            _ => Reading::default(),
+        };
+        let tokenizer = self.tokenizer.clone().ending_with([]);
+        let (corpus, bytes) =
+            Corpus::read(&[path.to_owned()], &reading, &tokenizer, self.config.model.vocab_size)?;
+        let count = corpus.positions();
+        require!(count > 0, "{} is too short: scoring needs 2 tokens", corpus.name);
+        let seq_len = self.config.data.seq_len.min(count);
         let (mut by_position, mut repeated, mut other) =
             (vec![Score::default(); range_of(seq_len) + 1], HashMap::<Pair, Score>::new(), Score::default());
         let total = self.score(seq_len, corpus.windows(0..count, seq_len, usize::MAX), |batch, rows| {
@@ -72,10 +79,7 @@ impl Model {
             other_tokens: Some(Part::new("other tokens", seq_len, other)),
             counted_training_pairs: Some(frequencies.is_some()),
             by_position: by_position.into_iter().enumerate().map(position).collect(),
-            ..Evaluation::new(
-                total,
-                Some(corpus.bytes.saturating_sub(self.tokenizer.bytes_of(corpus.tokens[0])?).max(1)),
-            )?
+            ..Evaluation::new(total, Some(bytes.max(1)))?
         })
     }
 
@@ -88,10 +92,18 @@ impl Model {
             data::open(&config, &self.tokenizer).ok()?,
             pairs.map(|&pair| (pair, 0)).collect::<HashMap<_, _>>(),
         );
-        dataset.training_tokens().take(COUNTED_TOKENS).reduce(|before, token| {
-            counts.entry((before, token)).and_modify(|count| *count += 1);
-            token
-        })?;
+        let (mut budget, mut documents) = (COUNTED_TOKENS, dataset.training_documents().peekable());
+        documents.peek()?;
+        while budget > 0
+            && let Some(document) = documents.next()
+        {
+            document.take(budget).reduce(|before, token| {
+                counts.entry((before, token)).and_modify(|count| *count += 1);
+                budget -= 1;
+                token
+            });
+            budget -= 1;
+        }
         Some(counts)
     }
 }

@@ -8,7 +8,7 @@ use crate::Result;
 use crate::error::{refuse, require};
 use crate::files::{self, TensorFile};
 use crate::layers::{Cache, Purpose, Weights};
-use crate::model::{Batch, Lesson, Model};
+use crate::model::{Batch, Lesson, Method, Model};
 use crate::ops::{Segments, UNSCORED};
 
 impl Model {
@@ -33,7 +33,7 @@ impl Model {
         let logits = 8.0 * count as f64 * length as f64 * self.config.model.vocab_size as f64;
         let work = match split {
             Some(_) => self.network.inference_bytes(count, length),
-            None => self.network.training_bytes(count, length) + 2.0 * self.network.weight_bytes(),
+            None => self.network.training_bytes(count, length, false) + 2.0 * self.network.weight_bytes(),
         };
         self.network.runtime.require_memory("this trace", &[("the logits", logits), ("working", work)])?;
         let ids = file.indices("input_ids")?;
@@ -46,14 +46,14 @@ impl Model {
         if split.is_none() {
             let targets = rows.iter().flat_map(|row| row[1..].iter().copied().chain([UNSCORED])).collect();
             let batch = Batch { ids: ids.clone(), targets, segments: Segments::uniform(count, length) };
-            let trained = vec![self.network.is_differentiable(); self.weights.len()];
-            let Lesson { score, gradients, .. } =
-                self.network.learn(&self.weights, &trained, &batch, Purpose::Predict)?;
+            let mut method = Method::whole(&self.network, Purpose::Predict);
+            method.trained.iter_mut().for_each(|trained| *trained &= self.network.is_differentiable());
+            let Lesson { score, gradients, .. } = self.network.learn(&self.weights, &batch, &method)?;
             results.push(("loss".to_owned(), Tensor::new(&[score.loss()], &Device::Cpu)?));
-            for (name, gradient) in self.file.as_stored(&gradients)? {
+            for ((name, shape), gradient) in method.of(&self.file.as_stored()?).into_iter().zip(gradients) {
                 results.push((
                     format!("grad.{name}"),
-                    (gradient.to_device(&Device::Cpu)? / score.tokens as f64)?,
+                    (gradient.to_device(&Device::Cpu)?.reshape(shape)? / score.tokens as f64)?,
                 ));
             }
         }

@@ -1,16 +1,18 @@
 //! Reading what users saved, and writing so that a crash leaves the old file or the new, never half.
 
+pub mod decoding;
+pub mod shards;
 mod tensors;
+mod tokenizer;
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
-
 use crate::error::{refuse, require};
 use crate::{Error, Result};
 pub use tensors::{TensorFile, publish_floats, write_tensors};
+pub use tokenizer::Tokenizer;
 
 pub const LOCK: &str = ".chunkwise.lock";
 
@@ -33,22 +35,8 @@ fn read_text(path: &Path, limit: u64) -> Result<String> {
         path.display(),
         limit >> 20
     );
-    // Settings start with an ASCII character, so a zero byte gives UTF-16 away, as the YAML standard notes.
-    let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
-        [0, ..] => (UTF_16BE, 0),
-        [_, 0, ..] => (UTF_16LE, 0),
-        _ => (UTF_8, 0),
-    });
-    let (text, broken) = encoding.decode_without_bom_handling(&bytes[mark..]);
-    if let Some(at) = text.find(|c| c == '\0' || broken && c == char::REPLACEMENT_CHARACTER) {
-        let line = text[..at].matches('\n').count() + 1;
-        refuse!(
-            "{}, line {line}: this is not {} text; save the file as UTF-8",
-            path.display(),
-            encoding.name()
-        );
-    }
-    Ok(text.into_owned())
+    std::io::read_to_string(decoding::Decoded::new(&bytes[..], path, None, "save the file as UTF-8"))
+        .map_err(decoding::failure(path))
 }
 
 pub fn read_json<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T> {
@@ -58,6 +46,21 @@ pub fn read_json<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T> {
 /// JSON that a program wrote, which may be larger than settings.
 pub fn read_results<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T> {
     serde_json::from_str(&read_text(path, 64 * SETTINGS_LIMIT)?).map_err(Error::reading(path))
+}
+
+/// A manifest whose `format_version` is at most `newest`.
+pub fn read_versioned<T: serde::de::DeserializeOwned>(path: &Path, newest: u64) -> Result<T> {
+    #[derive(serde::Deserialize)]
+    struct Versioned {
+        format_version: u64,
+    }
+    let Versioned { format_version } = read_results(path)?;
+    require!(
+        (1..=newest).contains(&format_version),
+        "{} has format version {format_version}, and this release reads up to {newest}; upgrade chunkwise",
+        path.display()
+    );
+    read_results(path)
 }
 
 /// Makes `directory` this process's alone for as long as the file lives. The system lifts the lock however the
@@ -87,12 +90,11 @@ pub fn publish(path: &Path, make: impl FnOnce(&Path) -> io::Result<()>) -> Resul
 }
 
 /// The same, where `make` can fail for other reasons than writing.
-pub fn try_publish(path: &Path, make: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
+pub fn try_publish<T>(path: &Path, make: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
     let (aside, failed) = (aside(path), Error::writing(path));
-    let outcome = discard(&aside)
-        .map_err(&failed)
-        .and_then(|()| make(&aside))
-        .and_then(|()| flush(&aside).and_then(|()| fs::rename(&aside, path)).map_err(&failed));
+    let outcome = discard(&aside).map_err(&failed).and_then(|()| make(&aside)).and_then(|made| {
+        flush(&aside).and_then(|()| fs::rename(&aside, path)).map(|()| made).map_err(&failed)
+    });
     if outcome.is_err() {
         // The first failure is the one to report, and what stays behind is never read.
         discard(&aside).ok();
@@ -103,7 +105,28 @@ pub fn try_publish(path: &Path, make: impl FnOnce(&Path) -> Result<()>) -> Resul
 }
 
 pub fn publish_json(path: &Path, value: &impl serde::Serialize) -> Result<()> {
-    publish(path, |aside| fs::write(aside, serde_json::to_string_pretty(value)? + "\n"))
+    publish(path, |aside| write_json(aside, value))
+}
+
+pub fn write_json(path: &Path, value: &impl serde::Serialize) -> io::Result<()> {
+    fs::write(path, serde_json::to_string_pretty(value)? + "\n")
+}
+
+/// Removes a directory so that it is never seen half gone.
+pub fn retract(path: &Path) -> Result<()> {
+    let aside = aside(path);
+    discard(&aside)
+        .and_then(|()| fs::rename(path, &aside))
+        .and_then(|()| discard(&aside))
+        .map_err(Error::writing(path))
+}
+
+/// Refuses a folder to publish if anything is there already. Returns its full name, with its parent made.
+pub fn new_folder(path: &Path) -> Result<PathBuf> {
+    let vacant = !path.exists() || fs::read_dir(path).is_ok_and(|mut entries| entries.next().is_none());
+    require!(vacant, "{} already exists and is not an empty directory; choose another --out", path.display());
+    fs::create_dir_all(parent(path)).map_err(cannot_create(parent(path)))?;
+    Ok(path.canonicalize().unwrap_or_else(|_| path.components().collect()))
 }
 
 pub fn publish_text(path: &Path, text: &str) -> Result<()> {

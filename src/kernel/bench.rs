@@ -94,12 +94,11 @@ impl Workload {
         require!(log_decay.is_none_or(|g| g <= 0.0), "log-decay must be 0 or less");
         let (t, d, lanes) = (seq_len as f64, head_dim as f64, batch as f64 * heads as f64);
         let (kept, flops) = match named {
-            // Equation 13 of the Kimi Linear report, at its chunk size of 64.
             Named::Rule(_) => (
                 Recurrence::kept_per_head(head_dim, head_dim, seq_len),
-                t * (6.0 * d * d + 192.0 * d + 4096.0),
+                t * Recurrence::flops(head_dim, head_dim),
             ),
-            Named::Attention => (4.0 * t * d, 2.0 * t * t * d),
+            Named::Attention => (4.0 * t * d, t * Attention::flops(head_dim, head_dim, seq_len, None)),
         };
         runtime.require_memory(
             "this benchmark",

@@ -69,7 +69,9 @@ impl Call {
         })?;
         let gradients =
             tape.backward(outputs.iter().zip(upstream).filter_map(|(y, dy)| Some((y.clone(), dy.clone()?))))?;
-        let gradients = tracked.iter().map(|(name, x)| Ok((*name, gradients.of(name, x)?)));
+        let gradients = tracked
+            .iter()
+            .map(|(name, x)| Ok((*name, gradients.of(x).ok_or_else(|| ops::Gradients::missing(name))?)));
         Ok((
             outputs.iter().map(|output| output.detached().clone()).collect(),
             gradients.collect::<Result<_>>()?,

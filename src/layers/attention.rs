@@ -1,8 +1,10 @@
 //! Softmax attention with grouped heads, an optional window and rotary position encoding.
 
 use super::cache::History;
-use super::{Cache, Call, Declare, Mixer, Stream, Weight};
+use super::routing::on_host;
+use super::{Cache, Call, Declare, Mixer, Peak, Stream, Weight};
 use crate::Result;
+use crate::backend::Operands;
 use crate::config::AttentionConfig;
 use crate::ops::{self, Attention, AttentionInputs, Rope, Value};
 
@@ -50,10 +52,51 @@ impl AttentionMixer {
         Ok((op, AttentionInputs { q, k, v }))
     }
 
-    pub fn attend(&self, call: &Call, x: &Value, history: Option<&mut History>) -> Result<Value> {
-        let (op, AttentionInputs { q, k, v }) = self.prepare(call, x, history, 0)?;
-        ops::attention(op, q, k, v)?.reshape(((), self.width()))
+    pub fn attend(&self, call: &mut Call, x: &Value, history: Option<&mut History>) -> Result<Value> {
+        let (op, inputs) = self.prepare(call, x, history, 0)?;
+        self.watched(call, op, &inputs)?.0.reshape(((), self.width()))
     }
+
+    /// [`watched`], on the inputs from [`Self::prepare`]. Keys that several heads share are never scaled.
+    pub fn watched(
+        &self,
+        call: &mut Call,
+        op: Attention,
+        inputs: &AttentionInputs<Value>,
+    ) -> Result<(Value, Value)> {
+        let (AttentionConfig { heads, kv_heads, head_dim, .. }, [q, k, _]) = (self.config, self.projections);
+        watched(call, op, inputs, || match heads == kv_heads {
+            true => vec![(q, vec![0.5; head_dim]), (k, vec![0.5; head_dim])],
+            false => vec![(q, vec![1.0; head_dim])],
+        })
+    }
+}
+
+/// Attention's output and log-sums. If the call asks for it, this notes a [`Peak`] with those `powers`.
+pub fn watched(
+    call: &mut Call,
+    op: Attention,
+    inputs: &AttentionInputs<Value>,
+    powers: impl FnOnce() -> Vec<(Weight, Vec<f64>)>,
+) -> Result<(Value, Value)> {
+    // A log-sum is above the largest score by at most the logarithm of the number of keys. Where that bound is not
+    // enough, scores that are this much sharper bring it this much closer.
+    const SHARPER: f64 = 64.0;
+    let (o, log_sums) = ops::attention_and_log_sums(op.clone(), inputs)?;
+    if let Some(limit) = call.score_limit {
+        let largest = |log_sums: &Value| {
+            Ok::<_, crate::Error>(on_host(&log_sums.detached().max_keepdim(0)?.into())?.concat())
+        };
+        let mut scores = largest(&log_sums)?;
+        if scores.iter().any(|&score| score > limit) {
+            let constants = Attention::map(inputs, |_, x| Ok(Value::from(x.detached().clone())))?;
+            let (_, sharp) =
+                ops::attention_and_log_sums(Attention { scale: SHARPER * op.scale, ..op }, &constants)?;
+            scores = largest(&sharp)?.iter().map(|score| score / SHARPER).collect();
+        }
+        call.notes.peaks.push(Peak { scores, powers: powers() });
+    }
+    Ok((o, log_sums))
 }
 
 impl Mixer for AttentionMixer {
@@ -68,6 +111,11 @@ impl Mixer for AttentionMixer {
     fn activations(&self, length: usize) -> f64 {
         let AttentionConfig { heads, head_dim, kv_heads, value_dim, .. } = self.config;
         ((heads + kv_heads) * (2 * head_dim + value_dim)) as f64 * length as f64
+    }
+
+    fn flops(&self, length: usize) -> f64 {
+        let AttentionConfig { heads, head_dim, value_dim, window, .. } = self.config;
+        heads as f64 * Attention::flops(head_dim, value_dim, length, window)
     }
 
     fn state_size(&self, length: usize) -> usize {

@@ -22,13 +22,15 @@ use crate::ops::{self, Activation, Recurrence, RecurrenceInputs, Segments, Short
 pub struct Variant {
     /// With several memories, each has its own projections for `k`, `v`, `g` and `beta`.
     pub memories: Option<usize>,
+    /// The share of them that a token writes to.
+    pub share: f64,
     /// How many `beta` a head has for each token, and what multiplies them.
     pub betas: usize,
     pub beta_scale: f64,
 }
 
 impl Variant {
-    pub const PLAIN: Self = Self { memories: None, betas: 1, beta_scale: 1.0 };
+    pub const PLAIN: Self = Self { memories: None, share: 1.0, betas: 1, beta_scale: 1.0 };
 }
 
 pub struct Frame {
@@ -77,12 +79,16 @@ impl Frame {
         let (keys, values, gates) =
             (heads * head_dim, value_heads * value_dim, value_heads * rule.gates(head_dim));
         let (stack, branches) = (variant.memories, [("q", keys), ("k", keys), ("v", values)]);
+        let written = |declare: &mut Declare, name: &str, outputs, inputs| {
+            declare.reborrow().used_by(variant.share).matrices(name, stack, outputs, inputs)
+        };
         Self {
             config: *config,
             beta_scale: variant.beta_scale * if config.negative_eigenvalues { 2.0 } else { 1.0 },
             norm_eps: stream.norm_eps,
-            projections: branches.map(|(name, width)| {
-                declare.matrices(&format!("{name}_proj"), stack.filter(|_| name != "q"), width, stream.width)
+            projections: branches.map(|(name, width)| match name {
+                "q" => declare.matrix("q_proj", width, stream.width),
+                _ => written(declare, &format!("{name}_proj"), width, stream.width),
             }),
             convolutions: (conv_size > 0).then(|| {
                 branches.map(|(name, width)| {
@@ -93,14 +99,14 @@ impl Frame {
                 let low_rank = rule.decay == Decay::Channel;
                 let (name, width) = if low_rank { ("f_a_proj", head_dim) } else { ("f_proj", gates) };
                 DecayWeights {
-                    down: declare.matrices(name, stack, width, stream.width),
-                    up: low_rank.then(|| declare.matrices("f_b_proj", stack, gates, head_dim)),
+                    down: written(declare, name, width, stream.width),
+                    up: low_rank.then(|| written(declare, "f_b_proj", gates, head_dim)),
                     a_log: declare.tensor("A_log", &[value_heads], Init::DecayRate),
                     dt_bias: declare.tensor("dt_bias", &[gates], Init::TimeStep),
                 }
             }),
             beta: (rule.write == Write::Delta)
-                .then(|| declare.matrices("b_proj", stack, value_heads * variant.betas, stream.width)),
+                .then(|| written(declare, "b_proj", value_heads * variant.betas, stream.width)),
             output_gate: config.output_gate.map(|_| {
                 [
                     declare.matrix("g_a_proj", value_dim, stream.width),
@@ -187,6 +193,11 @@ impl Frame {
         let token = 6 * heads * head_dim + 5 * self.width() + 2 * value_heads * rule.gates(head_dim);
         token as f64 * length as f64
             + value_heads as f64 * Recurrence::kept_per_head(head_dim, value_dim, length)
+    }
+
+    /// Of one token in one call of the recurrence.
+    pub fn flops(&self) -> f64 {
+        self.config.value_heads as f64 * Recurrence::flops(self.config.head_dim, self.config.value_dim)
     }
 
     /// How many numbers the convolutions remember for `q`, and for `k` and `v`.

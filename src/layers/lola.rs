@@ -193,13 +193,13 @@ impl Lola {
     /// `[N H, V]`.
     fn attend(
         &self,
-        call: &Call,
+        call: &mut Call,
         op: Attention,
         x: &AttentionInputs<Value>,
         memory: Option<&mut Memory>,
     ) -> Result<Value> {
         let lanes = Lanes::new(&op, self.config.attention);
-        let (near, log_sums) = ops::attention_and_log_sums(op, x)?;
+        let (near, log_sums) = self.attention.watched(call, op, x)?;
         let near = [by_head(&near)?, log_sums.reshape(((), 1))?];
         if lanes.queries.is_empty() {
             // Every pair is within the window, so the feature maps have a gradient of zero.
@@ -246,6 +246,11 @@ impl Mixer for Lola {
         let head = (2 * head_dim + 4 * features + 5 * value_dim) as f64 * length as f64;
         self.attention.activations(length)
             + heads as f64 * (head + Recurrence::kept_per_head(features, value_dim + 1, length))
+    }
+
+    fn flops(&self, length: usize) -> f64 {
+        let AttentionConfig { heads, value_dim, .. } = self.config.attention;
+        self.attention.flops(length) + heads as f64 * Recurrence::flops(self.feature_count(), value_dim)
     }
 
     fn state_size(&self, length: usize) -> usize {

@@ -6,11 +6,12 @@
 //! The cache holds the latent and the shared part. To attend to it, the projections move to the other
 //! side of each product, `q . (W c) = (W^T q) . c`, so past tokens are never expanded again.
 
+use super::attention::watched;
 use super::cache::History;
 use super::{Cache, Call, Declare, Mixer, Stream, Weight, Weights};
 use crate::Result;
 use crate::config::MlaConfig;
-use crate::ops::{self, Attention, Rope, Value};
+use crate::ops::{self, Attention, AttentionInputs, Rope, Value};
 
 /// The latents' norms use this, whatever the model's others do.
 const LATENT_EPS: f64 = 1e-6;
@@ -31,7 +32,7 @@ impl Mla {
         let queries = heads * (nope_dim + shared_dim);
         let (name, width) = q_rank.map_or(("q_proj", queries), |rank| ("q_a_proj", rank));
         Self {
-            config: config.clone(),
+            config: *config,
             query: declare.matrix(name, width, stream.width),
             query_up: q_rank
                 .map(|rank| [declare.norm("q_a_layernorm", rank), declare.matrix("q_b_proj", queries, rank)]),
@@ -44,18 +45,26 @@ impl Mla {
     /// Attends within this call, with keys and values made from `latent`.
     fn expanded(
         &self,
-        w: &Weights,
+        call: &mut Call,
         op: Attention,
         q: Value,
         latent: &Value,
         shared: &Value,
     ) -> Result<Value> {
-        let MlaConfig { heads, value_dim, nope_dim, kv_rank, .. } = self.config;
+        let (w, MlaConfig { heads, value_dim, nope_dim, shared_dim, kv_rank, .. }) = (call.w, self.config);
         let (to_key, to_value) = ops::split(&w[self.up].reshape((heads, (), kv_rank))?, 1, nope_dim)?;
         let ([own, v], []) =
             ops::linears(latent, [&to_key.reshape(((), kv_rank))?, &to_value.reshape(((), kv_rank))?], [])?;
         let k = ops::concat(&[&own.reshape(((), heads, nope_dim))?, &ops::repeat_heads(shared, heads)?], 2)?;
-        ops::attention(op, q, k, v.reshape(((), heads, value_dim))?)
+        // As in Kimi K2: a head's own parts share the factor, and the part that all heads have stays as it is.
+        let powers = || {
+            let rows = |rest| [vec![0.5; nope_dim], rest].concat();
+            vec![
+                (self.query_up.map_or(self.query, |[_, up]| up), rows(vec![1.0; shared_dim])),
+                (self.up, rows(vec![0.0; value_dim])),
+            ]
+        };
+        Ok(watched(call, op, &AttentionInputs { q, k, v: v.reshape(((), heads, value_dim))? }, powers)?.0)
     }
 
     /// Attends to the cached rows, which serve as one head of keys and of values at once.
@@ -75,13 +84,9 @@ impl Mla {
 }
 
 impl Mixer for Mla {
-    fn forward(
-        &self,
-        &mut Call { w, segments, .. }: &mut Call,
-        x: &Value,
-        cache: Option<&mut Cache>,
-    ) -> Result<Value> {
+    fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
         let MlaConfig { heads, nope_dim, shared_dim, kv_rank, rope_base, .. } = self.config;
+        let Call { w, segments, .. } = *call;
         let history = cache.map(Cache::get::<History>).transpose()?;
         let ([mut q, down], []) = ops::linears(x, [&w[self.query], &w[self.down]], [])?;
         if let Some([norm, up]) = self.query_up {
@@ -107,7 +112,7 @@ impl Mixer for Mla {
         }
         let o = match past {
             Some(history) => self.absorbed(w, op, &q, history)?,
-            None => self.expanded(w, op, q, &latent, &shared)?,
+            None => self.expanded(call, op, q, &latent, &shared)?,
         };
         o.reshape(((), self.width()))
     }
@@ -120,6 +125,11 @@ impl Mixer for Mla {
         let MlaConfig { heads, value_dim, nope_dim, shared_dim, kv_rank, q_rank, .. } = self.config;
         (2 * (heads * (nope_dim + shared_dim + value_dim) + kv_rank + q_rank.unwrap_or(0))) as f64
             * length as f64
+    }
+
+    fn flops(&self, length: usize) -> f64 {
+        let MlaConfig { heads, value_dim, nope_dim, shared_dim, .. } = self.config;
+        heads as f64 * Attention::flops(nope_dim + shared_dim, value_dim, length, None)
     }
 
     fn state_size(&self, length: usize) -> usize {

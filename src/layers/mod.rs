@@ -1,4 +1,4 @@
-//! Mixers and the feed-forward layer, written in terms of ops only.
+//! Mixers and the feed-forward layers, written in terms of ops only.
 //!
 //! A layer holds no numbers. It declares its weights, keeps a [`Weight`] handle to each, and is given
 //! their values on every call. So a model can be sized before it is allocated, and one layer serves
@@ -6,10 +6,12 @@
 
 mod attention;
 mod cache;
+mod experts;
 mod frame;
 mod lola;
 mod mla;
 mod mom;
+mod notes;
 mod omega;
 mod routing;
 mod rule;
@@ -17,11 +19,11 @@ mod swiglu;
 mod weights;
 
 use crate::Result;
-use crate::config::MixerConfig;
+use crate::config::{FeedForwardConfig, MixerConfig};
 use crate::ops::{Segments, Value};
 pub use cache::Cache;
-pub use swiglu::SwiGlu;
-pub use weights::{Declare, Init, Weight, WeightSpec, Weights};
+pub use notes::{Load, Notes, Peak};
+pub use weights::{Declare, Init, Role, Weight, WeightSpec, Weights};
 
 /// What all layers of a model have in common.
 #[derive(Clone, Copy)]
@@ -48,13 +50,14 @@ pub struct Call<'a> {
     pub purpose: Purpose,
     /// The layers' own losses: each a scalar, and a mean over tokens.
     pub losses: Vec<Value>,
-    /// For each router, how many tokens went each way.
-    pub loads: Vec<(Weight, Vec<f64>)>,
+    /// Asks attention layers to note their largest scores, closely where those are above this.
+    pub score_limit: Option<f64>,
+    pub notes: Notes,
 }
 
 impl<'a> Call<'a> {
     pub fn new(w: &'a Weights, segments: &'a Segments, purpose: Purpose) -> Self {
-        Self { w, segments, purpose, losses: Vec::new(), loads: Vec::new() }
+        Self { w, segments, purpose, losses: Vec::new(), score_limit: None, notes: Notes::default() }
     }
 }
 
@@ -73,6 +76,30 @@ pub trait Mixer: Send + Sync {
 
     /// How many numbers decoding must remember of one sequence of `length`.
     fn state_size(&self, length: usize) -> usize;
+
+    /// About how many operations a token's forward pass takes in a sequence of `length`, besides the projections.
+    fn flops(&self, length: usize) -> f64;
+}
+
+/// A layer that works on each token alone.
+pub trait FeedForward: Send + Sync {
+    /// Adds its output to `residual`.
+    fn forward(&self, call: &mut Call, x: &Value, residual: &Value) -> Result<Value>;
+
+    /// As for a [`Mixer`].
+    fn activations(&self, length: usize) -> f64;
+}
+
+pub fn feed_forward(
+    config: &FeedForwardConfig,
+    layer: usize,
+    stream: Stream,
+    declare: &mut Declare,
+) -> Box<dyn FeedForward> {
+    match config.experts.filter(|experts| layer >= experts.dense_layers) {
+        Some(experts) => Box::new(experts::Experts::new(&experts, stream, declare)),
+        None => Box::new(swiglu::SwiGlu::new(config.size, stream, declare)),
+    }
 }
 
 pub fn mixer(config: &MixerConfig, stream: Stream, declare: &mut Declare) -> Box<dyn Mixer> {

@@ -7,7 +7,7 @@ use candle_core::Tensor;
 
 use super::frame::{Frame, Memory, Variant, Writers};
 use super::routing::{self, Routing, softmax};
-use super::{Cache, Call, Declare, Mixer, Purpose, Stream, Weight};
+use super::{Cache, Call, Declare, Init, Load, Mixer, Purpose, Stream, Weight};
 use crate::Result;
 use crate::config::MomConfig;
 use crate::ops::{self, Segments, Value};
@@ -20,18 +20,18 @@ pub struct Mom {
 
 impl Mom {
     pub fn new(config: &MomConfig, stream: Stream, declare: &mut Declare) -> Self {
-        let variant =
-            Variant { memories: Some(config.memories + usize::from(config.shared)), ..Variant::PLAIN };
+        let [visits, all] = Self::counts(config);
+        let variant = Variant { memories: Some(all), share: visits as f64 / all as f64, ..Variant::PLAIN };
         Self {
             config: *config,
             frame: Frame::new(&config.memory, variant, stream, declare),
-            router: declare.matrix("router", config.memories, stream.width),
+            router: declare.tensor("router.weight", &[config.memories, stream.width], Init::Normal),
         }
     }
 
     /// How many memories each token visits, and how many there are. The shared one comes last.
-    fn counts(&self) -> [usize; 2] {
-        [self.config.top_k, self.config.memories].map(|count| count + usize::from(self.config.shared))
+    fn counts(config: &MomConfig) -> [usize; 2] {
+        [config.top_k, config.memories].map(|count| count + usize::from(config.shared))
     }
 
     /// Each token's weights for the memories that it visits.
@@ -68,7 +68,7 @@ impl Mom {
 
 impl Mixer for Mom {
     fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
-        let (MomConfig { memories, top_k, .. }, [visits, all]) = (self.config, self.counts());
+        let (MomConfig { memories, top_k, .. }, [visits, all]) = (self.config, Self::counts(&self.config));
         let logits = ops::linear(&ops::widen(x)?, &call.w[self.router])?;
         let chosen: Vec<Vec<u32>> =
             routing::on_host(&logits)?.iter().map(|logits| routing::top(logits, top_k)).collect();
@@ -81,7 +81,11 @@ impl Mixer for Mom {
             call.segments.iter().map(|tokens| before(tokens.end) - before(tokens.start)).collect::<Vec<_>>()
         }));
         if call.purpose == Purpose::Train {
-            call.loads.push((self.router, routing.loads().take(memories).collect()));
+            call.notes.loads.push(Load {
+                router: self.router,
+                bias: None,
+                counts: routing.loads().take(memories).collect(),
+            });
             call.losses.push(self.imbalance(&logits, call.segments, &parts)?);
         }
 
@@ -100,13 +104,17 @@ impl Mixer for Mom {
     }
 
     fn activations(&self, length: usize) -> f64 {
-        let [visits, all] = self.counts();
+        let [visits, all] = Self::counts(&self.config);
         all as f64 * self.frame.activations((visits * length).div_ceil(all))
             + (2 * visits * self.width()) as f64 * length as f64
     }
 
+    fn flops(&self, _: usize) -> f64 {
+        Self::counts(&self.config)[0] as f64 * self.frame.flops()
+    }
+
     fn state_size(&self, _: usize) -> usize {
         let [queries, writers] = self.frame.recent_sizes();
-        queries + self.counts()[1] * (writers + self.frame.config.head_dim * self.width())
+        queries + Self::counts(&self.config)[1] * (writers + self.frame.config.head_dim * self.width())
     }
 }

@@ -30,6 +30,10 @@ impl Mixer for RuleMixer {
         self.0.activations(length)
     }
 
+    fn flops(&self, _: usize) -> f64 {
+        self.0.flops()
+    }
+
     fn state_size(&self, _: usize) -> usize {
         self.0.config.head_dim * self.width() + self.0.recent_sizes().iter().sum::<usize>()
     }

@@ -1,34 +1,49 @@
-//! The feed-forward layer: `down(silu(gate x) * up x)`.
+//! The dense feed-forward layer: `down(silu(gate x) * up x)`.
 
-use super::{Declare, Stream, Weight, Weights};
+use super::{Call, Declare, FeedForward, Stream, Weight, Weights};
 use crate::Result;
 use crate::ops::{self, Activation, Value};
 
 pub struct SwiGlu {
     inner: usize,
-    gate: Weight,
-    up: Weight,
-    down: Weight,
+    /// Gate, up and down.
+    pub weights: [Weight; 3],
 }
 
 impl SwiGlu {
     pub fn new(inner: usize, stream: Stream, declare: &mut Declare) -> Self {
+        Self::named(["gate_proj", "up_proj", "down_proj"], inner, stream, declare)
+    }
+
+    pub fn named(
+        [gate, up, down]: [&str; 3],
+        inner: usize,
+        Stream { width, .. }: Stream,
+        declare: &mut Declare,
+    ) -> Self {
         Self {
             inner,
-            gate: declare.matrix("gate_proj", inner, stream.width),
-            up: declare.matrix("up_proj", inner, stream.width),
-            down: declare.matrix("down_proj", stream.width, inner),
+            weights: [
+                declare.matrix(gate, inner, width),
+                declare.matrix(up, inner, width),
+                declare.matrix(down, width, inner),
+            ],
         }
     }
 
-    /// Adds the layer's output to `residual`.
-    pub fn forward(&self, w: &Weights, x: &Value, residual: &Value) -> Result<Value> {
-        let ([gate, up], []) = ops::linears(x, [&w[self.gate], &w[self.up]], [])?;
-        ops::linear_onto(residual, &ops::gate(Activation::Silu, 1.0, gate, up)?, &w[self.down])
+    pub fn apply(&self, w: &Weights, x: &Value, residual: Option<&Value>) -> Result<Value> {
+        let [gate, up, down] = self.weights.map(|weight| &w[weight]);
+        let ([gate, up], []) = ops::linears(x, [gate, up], [])?;
+        ops::linear_onto(residual, &ops::gate(Activation::Silu, 1.0, gate, up)?, down)
+    }
+}
+
+impl FeedForward for SwiGlu {
+    fn forward(&self, call: &mut Call, x: &Value, residual: &Value) -> Result<Value> {
+        self.apply(call.w, x, Some(residual))
     }
 
-    /// How many numbers training keeps for one sequence of `length`.
-    pub fn activations(&self, length: usize) -> f64 {
+    fn activations(&self, length: usize) -> f64 {
         3.0 * self.inner as f64 * length as f64
     }
 }

@@ -63,13 +63,33 @@ impl Init {
     }
 }
 
+/// What decides a weight's precision in use, and how it learns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// A matrix or a stack of them, used in the precision of the activations.
+    Projection,
+    /// The same, with a row for each token.
+    Vocabulary,
+    /// Anything else that has a gradient. It is used wide.
+    Other,
+    /// It has no gradient. The trainer moves it to even out a router's load.
+    Counterweight,
+}
+
+impl Role {
+    pub fn is_rounded(self) -> bool {
+        matches!(self, Self::Projection | Self::Vocabulary)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct WeightSpec {
     pub name: String,
     pub shape: Vec<usize>,
     pub init: Init,
-    /// Whether it is only ever used in the precision of the activations.
-    pub is_matrix: bool,
+    pub role: Role,
+    /// The share of tokens that use it.
+    pub share: f64,
     /// Whether it may be added to a model that was trained without it.
     pub is_addition: bool,
 }
@@ -90,15 +110,25 @@ pub struct Declare<'a> {
     specs: &'a mut Vec<WeightSpec>,
     prefix: String,
     additions: bool,
+    share: f64,
 }
 
 impl<'a> Declare<'a> {
     pub fn new(specs: &'a mut Vec<WeightSpec>) -> Self {
-        Self { specs, prefix: String::new(), additions: false }
+        Self { specs, prefix: String::new(), additions: false, share: 1.0 }
+    }
+
+    pub fn reborrow(&mut self) -> Declare<'_> {
+        Declare {
+            specs: self.specs,
+            prefix: self.prefix.clone(),
+            additions: self.additions,
+            share: self.share,
+        }
     }
 
     pub fn within(&mut self, name: &str) -> Declare<'_> {
-        Declare { specs: self.specs, prefix: format!("{}{name}.", self.prefix), additions: self.additions }
+        Declare { prefix: format!("{}{name}.", self.prefix), ..self.reborrow() }
     }
 
     /// For weights that a trained model may be given later.
@@ -106,12 +136,33 @@ impl<'a> Declare<'a> {
         Declare { additions: true, ..self.within(name) }
     }
 
+    /// For weights that only this share of tokens use.
+    pub fn used_by(self, share: f64) -> Self {
+        Self { share, ..self }
+    }
+
+    fn cast_as(&mut self, weight: Weight, role: Role) -> Weight {
+        self.specs[weight.0].role = role;
+        weight
+    }
+
+    pub fn vocabulary(&mut self, name: &str, tokens: usize, width: usize) -> Weight {
+        let weight = self.matrix(name, tokens, width);
+        self.cast_as(weight, Role::Vocabulary)
+    }
+
+    pub fn counterweight(&mut self, name: &str, len: usize) -> Weight {
+        let weight = self.tensor(name, &[len], Init::Constant(0.0));
+        self.cast_as(weight, Role::Counterweight)
+    }
+
     pub fn tensor(&mut self, name: &str, shape: &[usize], init: Init) -> Weight {
         self.specs.push(WeightSpec {
             name: format!("{}{name}", self.prefix),
             shape: shape.to_vec(),
             init,
-            is_matrix: false,
+            role: Role::Other,
+            share: self.share,
             is_addition: self.additions,
         });
         Weight(self.specs.len() - 1)
@@ -125,8 +176,7 @@ impl<'a> Declare<'a> {
     pub fn matrices(&mut self, name: &str, count: Option<usize>, outputs: usize, inputs: usize) -> Weight {
         let shape: Vec<usize> = count.into_iter().chain([outputs, inputs]).collect();
         let weight = self.within(name).tensor("weight", &shape, Init::Normal);
-        self.specs[weight.0].is_matrix = true;
-        weight
+        self.cast_as(weight, Role::Projection)
     }
 
     pub fn norm(&mut self, name: &str, width: usize) -> Weight {

@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::Tokenizer;
+use crate::Result;
 use crate::error::require;
-use crate::{Error, Result, files};
+use crate::files::{self, Tokenizer};
 
 /// Every later release must read every version up to this one.
 pub const FORMAT_VERSION: u64 = 1;
@@ -24,6 +24,8 @@ pub const CHECKPOINTS: &str = "checkpoints";
 pub struct Manifest {
     pub format_version: u64,
     pub tokenizer: String,
+    #[serde(default)]
+    pub end_tokens: Vec<u32>,
     /// Tells whether the corpus is still the same.
     pub data_fingerprint: Option<String>,
     #[serde(flatten)]
@@ -56,18 +58,8 @@ pub struct Progress {
 
 impl Manifest {
     pub fn read(checkpoint: &Path) -> Result<Self> {
-        #[derive(Deserialize)]
-        struct Versioned {
-            format_version: u64,
-        }
         let path = checkpoint.join(MANIFEST);
-        let Versioned { format_version } = files::read_json(&path)?;
-        require!(
-            (1..=FORMAT_VERSION).contains(&format_version),
-            "{} has format version {format_version}, and this release reads up to {FORMAT_VERSION}; upgrade chunkwise",
-            path.display()
-        );
-        let manifest: Self = files::read_json(&path)?;
+        let manifest: Self = files::read_versioned(&path, FORMAT_VERSION)?;
         let Progress { step, examples, skipped_steps, skipped_in_a_row, .. } = manifest.progress;
         let consistent = skipped_in_a_row <= skipped_steps && skipped_steps <= step && examples < 1 << 63;
         require!(consistent, "{} is damaged: its counts contradict each other", path.display());
@@ -86,12 +78,8 @@ impl Manifest {
         Ok(())
     }
 
-    pub fn tokenizer(&self) -> Result<Tokenizer> {
-        let found =
-            [Tokenizer::Bytes, Tokenizer::Ids].into_iter().find(|known| known.name() == self.tokenizer);
-        found.ok_or_else(|| {
-            Error::Input(format!("the checkpoint has the unknown tokenizer `{}`", self.tokenizer))
-        })
+    pub fn tokenizer(&self, checkpoint: &Path) -> Result<Tokenizer> {
+        Ok(Tokenizer::stored(&self.tokenizer, checkpoint)?.ending_with(self.end_tokens.clone()))
     }
 }
 
@@ -99,10 +87,16 @@ pub fn path(run: &Path, step: usize) -> PathBuf {
     run.join(CHECKPOINTS).join(format!("step-{step}"))
 }
 
-/// The checkpoint with the highest step. Unfinished ones have other names, so they are never seen.
-pub fn newest(run: &Path) -> Option<PathBuf> {
-    let entries = std::fs::read_dir(run.join(CHECKPOINTS)).ok()?.flatten();
+/// A run's checkpoints, the oldest first. Unfinished ones have other names, so they are never seen.
+pub fn all(run: &Path) -> Vec<PathBuf> {
+    let entries = std::fs::read_dir(run.join(CHECKPOINTS)).into_iter().flatten().flatten();
     let step =
         |entry: &std::fs::DirEntry| entry.file_name().to_str()?.strip_prefix("step-")?.parse::<usize>().ok();
-    entries.filter_map(|entry| Some((step(&entry)?, entry.path()))).max().map(|(_, path)| path)
+    let by_step: std::collections::BTreeMap<_, _> =
+        entries.filter_map(|entry| Some((step(&entry)?, entry.path()))).collect();
+    by_step.into_values().collect()
+}
+
+pub fn newest(run: &Path) -> Option<PathBuf> {
+    all(run).pop()
 }

@@ -2,10 +2,11 @@
 
 pub mod checkpoint;
 mod huggingface;
+mod learning;
 mod network;
 #[cfg(test)]
 mod tests;
-mod tokenizer;
+
 mod weight_file;
 
 use std::path::{Path, PathBuf};
@@ -14,9 +15,11 @@ use candle_core::Tensor;
 
 use crate::config::{Config, Document};
 use crate::error::{refuse, require};
+use crate::files::Tokenizer;
 use crate::{Result, Runtime};
-pub use network::{Batch, Lesson, Network};
-pub use tokenizer::Tokenizer;
+pub use learning::{Lesson, Method};
+pub use network::{Batch, Network};
+
 pub use weight_file::WeightFile;
 
 /// A trained model, ready for inference.
@@ -50,8 +53,12 @@ impl Model {
     /// The files that make up the model, whichever kind of folder it came from.
     pub(crate) fn files(&self) -> Vec<PathBuf> {
         use checkpoint::{CONFIG, MANIFEST, OPTIMIZER, WEIGHTS};
-        let names = [WEIGHTS, CONFIG, MANIFEST, OPTIMIZER, huggingface::CONFIG, huggingface::TOKENIZER];
-        names.map(|name| self.file.path().with_file_name(name)).into()
+        let names =
+            [WEIGHTS, CONFIG, MANIFEST, OPTIMIZER, huggingface::CONFIG, Tokenizer::FILE, weight_file::INDEX];
+        self.file
+            .paths()
+            .flat_map(|path| names.iter().map(|name| path.with_file_name(name)).chain([path.to_owned()]))
+            .collect()
     }
 
     fn open(path: &Path, task: Option<&Path>, overrides: &[String], runtime: &Runtime) -> Result<Self> {
@@ -61,15 +68,16 @@ impl Model {
         }
         let config = Config::resolve(&document.with_overrides(overrides)?)?;
         let network = Network::new(&config.model, runtime);
-        let file = WeightFile::open(&folder.join(checkpoint::WEIGHTS), &network.specs)?;
+        let file = WeightFile::open(&weight_file::locate(&folder), &network.specs)?;
+        tokenizer.require_within(config.model.vocab_size)?;
         runtime.require_memory("this model", &[("its weights", network.weight_bytes())])?;
         Ok(Self { config, network, weights: file.read(runtime)?, tokenizer, file })
     }
 }
 
-/// The file of weights of a run directory, a checkpoint or a Hugging Face folder.
-pub fn weights_of(path: &Path) -> Result<PathBuf> {
-    Ok(describe(path)?.0.join(checkpoint::WEIGHTS))
+/// The weights and the tokenizer of a run directory, a checkpoint or a Hugging Face folder.
+pub fn parts_of(path: &Path) -> Result<(PathBuf, Tokenizer)> {
+    describe(path).map(|(folder, _, tokenizer)| (weight_file::locate(&folder), tokenizer))
 }
 
 /// The folder that holds the weights, and the config and tokenizer that go with them.
@@ -91,7 +99,7 @@ fn describe(path: &Path) -> Result<(PathBuf, Document, Tokenizer)> {
     };
     let manifest = checkpoint::Manifest::read(&folder)?;
     manifest.check_belongs(&folder.join(checkpoint::WEIGHTS))?;
-    let tokenizer = manifest.tokenizer()?;
+    let tokenizer = manifest.tokenizer(&folder)?;
     let document = Document::read_stored(&folder.join(checkpoint::CONFIG))?;
     Ok((folder, document, tokenizer))
 }

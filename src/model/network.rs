@@ -1,14 +1,16 @@
 //! The builder: one block type and one network type, for any pattern of mixers.
 
+use std::ops::Range;
+
 use candle_core::{Device, Tensor};
 use rayon::prelude::*;
 
 use crate::config::{MixerConfig, ModelConfig};
 use crate::layers::{
-    self, Cache, Call, Declare, Mixer, Purpose, Stream, SwiGlu, Weight, WeightSpec, Weights,
+    self, Cache, Call, Declare, FeedForward, Mixer, Purpose, Role, Stream, Weight, WeightSpec, Weights,
 };
-use crate::ops::{self, CrossEntropy, Score, Segments, Tape, Value};
-use crate::{Result, Runtime, backend, random};
+use crate::ops::{self, CrossEntropy, Segments, Value};
+use crate::{Result, Runtime, random};
 
 /// Sequences of tokens, each position with the token to predict there or [`ops::UNSCORED`].
 pub struct Batch {
@@ -17,51 +19,24 @@ pub struct Batch {
     pub segments: Segments,
 }
 
-/// What a batch adds to a step.
-#[derive(Default)]
-pub struct Lesson {
-    pub score: Score,
-    /// The layers' own losses, times the number of scored tokens.
-    pub own_loss: Option<f64>,
-    /// For each router, how many tokens went each way.
-    pub loads: Vec<(Weight, Vec<f64>)>,
-    /// For each weight that is trained, the gradient of the loss summed over the scored positions.
-    pub gradients: Vec<Tensor>,
-}
-
-impl Lesson {
-    /// The sum with an earlier one, which may be empty.
-    pub fn plus(mut self, earlier: Self) -> Result<Self> {
-        self.score += earlier.score;
-        self.own_loss = self.own_loss.map(|loss| loss + earlier.own_loss.unwrap_or(0.0));
-        for ((_, counts), (_, more)) in self.loads.iter_mut().zip(earlier.loads) {
-            counts.iter_mut().zip(more).for_each(|(count, more)| *count += more);
-        }
-        for (gradient, sum) in self.gradients.iter_mut().zip(earlier.gradients) {
-            *gradient = backend::of(&sum)?.add(&sum, gradient)?;
-        }
-        Ok(self)
-    }
-}
-
 /// Pre-norm: `x += W mixer(norm(x))`, then `x += ffn(norm(x))`.
 struct Block {
     mixer_norm: Weight,
     mixer: Box<dyn Mixer>,
     output: Weight,
     /// With its norm.
-    ffn: Option<(Weight, SwiGlu)>,
+    ffn: Option<(Weight, Box<dyn FeedForward>)>,
 }
 
 impl Block {
-    fn new(mixer: &MixerConfig, ffn_size: Option<usize>, stream: Stream, declare: &mut Declare) -> Self {
+    fn new(config: &ModelConfig, layer: usize, stream: Stream, declare: &mut Declare) -> Self {
         let mixer_norm = declare.norm("input_layernorm", stream.width);
-        let mixer = layers::mixer(mixer, stream, &mut declare.within("self_attn"));
+        let mixer = layers::mixer(&config.layers[layer], stream, &mut declare.within("self_attn"));
         let output = declare.matrix("self_attn.o_proj", stream.width, mixer.width());
-        let ffn = ffn_size.map(|size| {
+        let ffn = config.ffn.map(|ffn| {
             (
                 declare.norm("post_attention_layernorm", stream.width),
-                SwiGlu::new(size, stream, &mut declare.within("mlp")),
+                layers::feed_forward(&ffn, layer, stream, &mut declare.within("mlp")),
             )
         });
         Self { mixer_norm, mixer, output, ffn }
@@ -70,9 +45,9 @@ impl Block {
     fn forward(&self, call: &mut Call, eps: f64, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
         let w = call.w;
         let mixed = self.mixer.forward(call, &ops::rms_norm(x, &w[self.mixer_norm], eps)?, cache)?;
-        let x = ops::linear_onto(x, &mixed, &w[self.output])?;
+        let x = ops::linear_onto(Some(x), &mixed, &w[self.output])?;
         match &self.ffn {
-            Some((norm, ffn)) => ffn.forward(w, &ops::rms_norm(&x, &w[*norm], eps)?, &x),
+            Some((norm, ffn)) => ffn.forward(call, &ops::rms_norm(&x, &w[*norm], eps)?, &x),
             None => Ok(x),
         }
     }
@@ -100,22 +75,33 @@ impl Network {
         let (mut specs, stream) =
             (Vec::new(), Stream { width: config.hidden_size, norm_eps: config.norm_eps });
         let mut declare = Declare::new(&mut specs);
-        let embedding = declare.matrix("model.embed_tokens", config.vocab_size, stream.width);
-        let block = |(index, mixer)| {
-            Block::new(mixer, config.ffn_size, stream, &mut declare.within(&format!("model.layers.{index}")))
-        };
-        let blocks = config.layers.iter().enumerate().map(block).collect();
+        let embedding = declare.vocabulary("model.embed_tokens", config.vocab_size, stream.width);
+        let block =
+            |layer| Block::new(config, layer, stream, &mut declare.within(&format!("model.layers.{layer}")));
+        let blocks = (0..config.layers.len()).map(block).collect();
         let norm = declare.norm("model.norm", stream.width);
         let head = if config.tie_embeddings {
             embedding
         } else {
-            declare.matrix("lm_head", config.vocab_size, stream.width)
+            declare.vocabulary("lm_head", config.vocab_size, stream.width)
         };
         Self { config: config.clone(), specs, runtime: runtime.clone(), embedding, blocks, norm, head }
     }
 
     pub fn parameters(&self) -> usize {
-        self.specs.iter().map(WeightSpec::len).sum()
+        self.specs.iter().filter(|spec| spec.role != Role::Counterweight).map(WeightSpec::len).sum()
+    }
+
+    /// How many parameters one token uses, without the embedding and the output projection.
+    pub fn active_parameters(&self) -> f64 {
+        let inner = self.specs.iter().filter(|spec| matches!(spec.role, Role::Projection | Role::Other));
+        inner.map(|spec| spec.share * spec.len() as f64).sum()
+    }
+
+    /// About how many operations a token's forward pass takes, in a sequence of `length`.
+    pub fn flops(&self, length: usize) -> f64 {
+        let mixing: f64 = self.blocks.iter().map(|block| block.mixer.flops(length)).sum();
+        2.0 * (self.active_parameters() + self.specs[self.head.index()].len() as f64) + mixing
     }
 
     /// The bytes of one f32 copy of the weights.
@@ -134,10 +120,13 @@ impl Network {
         self.bytes(sequences as f64 * blocks.fold(0.0, f64::max)) + 4.0 * logits
     }
 
-    /// The same for training, which keeps every block's activations while it works on one block's gradients.
-    pub fn training_bytes(&self, sequences: usize, length: usize) -> f64 {
+    /// The same for training, which keeps every block's activations while it works on one block's gradients. With
+    /// `checkpointing` it keeps their inputs, and one block's activations.
+    pub fn training_bytes(&self, sequences: usize, length: usize, checkpointing: bool) -> f64 {
         let blocks = self.blocks.iter().map(|block| block.activations(self.config.hidden_size, length));
-        self.bytes(sequences as f64 * blocks.sum::<f64>()) + self.inference_bytes(sequences, length)
+        let inputs = (self.blocks.len() * self.config.hidden_size) as f64 * length as f64;
+        let kept = if checkpointing { inputs + blocks.fold(0.0, f64::max) } else { blocks.sum() };
+        self.bytes(sequences as f64 * kept) + self.inference_bytes(sequences, length)
     }
 
     /// The bytes that decoding must remember of one sequence of `length`, at four to a number.
@@ -159,7 +148,7 @@ impl Network {
     pub fn rounded(&self, weights: &[Tensor]) -> Result<Weights> {
         let Runtime { backend, dtype, .. } = self.runtime;
         let round = |(spec, weight): (&WeightSpec, &Tensor)| {
-            Ok(backend.cast(weight, if spec.is_matrix { dtype } else { weight.dtype() })?.into())
+            Ok(backend.cast(weight, if spec.role.is_rounded() { dtype } else { weight.dtype() })?.into())
         };
         Ok(Weights(self.specs.iter().zip(weights).map(round).collect::<Result<_>>()?))
     }
@@ -177,16 +166,24 @@ impl Network {
         segments: &Segments,
         caches: &mut [Cache],
     ) -> Result<Value> {
-        self.pass(&mut Call::new(w, segments, Purpose::Predict), ids, caches)
+        self.pass(&mut Call::new(w, segments, Purpose::Predict), ids, 0..self.blocks.len(), None, caches)
     }
 
-    fn pass(&self, call: &mut Call, ids: &[u32], caches: &mut [Cache]) -> Result<Value> {
-        let (mut x, mut caches) =
-            (ops::embedding(&call.w[self.embedding], ids, self.runtime.dtype)?, caches.iter_mut());
-        for block in &self.blocks {
-            x = block.forward(call, self.config.norm_eps, &x, caches.next())?;
+    /// Takes `x`, or else the embedding of `ids`, through `blocks`. The last block is followed by the final norm.
+    pub(super) fn pass(
+        &self,
+        call: &mut Call,
+        ids: &[u32],
+        blocks: Range<usize>,
+        x: Option<Value>,
+        caches: &mut [Cache],
+    ) -> Result<Value> {
+        let (eps, mut caches) = (self.config.norm_eps, caches.iter_mut());
+        let mut x = x.map_or_else(|| ops::embedding(&call.w[self.embedding], ids, self.runtime.dtype), Ok)?;
+        for block in &self.blocks[blocks.clone()] {
+            x = block.forward(call, eps, &x, caches.next())?;
         }
-        ops::rms_norm(&x, &call.w[self.norm], self.config.norm_eps)
+        if blocks.end == self.blocks.len() { ops::rms_norm(&x, &call.w[self.norm], eps) } else { Ok(x) }
     }
 
     pub fn logits(&self, w: &Weights, hidden: &Tensor) -> Result<Tensor> {
@@ -194,43 +191,11 @@ impl Network {
     }
 
     pub fn score(&self, w: &Weights, batch: &Batch) -> Result<CrossEntropy> {
-        ops::cross_entropy(
-            &self.hidden(w, &batch.ids, &batch.segments, &mut [])?,
-            &w[self.head],
-            &batch.targets,
-        )
+        self.predict(w, &self.hidden(w, &batch.ids, &batch.segments, &mut [])?, &batch.targets)
     }
 
-    /// Scores a batch, and finds the gradient of each weight that is `trained`.
-    pub fn learn(
-        &self,
-        weights: &[Tensor],
-        trained: &[bool],
-        batch: &Batch,
-        purpose: Purpose,
-    ) -> Result<Lesson> {
-        let tape = Tape::default();
-        let track = |(weight, &trained): (&Tensor, _)| {
-            if trained { tape.track(weight.clone()) } else { weight.clone().into() }
-        };
-        let w = Weights(weights.iter().zip(trained).map(track).collect());
-        let mut call = Call::new(&w, &batch.segments, purpose);
-        let CrossEntropy { score, mut seeds, .. } =
-            ops::cross_entropy(&self.pass(&mut call, &batch.ids, &mut [])?, &w[self.head], &batch.targets)?;
-        let (Call { losses, loads, .. }, mut own_loss) = (call, None);
-        for loss in losses {
-            let total = self.runtime.backend.totals(&loss.detached().reshape((1, 1))?)?[0];
-            *own_loss.get_or_insert(0.0) += total * score.tokens as f64;
-            seeds.push((loss.clone(), ops::constant_of(vec![score.tokens as f64], (), loss.detached())?));
-        }
-        let all = tape.backward(seeds)?;
-        let gradients = self
-            .specs
-            .iter()
-            .zip(&w.0)
-            .filter(|(_, w)| w.is_tracked())
-            .map(|(spec, w)| all.of(&spec.name, w));
-        Ok(Lesson { score, own_loss, loads, gradients: gradients.collect::<Result<_>>()? })
+    pub(super) fn predict(&self, w: &Weights, hidden: &Value, targets: &[u32]) -> Result<CrossEntropy> {
+        ops::cross_entropy(hidden, &w[self.head], targets)
     }
 
     /// Whether the model's predictions have a gradient. LoLA's sparse cache has none.

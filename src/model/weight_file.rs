@@ -1,59 +1,106 @@
-//! A file of weights, matched against those that a network declares.
+//! Stored weights, in one file or several, matched against those that a network declares.
 
-use std::collections::HashSet;
-use std::path::Path;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::path::{Path, PathBuf};
 
 use candle_core::Tensor;
 
-use super::huggingface;
+use super::{checkpoint, huggingface};
 use crate::error::{refuse, require};
-use crate::files::TensorFile;
+use crate::files::{self, TensorFile};
 use crate::layers::WeightSpec;
 use crate::{Result, Runtime};
 
+/// Says which file each weight is in, where there are several.
+pub const INDEX: &str = "model.safetensors.index.json";
+
+/// The file of weights in `folder`, or the index of several.
+pub fn locate(folder: &Path) -> PathBuf {
+    let (whole, index) = (folder.join(checkpoint::WEIGHTS), folder.join(INDEX));
+    if !whole.exists() && index.exists() { index } else { whole }
+}
+
+fn open_all(path: &Path) -> Result<Vec<TensorFile>> {
+    #[derive(serde::Deserialize)]
+    struct Index {
+        weight_map: HashMap<String, PathBuf>,
+    }
+    if !path.ends_with(INDEX) {
+        return Ok(vec![TensorFile::open(path)?]);
+    }
+    let open = |name: PathBuf| {
+        require!(
+            name.file_name() == Some(name.as_os_str()),
+            "{} names {}, which is not in its folder",
+            path.display(),
+            name.display()
+        );
+        TensorFile::open(&path.with_file_name(name))
+    };
+    BTreeSet::from_iter(files::read_results::<Index>(path)?.weight_map.into_values())
+        .into_iter()
+        .map(open)
+        .collect()
+}
+
+struct Entry {
+    file: usize,
+    /// In that file.
+    name: String,
+    /// In the network.
+    shape: Vec<usize>,
+}
+
 pub struct WeightFile {
-    file: TensorFile,
-    /// Each weight's name in the file, and its shape in the network.
-    entries: Vec<(String, Vec<usize>)>,
+    files: Vec<TensorFile>,
+    entries: Vec<Entry>,
 }
 
 impl WeightFile {
-    /// Refuses a file that has any weight missing, left over, or of another shape. Axes of length one
+    /// Refuses files that have any weight missing, left over, or of another shape. Axes of length one
     /// do not count, since transformers pads some weights with them.
     pub fn open(path: &Path, specs: &[WeightSpec]) -> Result<Self> {
-        let (file, mut entries) = (TensorFile::open(path)?, Vec::new());
+        let (files, mut entries) = (open_all(path)?, Vec::new());
         let mismatch = format!("{} does not match the model's config", path.display());
         let squeezed = |shape: &[usize]| shape.iter().copied().filter(|&len| len != 1).collect::<Vec<_>>();
+        let names = files
+            .iter()
+            .enumerate()
+            .flat_map(|(index, file)| file.names().into_iter().map(move |name| (name, index)));
+        let mut unused: BTreeMap<String, usize> = names.collect();
         for WeightSpec { name, shape, .. } in specs {
-            let Some(stored) =
-                [name.clone(), huggingface::other_spelling(name)].into_iter().find(|name| file.has(name))
+            let Some((name, file)) = [name, &huggingface::other_spelling(name)]
+                .into_iter()
+                .find_map(|name| unused.remove_entry(name))
             else {
                 refuse!("{mismatch}: `{name}` is missing");
             };
-            let found = file.shape(&stored)?;
+            let found = files[file].shape(&name)?;
             require!(
                 squeezed(found) == squeezed(shape),
-                "{mismatch}: `{stored}` has shape {found:?}, and should have {shape:?}"
+                "{mismatch}: `{name}` has shape {found:?}, and should have {shape:?}"
             );
-            entries.push((stored, shape.clone()));
+            entries.push(Entry { file, name, shape: shape.clone() });
         }
-        let used: HashSet<&String> = entries.iter().map(|(name, _)| name).collect();
-        if let Some(extra) = file.names().iter().find(|name| !used.contains(name)) {
+        if let Some(extra) = unused.keys().next() {
             refuse!("{mismatch}: the model has no place for `{extra}`");
         }
-        Ok(Self { file, entries })
+        Ok(Self { files, entries })
     }
 
-    /// Puts the weights in the file at `path` in their places among `weights`. Only additions may be missing.
+    /// Puts the weights at `path` in their places among `weights`. Only additions may be missing.
     pub fn transplant(
         path: &Path,
         specs: &[WeightSpec],
         weights: &mut [Tensor],
         runtime: &Runtime,
     ) -> Result<()> {
-        let file = TensorFile::open(path)?;
-        let wanted =
-            specs.iter().cloned().zip(weights).filter(|(spec, _)| !spec.is_addition || file.has(&spec.name));
+        let files = open_all(path)?;
+        let wanted = specs
+            .iter()
+            .cloned()
+            .zip(weights)
+            .filter(|(spec, _)| !spec.is_addition || files.iter().any(|file| file.has(&spec.name)));
         let (specs, places): (Vec<_>, Vec<_>) = wanted.unzip();
         places
             .into_iter()
@@ -62,22 +109,22 @@ impl WeightFile {
         Ok(())
     }
 
-    pub fn path(&self) -> &Path {
-        self.file.path()
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.files.iter().map(TensorFile::path)
     }
 
     pub fn read(&self, runtime: &Runtime) -> Result<Vec<Tensor>> {
-        let read = |(name, shape): &(String, Vec<usize>)| {
-            Ok(runtime.place_weight(&self.file.floats(name)?)?.reshape(&shape[..])?)
+        let read = |Entry { file, name, shape }: &Entry| {
+            Ok(runtime.place_weight(&self.files[*file].floats(name)?)?.reshape(&shape[..])?)
         };
         self.entries.iter().map(read).collect()
     }
 
-    /// Gives tensors that are shaped like the weights the names and shapes that those have in the file.
-    pub fn as_stored(&self, tensors: &[Tensor]) -> Result<Vec<(String, Tensor)>> {
-        let restore = |((name, _), tensor): (&(String, _), &Tensor)| {
-            Ok((name.clone(), tensor.reshape(self.file.shape(name)?)?))
-        };
-        self.entries.iter().zip(tensors).map(restore).collect()
+    /// The name and shape that each weight has in its file.
+    pub fn as_stored(&self) -> Result<Vec<(&str, &[usize])>> {
+        self.entries
+            .iter()
+            .map(|Entry { file, name, .. }| Ok((name.as_str(), self.files[*file].shape(name)?)))
+            .collect()
     }
 }

@@ -1,4 +1,4 @@
-//! Ops that only move numbers.
+//! Ops that only move numbers, or add them.
 
 use candle_core::{DType, Tensor};
 
@@ -36,6 +36,12 @@ pub fn cast(x: &Value, dtype: DType) -> Result<Value> {
     }
     let backward = move |upstream: Vec<Tensor>| Ok(vec![Some(backend.cast(&upstream[0], before)?)]);
     Ok(only(tape::record([x], vec![backend.cast(x.detached(), dtype)?], backward)))
+}
+
+pub fn add(a: &Value, b: &Value) -> Result<Value> {
+    require!(a.dims() == b.dims(), "add: {:?} and {:?} differ", a.dims(), b.dims());
+    let sum = backend::of(a.detached())?.add(a.detached(), b.detached())?;
+    Ok(only(tape::record([a, b], vec![sum], |upstream| Ok(vec![upstream.first().cloned(); 2]))))
 }
 
 pub fn widen(x: &Value) -> Result<Value> {

@@ -27,8 +27,8 @@ pub fn logits(x: &Tensor, weight: &Tensor) -> Result<Tensor> {
 }
 
 /// `residual + x W^T`, with the sum made inside the product.
-pub fn linear_onto(residual: &Value, x: &Value, weight: &Value) -> Result<Value> {
-    project(x, None, &[weight], Some(residual)).map(only)
+pub fn linear_onto(residual: Option<&Value>, x: &Value, weight: &Value) -> Result<Value> {
+    project(x, None, &[weight], residual).map(only)
 }
 
 /// Several projections of one input, whose gradient then accumulates in a single buffer.

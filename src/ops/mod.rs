@@ -22,10 +22,10 @@ pub use crate::backend::{
     RopeInputs, Segments, ShortConv, ShortConvInputs, SparseMemory, SparseRead,
 };
 pub use compose::{compose, compose_all, constant, constant_of};
-pub use layout::{cast, concat, embedding, gather, pieces, repeat_heads, split, unaffected_by, widen};
+pub use layout::{add, cast, concat, embedding, gather, pieces, repeat_heads, split, unaffected_by, widen};
 pub use linear::{grouped_linear, grouped_linears, linear, linear_onto, linears, logits, project_heads};
 pub use loss::{CrossEntropy, Score, UNSCORED, cross_entropy, logits_held};
-pub use tape::{Tape, Value};
+pub use tape::{Gradients, Tape, Value};
 
 /// Runs a fused op, and returns all its outputs.
 pub fn apply<O: Op + Send>(op: O, inputs: &O::Inputs<Value>) -> Result<Vec<Value>>

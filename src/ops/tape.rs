@@ -146,10 +146,13 @@ impl Gradients {
         Ok(())
     }
 
-    /// The gradient of a value from [`Tape::track`]. It is an error if the seeds do not depend on it,
-    /// so that a layer which cuts the graph cannot train in silence.
-    pub fn of(&self, name: &str, value: &Value) -> Result<Tensor> {
-        let gradient = value.slot.as_ref().and_then(|(_, slot)| self.sums[*slot].clone());
-        gradient.ok_or_else(|| candle_core::Error::msg(format!("no gradient reached {name}")).into())
+    /// The error for a tracked value that the seeds do not depend on, so that a cut graph is never silent.
+    pub fn missing(name: &str) -> crate::Error {
+        candle_core::Error::msg(format!("no gradient reached {name}")).into()
+    }
+
+    /// The gradient of a value from [`Tape::track`], if the seeds depend on it.
+    pub fn of(&self, value: &Value) -> Option<Tensor> {
+        value.slot.as_ref().and_then(|(_, slot)| self.sums[*slot].clone())
     }
 }

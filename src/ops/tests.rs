@@ -36,7 +36,7 @@ fn sliced_cross_entropy_equals_the_loss_of_whole_logits() -> Result<()> {
         let gradients = tape.backward(seeds)?;
         for (name, value, variable) in [("x", input, &x), ("head", weight, &head)] {
             let want = want_gradients.get(variable).unwrap();
-            assert_close(name, &gradients.of(name, &value)?, want, tolerance(&runtime, 1e-5, 0.02), 0.0);
+            assert_close(name, &gradients.of(&value).unwrap(), want, tolerance(&runtime, 1e-5, 0.02), 0.0);
         }
     }
     Ok(())
@@ -49,7 +49,7 @@ fn an_unused_half_of_a_split_has_a_gradient_of_zero() -> Result<()> {
         let x = tape.track(runtime.place("x", &Draw::new(0).normal(&[2, 3]))?);
         let halves = <[Value; 2]>::from(split(&x, 1, 1)?);
         let gradients = tape.backward([(halves[used].clone(), halves[used].detached().ones_like()?)])?;
-        assert_eq!(numbers(&gradients.of("x", &x)?), [[1.0, 0.0, 0.0], [0.0, 1.0, 1.0]][used].repeat(2));
+        assert_eq!(numbers(&gradients.of(&x).unwrap()), [[1.0, 0.0, 0.0], [0.0, 1.0, 1.0]][used].repeat(2));
     }
     Ok(())
 }
@@ -60,12 +60,12 @@ fn gradients_add_up_over_uses_and_a_cut_graph_is_an_error() -> Result<()> {
     let [x, w, unused] =
         [3.0, 5.0, 7.0].map(|value| tape.track(Tensor::new(&[[value]], &candle_core::Device::Cpu).unwrap()));
     // x + (x w) w, plus a term that does not pass gradients on.
-    let y = linear_onto(&x, &linear(&x, &w)?, &w)?;
-    let y = linear_onto(&y, &unused.detached().clone().into(), &x.detached().clone().into())?;
+    let y = linear_onto(Some(&x), &linear(&x, &w)?, &w)?;
+    let y = linear_onto(Some(&y), &unused.detached().clone().into(), &x.detached().clone().into())?;
     let one = y.detached().ones_like()?;
     let gradients = tape.backward([(y, one)])?;
-    assert_eq!([scalar(&gradients.of("x", &x)?), scalar(&gradients.of("w", &w)?)], [26.0, 30.0]);
-    assert!(gradients.of("unused", &unused).unwrap_err().to_string().contains("no gradient reached unused"));
+    assert_eq!([scalar(&gradients.of(&x).unwrap()), scalar(&gradients.of(&w).unwrap())], [26.0, 30.0]);
+    assert!(gradients.of(&unused).is_none());
     Ok(())
 }
 

@@ -14,7 +14,7 @@ use std::sync::{Mutex, PoisonError};
 use crate::config::{CellConfig, Config, Source, SweepConfig};
 use crate::error::require;
 use crate::model::{Model, Network, checkpoint};
-use crate::train::{Destination, Outcome, Trainer};
+use crate::train::{Destination, Outcome, Plan, Team, Trainer};
 use crate::{Error, Result, Runtime, data, files};
 use results::{Axis, Cell, Results, Run, Scores, Trial};
 
@@ -54,7 +54,7 @@ impl Sweep {
         let describe = |cell: &CellConfig| {
             let config = &cell.runs[0][0].0;
             let network = Network::new(&config.model, runtime);
-            crate::train::check_memory(config, &network)?;
+            Plan::require_fit(config, runtime, &Team::default())?;
             Ok(Cell {
                 labels: cell.labels.clone(),
                 seq_len: config.data.seq_len,
@@ -187,7 +187,7 @@ impl Sweep {
     }
 
     fn train(&self, config: &Config, path: &Path, observer: Observer) -> Result<Option<Scores>> {
-        data::open(config, &data::tokenizer(config))?
+        data::open(config, &config.data.tokenizer()?)?
             .tests()?
             .iter_mut()
             .try_for_each(|slice| slice.examples.next().transpose().map(drop))?;

@@ -1,119 +1,52 @@
 //! The training loop. [`Trainer::run`] reads top to bottom; the other modules are its parts.
 
+mod corrections;
+mod muon;
 mod optimizer;
+mod plan;
+mod reports;
 mod run_directory;
 mod schedule;
 mod selection;
 mod state;
+mod team;
+mod tensorboard;
 
-use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use candle_core::Tensor;
-use serde::Serialize;
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::config::Config;
 use crate::data::{self, Dataset};
-use crate::layers::Purpose;
-use crate::model::{Lesson, Network, checkpoint};
+use crate::error::require;
+use crate::files::Tokenizer;
+use crate::layers::Load;
+use crate::model::{Lesson, Method, Network, checkpoint};
 use crate::{Error, Result, Runtime, backend, eval, memory};
+pub use plan::Plan;
+pub use reports::{Outcome, Step, Summary};
 pub use run_directory::{Destination, METRICS};
-use run_directory::{Metrics, RunDirectory};
-use selection::Selection;
+use run_directory::{Records, RunDirectory};
 use state::State;
-
-/// What happened in one step: a line of `metrics.jsonl`. It holds no times, so equal runs log equal bytes.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Step {
-    /// Counts from 1.
-    pub step: usize,
-    /// How many input tokens the run has read.
-    pub tokens: u64,
-    /// The learning rate.
-    pub lr: f64,
-    /// In nats a token, on this step's examples.
-    pub train_loss: f64,
-    /// On the same examples.
-    pub train_accuracy: f64,
-    /// What the layers add to the loss: for balance, or in distillation.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub aux_loss: Option<f64>,
-    /// For each router, by the name of its weight, the share of choices that each memory or expert got.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub load: BTreeMap<String, Vec<f64>>,
-    /// Before clipping.
-    pub grad_norm: f64,
-    /// The loss or the gradient was not finite, so nothing was updated.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    pub skipped: bool,
-    /// On the steps that validate.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub val_loss: Option<f64>,
-    /// On the steps that validate.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub val_accuracy: Option<f64>,
-}
-
-/// Why a run ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Outcome {
-    /// It made all its steps.
-    Finished,
-    /// Validation reached `train.target_accuracy`.
-    TargetReached,
-    /// The validation loss did not fall for `train.patience` validations.
-    Stalled,
-    /// The caller stopped it.
-    Interrupted,
-}
-
-/// How a run ended. Its last step is in a checkpoint.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Summary {
-    /// Why it ended.
-    pub outcome: Outcome,
-    /// The run directory.
-    #[serde(serialize_with = "lossy")]
-    pub out: PathBuf,
-    /// Steps made, with those before a resume.
-    pub steps: usize,
-    /// How many of those were not applied.
-    pub skipped_steps: usize,
-    /// The model's size.
-    pub parameters: usize,
-    /// What decoding must remember of one sequence of the training length, in f32.
-    pub state_bytes: usize,
-    /// Of the last step that was applied.
-    pub train_loss: Option<f64>,
-    /// In nats a token. An interrupted run does not stop to validate.
-    pub val_loss: Option<f64>,
-    /// The share of scored validation tokens that were the model's first choice.
-    pub val_accuracy: Option<f64>,
-    /// Without start-up, the first step, validation and checkpoints. A simulated device has no pace.
-    pub tokens_per_s: Option<f64>,
-    /// Of the whole process, on the host. Known on Linux only.
-    pub peak_memory_bytes: Option<u64>,
-}
-
-fn lossy<S: serde::Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_str(&path.display())
-}
+pub use team::Team;
 
 /// A run that is ready to start or continue.
 pub struct Trainer {
     config: Config,
     network: Network,
-    trained: Selection,
+    method: Method,
+    /// For each weight, whether it may change.
+    free: Vec<bool>,
+    tokenizer: Tokenizer,
     dataset: Box<dyn Dataset>,
     state: State,
-    directory: RunDirectory,
-    metrics: Metrics,
+    team: Team,
+    directory: PathBuf,
+    /// Only the team's leader writes.
+    records: Option<Records>,
 }
 
 impl Trainer {
@@ -122,35 +55,53 @@ impl Trainer {
     /// # Errors
     /// If any of those is unfit. No file of an existing run has been changed then.
     pub fn new(config: Config, destination: &Destination, runtime: &Runtime) -> Result<Self> {
-        let network = Network::new(&config.model, runtime);
-        check_memory(&config, &network)?;
-        let mut dataset = data::open(&config, &data::tokenizer(&config))?;
+        Self::in_team(config, destination, runtime, Team::default())
+    }
+
+    /// The same, as one of several processes that all make this call. They share out each batch.
+    ///
+    /// # Errors
+    /// As for [`Self::new`], or if the processes differ in their config, data or checkpoint.
+    pub fn in_team(config: Config, destination: &Destination, runtime: &Runtime, team: Team) -> Result<Self> {
+        let (batch, size) = (config.train.batch_size, team.size());
+        require!(
+            batch >= size,
+            "`train.batch_size` is {batch}, too few sequences to share among {size} processes"
+        );
+        Plan::require_fit(&config, runtime, &team)?;
+        let (network, tokenizer) = (Network::new(&config.model, runtime), config.data.tokenizer()?);
+        let (dataset, (method, free)) =
+            (data::open(&config, &tokenizer)?, selection::select(&config.train, &network)?);
         // A task with too few examples to hold any out fails here, and not at the first validation.
         dataset.training_example(0)?;
         dataset.validation().next().transpose()?;
+        let start = || State::fresh(&config, &network, &method, &tokenizer);
+        let fresh = (!matches!(destination, Destination::Resume(_))).then(start).transpose()?;
 
-        let (trained, resuming) =
-            (Selection::new(&config.train, &network.specs)?, matches!(destination, Destination::Resume(_)));
-        let fresh = (!resuming).then(|| State::fresh(&config, &network, &trained)).transpose()?;
-
-        let directory = RunDirectory::claim(destination)?;
-        let state = match (fresh, checkpoint::newest(&directory.path)) {
+        let claimed = team.leads().then(|| RunDirectory::claim(destination)).transpose()?;
+        let directory = claimed.as_ref().map_or(destination.path(), |claimed| &claimed.path).to_owned();
+        let state = match (fresh, checkpoint::newest(&directory)) {
             (Some(fresh), _) => fresh,
-            (None, Some(newest)) => State::load(&newest, &config, &network, &trained, &*dataset)?,
+            (None, Some(newest)) => State::load(&newest, &config, &network, &method, &*dataset, &tokenizer)?,
             (None, None) => {
-                if directory.path.join(checkpoint::CONFIG).exists() {
-                    state::check_same_recipe(&config, &directory.path)?;
+                if directory.join(checkpoint::CONFIG).exists() {
+                    state::check_same_recipe(&config, &directory)?;
                 }
-                State::fresh(&config, &network, &trained)?
+                start()?
             }
         };
-        let metrics = directory.begin(&config, state.progress.step)?;
-        Ok(Self { config, network, trained, dataset, state, directory, metrics })
+        team.agree("config", config.digest())?;
+        team.agree(
+            "data and checkpoint",
+            xxh3_64(format!("{:?} {}", dataset.fingerprint(), state.progress.step).as_bytes()),
+        )?;
+        let records = claimed.map(|claimed| claimed.begin(&config, state.progress.step)).transpose()?;
+        Ok(Self { config, network, method, free, tokenizer, dataset, state, team, directory, records })
     }
 
     /// The run directory.
     pub fn directory(&self) -> &Path {
-        &self.directory.path
+        &self.directory
     }
 
     /// The model's size.
@@ -177,8 +128,8 @@ impl Trainer {
             if step.step % train.eval_every == 0 || step.step == train.steps {
                 (step.val_loss, step.val_accuracy) = Some(self.validate()?).unzip();
             }
-            self.metrics.append(&step)?;
-            interrupted = observer(&step).is_break();
+            self.records.iter_mut().try_for_each(|records| records.append(&step))?;
+            interrupted = self.team.any(observer(&step).is_break());
             let skipped = self.state.progress.skipped_in_a_row;
             if skipped >= train.max_skipped_steps {
                 let cause = format!("the loss or gradient was not finite for {skipped} steps in a row");
@@ -195,9 +146,9 @@ impl Trainer {
             return Err(self.diverged("the validation loss is not finite"));
         }
         let (outcome, progress) = (self.ending().unwrap_or(Outcome::Interrupted), &self.state.progress);
-        Ok(Summary {
+        let summary = Summary {
             outcome,
-            out: self.directory.path.clone(),
+            out: self.directory.clone(),
             steps: progress.step,
             skipped_steps: progress.skipped_steps,
             parameters: self.parameters(),
@@ -207,7 +158,9 @@ impl Trainer {
             val_accuracy: progress.val_accuracy,
             tokens_per_s: pace.tokens_per_s().and_then(|pace| self.network.runtime.pace(pace)),
             peak_memory_bytes: memory::peak(),
-        })
+        };
+        self.team.leave();
+        Ok(summary)
     }
 
     fn ending(&self) -> Option<Outcome> {
@@ -223,7 +176,7 @@ impl Trainer {
     }
 
     fn step(&mut self) -> Result<Step> {
-        let Lesson { score, own_loss, loads, gradients } = self.accumulate()?;
+        let Lesson { score, own_loss, notes, gradients } = self.accumulate()?;
         let (train, State { weights, optimizer, progress }) = (&self.config.train, &mut self.state);
         progress.step += 1;
         (progress.val_loss, progress.val_accuracy) = (None, None);
@@ -239,9 +192,16 @@ impl Trainer {
             optimizer.update(
                 progress.step - progress.skipped_steps,
                 lr,
-                &self.trained.of(weights),
+                &self.method.of(weights),
                 &gradients,
                 clip / score.tokens as f64,
+            )?;
+            corrections::balance(&notes.loads, weights, &self.free)?;
+            corrections::clip_scores(
+                &notes.peaks,
+                train.optimizer.qk_clip.unwrap_or(f64::INFINITY),
+                weights,
+                &self.free,
             )?;
             (progress.train_loss, progress.skipped_in_a_row) = (Some(score.loss()), 0);
         }
@@ -252,9 +212,11 @@ impl Trainer {
             train_loss: score.loss(),
             train_accuracy: score.accuracy(),
             aux_loss: own_loss.map(|total| total / score.tokens as f64),
-            load: loads
+            max_score: notes.peaks.iter().flat_map(|peak| peak.scores.iter().copied()).reduce(f64::max),
+            load: notes
+                .loads
                 .into_iter()
-                .map(|(router, counts)| {
+                .map(|Load { router, counts, .. }| {
                     let total: f64 = counts.iter().sum();
                     (
                         self.network.specs[router.index()].name.clone(),
@@ -269,31 +231,32 @@ impl Trainer {
         })
     }
 
-    /// Adds up the lessons of one step's batches.
+    /// Adds up the lessons of one step's batches, over the whole team.
     fn accumulate(&mut self) -> Result<Lesson> {
-        let (train, mut total) = (&self.config.train, Lesson::default());
-        let purpose = if train.distil { Purpose::Distil } else { Purpose::Train };
+        let (train, progress) = (&self.config.train, &mut self.state.progress);
+        let (mut total, mut tokens) = (Lesson::default(), 0);
         for _ in 0..train.grad_accumulation {
-            let first = self.state.progress.examples;
-            self.state.progress.examples += train.batch_size as u64;
-            let batch = data::batch(
-                (first..self.state.progress.examples).map(|index| self.dataset.training_example(index)),
-            )?;
-            self.state.progress.tokens += batch.ids.len() as u64;
-            total = self.network.learn(&self.state.weights, &self.trained.0, &batch, purpose)?.plus(total)?;
+            let own = self.team.share(progress.examples..progress.examples + train.batch_size as u64);
+            let batch = data::batch(own.map(|index| self.dataset.training_example(index)))?;
+            progress.examples += train.batch_size as u64;
+            tokens += batch.ids.len() as u64;
+            total = self.network.learn(&self.state.weights, &batch, &self.method)?.plus(total)?;
         }
+        self.team.pool(&mut total, &mut tokens)?;
+        progress.tokens += tokens;
         Ok(total)
     }
 
     /// The validation loss and accuracy, which the progress keeps if they are finite.
     fn validate(&mut self) -> Result<(f64, f64)> {
-        let score = eval::score(
+        let own = Box::new(self.team.deal(self.dataset.validation()));
+        let score = self.team.total(eval::score(
             &self.network,
             &self.state.weights,
             self.config.data.seq_len,
-            self.dataset.validation(),
+            own,
             |_, _| Ok(()),
-        )?;
+        )?);
         let (result, progress) = ((score.loss(), score.accuracy()), &mut self.state.progress);
         (progress.val_loss, progress.val_accuracy) = score.nats.is_finite().then_some(result).unzip();
         progress.validations_since_best += 1;
@@ -307,9 +270,11 @@ impl Trainer {
         if !norm(&self.state.weights)?.is_finite() {
             return Err(self.diverged("the weights have overflowed, and were not saved"));
         }
-        self.metrics.flush()?;
-        let folder = checkpoint::path(&self.directory.path, self.state.progress.step);
-        self.state.save(&folder, &self.config, &self.network, &*self.dataset)
+        let Some(records) = &self.records else { return Ok(()) };
+        records.flush()?;
+        let folder = checkpoint::path(&self.directory, self.state.progress.step);
+        self.state.save(&folder, &self.config, &self.network, &*self.dataset, &self.tokenizer)?;
+        self.config.train.keep_checkpoints.map_or(Ok(()), |keep| records.prune(keep))
     }
 
     fn diverged(&self, cause: &str) -> Error {
@@ -318,27 +283,6 @@ impl Trainer {
             "training diverged at step {step}: {cause}; start a new run with a lower `train.optimizer.lr`"
         ))
     }
-}
-
-pub fn check_memory(config: &Config, network: &Network) -> Result<()> {
-    let (train, seq_len) = (&config.train, config.data.seq_len);
-    // The weights, their two moments, their gradients, and the sum of those when accumulating.
-    // Below f32, the rounded weights too.
-    let rounded = if network.runtime.dtype == candle_core::DType::BF16 { 0.5 } else { 0.0 };
-    let copies = rounded + if train.grad_accumulation > 1 { 5.0 } else { 4.0 };
-    let validation = network.inference_bytes(eval::batch_size(seq_len), seq_len);
-    let activations = network.training_bytes(train.batch_size, seq_len).max(validation);
-    network.runtime.require_memory(
-        &format!(
-            "training {} parameters on batches of {} x {seq_len} tokens",
-            network.parameters(),
-            train.batch_size
-        ),
-        &[
-            ("weights, gradients and optimizer state", copies * network.weight_bytes()),
-            ("activations", activations),
-        ],
-    )
 }
 
 fn norm(tensors: &[Tensor]) -> Result<f64> {

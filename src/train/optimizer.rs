@@ -1,49 +1,64 @@
-//! AdamW's state. The update itself is one fused kernel for each weight.
+//! The optimizer's state. Each weight is AdamW's, whose update is one fused kernel, or Muon's.
 
 use std::path::Path;
 
 use candle_core::Tensor;
 
+use super::muon;
 use crate::backend::{self, AdamStep};
-use crate::config::AdamConfig;
+use crate::config::OptimizerConfig;
 use crate::files::write_tensors;
-use crate::layers::WeightSpec;
+use crate::layers::{Role, WeightSpec};
 use crate::model::WeightFile;
 use crate::model::checkpoint::STEP;
 use crate::{Result, Runtime};
 
-pub struct AdamW {
-    config: AdamConfig,
+pub struct Optimizer {
+    config: OptimizerConfig,
     specs: Vec<WeightSpec>,
-    /// Each weight's running mean and mean square of its gradient.
-    moments: Vec<[Tensor; 2]>,
+    /// In the order of [`stored`].
+    moments: Vec<Tensor>,
+}
+
+/// AdamW keeps a running mean and mean square of a gradient, and Muon a running sum.
+pub fn moments(config: &OptimizerConfig, spec: &WeightSpec) -> &'static [&'static str] {
+    if config.muon.is_some() && spec.role == Role::Projection { &["m"] } else { &["m", "v"] }
 }
 
 /// The moments as they are named in a checkpoint.
-fn stored(specs: &[WeightSpec]) -> Vec<WeightSpec> {
-    let named = |spec: &WeightSpec| {
-        ["m", "v"].map(|moment| WeightSpec { name: format!("{moment}.{}", spec.name), ..spec.clone() })
-    };
-    specs.iter().flat_map(named).collect()
+fn stored(config: &OptimizerConfig, specs: &[WeightSpec]) -> Vec<WeightSpec> {
+    let named =
+        |spec: &WeightSpec, moment| WeightSpec { name: format!("{moment}.{}", spec.name), ..spec.clone() };
+    specs.iter().flat_map(|spec| moments(config, spec).iter().map(|moment| named(spec, moment))).collect()
 }
 
-impl AdamW {
-    pub fn new(config: &AdamConfig, specs: &[WeightSpec], weights: &[Tensor]) -> Result<Self> {
-        let moments = weights.iter().map(|weight| Ok([weight.zeros_like()?, weight.zeros_like()?]));
-        Ok(Self { config: config.clone(), specs: specs.to_vec(), moments: moments.collect::<Result<_>>()? })
+impl Optimizer {
+    pub fn new(config: &OptimizerConfig, specs: Vec<WeightSpec>, runtime: &Runtime) -> Result<Self> {
+        let zeros =
+            |spec: WeightSpec| Ok(Tensor::zeros(spec.shape, backend::wide(runtime.dtype), &runtime.device)?);
+        Ok(Self {
+            moments: stored(config, &specs).into_iter().map(zeros).collect::<Result<_>>()?,
+            config: *config,
+            specs,
+        })
     }
 
-    pub fn load(config: &AdamConfig, specs: &[WeightSpec], path: &Path, runtime: &Runtime) -> Result<Self> {
-        let moments = WeightFile::open(path, &stored(specs))?.read(runtime)?.as_chunks().0.to_vec();
-        Ok(Self { config: config.clone(), specs: specs.to_vec(), moments })
+    pub fn load(
+        config: &OptimizerConfig,
+        specs: Vec<WeightSpec>,
+        path: &Path,
+        runtime: &Runtime,
+    ) -> Result<Self> {
+        Ok(Self {
+            moments: WeightFile::open(path, &stored(config, &specs))?.read(runtime)?,
+            config: *config,
+            specs,
+        })
     }
 
     pub fn save(&self, path: &Path, step: usize) -> std::io::Result<()> {
-        write_tensors(
-            path,
-            stored(&self.specs).into_iter().map(|spec| spec.name).zip(self.moments.as_flattened()),
-            Some((STEP, step.to_string())),
-        )
+        let names = stored(&self.config, &self.specs).into_iter().map(|spec| spec.name);
+        write_tensors(path, names.zip(&self.moments), Some((STEP, step.to_string())))
     }
 
     /// Makes update `number`, counting from 1, with `gradient_scale` times `gradients`.
@@ -55,13 +70,21 @@ impl AdamW {
         gradients: &[Tensor],
         gradient_scale: f64,
     ) -> Result<()> {
-        let AdamConfig { betas, eps, weight_decay, .. } = self.config;
-        for ((spec, moments), (weight, gradient)) in
-            self.specs.iter().zip(&self.moments).zip(weights.iter().zip(gradients))
-        {
+        let (OptimizerConfig { betas, eps, weight_decay, .. }, mut at) = (self.config, 0);
+        for (spec, (weight, gradient)) in self.specs.iter().zip(weights.iter().zip(gradients)) {
             let weight_decay = if spec.decays() { weight_decay } else { 0.0 };
             let step = AdamStep { lr, betas, eps, weight_decay, gradient_scale, number };
-            backend::of(weight)?.adamw(&step, weight, moments, gradient)?;
+            let own = &mut self.moments[at..][..moments(&self.config, spec).len()];
+            at += own.len();
+            match (own, self.config.muon) {
+                ([momentum], Some(config)) => muon::update(&config, &step, weight, momentum, gradient)?,
+                (pair, _) => backend::of(weight)?.adamw(
+                    &step,
+                    weight,
+                    &[pair[0].clone(), pair[1].clone()],
+                    gradient,
+                )?,
+            }
         }
         Ok(())
     }

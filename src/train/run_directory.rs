@@ -5,6 +5,7 @@ use std::io::{self, BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 
 use super::Step;
+use super::tensorboard::Events;
 use crate::config::Config;
 use crate::error::{refuse, require};
 use crate::files::{self, LOCK, cannot_create};
@@ -12,6 +13,7 @@ use crate::model::checkpoint::{self, CHECKPOINTS, CONFIG};
 use crate::{Error, Result};
 
 pub const METRICS: &str = "metrics.jsonl";
+const TENSORBOARD: &str = "tensorboard";
 
 /// Where a run is kept.
 #[derive(Clone, Debug)]
@@ -23,6 +25,13 @@ pub enum Destination {
     Numbered(PathBuf),
     /// In this run's directory, continuing from its newest checkpoint.
     Resume(PathBuf),
+}
+
+impl Destination {
+    pub(super) fn path(&self) -> &Path {
+        let (Self::New(path) | Self::Numbered(path) | Self::Resume(path)) = self;
+        path
+    }
 }
 
 /// A directory that this process alone writes to.
@@ -56,14 +65,21 @@ impl RunDirectory {
     }
 
     /// Records the config, and opens the log, without what it held of steps after `step`.
-    pub fn begin(&self, config: &Config, step: usize) -> Result<Metrics> {
+    pub fn begin(self, config: &Config, step: usize) -> Result<Records> {
         let checkpoints = self.path.join(CHECKPOINTS);
         files::publish_text(&self.path.join(CONFIG), &config.to_yaml()?)?;
         fs::create_dir_all(&checkpoints).map_err(Error::writing(&checkpoints))?;
         files::sweep(&checkpoints)?;
         let path = self.path.join(METRICS);
         let file = open_log(&path, step).map_err(Error::writing(&path))?;
-        Ok(Metrics { file, path })
+        let folder = self.path.join(TENSORBOARD);
+        let events = config
+            .train
+            .tensorboard
+            .then(|| Events::create(&folder, step + 1))
+            .transpose()
+            .map_err(Error::writing(&folder))?;
+        Ok(Records { directory: self, file, events })
     }
 }
 
@@ -118,20 +134,31 @@ fn open_log(path: &Path, last_step: usize) -> io::Result<File> {
     file.set_len(kept).map(|()| file)
 }
 
-/// `metrics.jsonl`: a line for each step.
-pub struct Metrics {
+/// What a run writes as it goes.
+pub struct Records {
+    pub directory: RunDirectory,
+    /// `metrics.jsonl`.
     file: File,
-    path: PathBuf,
+    events: Option<Events>,
 }
 
-impl Metrics {
+impl Records {
     pub fn append(&mut self, step: &Step) -> Result<()> {
-        let line = serde_json::to_string(step).map_err(io::Error::from);
+        let (line, run) = (serde_json::to_string(step).map_err(io::Error::from), &self.directory.path);
         line.and_then(|line| self.file.write_all(format!("{line}\n").as_bytes()))
-            .map_err(Error::writing(&self.path))
+            .map_err(Error::writing(&run.join(METRICS)))?;
+        self.events
+            .iter_mut()
+            .try_for_each(|events| events.append(step))
+            .map_err(Error::writing(&run.join(TENSORBOARD)))
+    }
+
+    /// Removes all checkpoints but the `keep` newest.
+    pub fn prune(&self, keep: usize) -> Result<()> {
+        checkpoint::all(&self.directory.path).iter().rev().skip(keep).try_for_each(|old| files::retract(old))
     }
 
     pub fn flush(&self) -> Result<()> {
-        self.file.sync_data().map_err(Error::writing(&self.path))
+        self.file.sync_data().map_err(Error::writing(&self.directory.path.join(METRICS)))
     }
 }

@@ -5,17 +5,20 @@ use std::path::Path;
 
 use candle_core::Tensor;
 
-use super::optimizer::AdamW;
-use super::selection::Selection;
+use super::optimizer::Optimizer;
+use crate::Result;
 use crate::config::{Config, Document};
-use crate::data::{self, Dataset};
+use crate::data::Dataset;
 use crate::error::{refuse, require};
+use crate::files::{self, Tokenizer};
 use crate::model::checkpoint::{self, Manifest, Progress};
-use crate::model::{self, Network, WeightFile};
-use crate::{Result, files};
+use crate::model::{self, Method, Network, WeightFile};
 
 /// The keys that a resumed run may change. The corpus may move, as long as its content is the same.
-const MAY_CHANGE: [&str; 8] = [
+const MAY_CHANGE: [&str; 13] = [
+    "train.keep_checkpoints",
+    "train.activation_checkpointing",
+    "train.tensorboard",
     "train.patience",
     "train.steps",
     "train.eval_every",
@@ -24,11 +27,13 @@ const MAY_CHANGE: [&str; 8] = [
     "train.max_skipped_steps",
     "data.validation_examples",
     "data.files",
+    "data.path",
+    "data.tokenizer",
 ];
 
 pub struct State {
     pub weights: Vec<Tensor>,
-    pub optimizer: AdamW,
+    pub optimizer: Optimizer,
     pub progress: Progress,
 }
 
@@ -48,18 +53,20 @@ pub fn check_same_recipe(config: &Config, folder: &Path) -> Result<Config> {
 }
 
 impl State {
-    pub fn fresh(config: &Config, network: &Network, trained: &Selection) -> Result<Self> {
+    pub fn fresh(
+        config: &Config,
+        network: &Network,
+        trained: &Method,
+        tokenizer: &Tokenizer,
+    ) -> Result<Self> {
         let mut weights = network.initialise(config.seed)?;
         if let Some(source) = &config.train.init_from {
-            WeightFile::transplant(
-                &model::weights_of(source)?,
-                &network.specs,
-                &mut weights,
-                &network.runtime,
-            )?;
+            let (path, own) = model::parts_of(source)?;
+            own.require_same(&source.display().to_string(), tokenizer, "the data")?;
+            WeightFile::transplant(&path, &network.specs, &mut weights, &network.runtime)?;
         }
         let optimizer =
-            AdamW::new(&config.train.optimizer, &trained.of(&network.specs), &trained.of(&weights))?;
+            Optimizer::new(&config.train.optimizer, trained.of(&network.specs), &network.runtime)?;
         Ok(Self { weights, optimizer, progress: Progress::default() })
     }
 
@@ -67,13 +74,15 @@ impl State {
         folder: &Path,
         config: &Config,
         network: &Network,
-        trained: &Selection,
+        trained: &Method,
         dataset: &dyn Dataset,
+        tokenizer: &Tokenizer,
     ) -> Result<Self> {
         let manifest = Manifest::read(folder)?;
         [checkpoint::WEIGHTS, checkpoint::OPTIMIZER]
             .iter()
             .try_for_each(|name| manifest.check_belongs(&folder.join(name)))?;
+        manifest.tokenizer(folder)?.require_same(&folder.display().to_string(), tokenizer, "the data")?;
         let Manifest { data_fingerprint, mut progress, .. } = manifest;
         if check_same_recipe(config, folder)?.data.validation_examples != config.data.validation_examples {
             (progress.val_loss, progress.val_accuracy) = (None, None);
@@ -96,9 +105,9 @@ impl State {
         require!(progress.step <= steps, "cannot resume: {shown} is already past a `train.steps` of {steps}");
         Ok(Self {
             weights: WeightFile::open(&folder.join(checkpoint::WEIGHTS), &network.specs)?.read(runtime)?,
-            optimizer: AdamW::load(
+            optimizer: Optimizer::load(
                 &config.train.optimizer,
-                &trained.of(&network.specs),
+                trained.of(&network.specs),
                 &folder.join(checkpoint::OPTIMIZER),
                 runtime,
             )?,
@@ -112,10 +121,12 @@ impl State {
         config: &Config,
         network: &Network,
         dataset: &dyn Dataset,
+        tokenizer: &Tokenizer,
     ) -> Result<()> {
         let manifest = Manifest {
             format_version: checkpoint::FORMAT_VERSION,
-            tokenizer: data::tokenizer(config).name().to_owned(),
+            tokenizer: tokenizer.name().to_owned(),
+            end_tokens: tokenizer.end_tokens.clone(),
             data_fingerprint: dataset.fingerprint(),
             progress: self.progress.clone(),
         };
@@ -129,7 +140,8 @@ impl State {
             )?;
             self.optimizer.save(&aside.join(checkpoint::OPTIMIZER), self.progress.step)?;
             fs::write(aside.join(checkpoint::CONFIG), yaml)?;
-            fs::write(aside.join(checkpoint::MANIFEST), serde_json::to_string_pretty(&manifest)? + "\n")
+            tokenizer.store(aside)?;
+            files::write_json(&aside.join(checkpoint::MANIFEST), &manifest)
         })
     }
 }

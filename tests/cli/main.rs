@@ -1,11 +1,14 @@
 //! Drives the real binary, as a user would.
 
+mod corpora;
 #[cfg(feature = "cuda")]
 mod cuda;
 mod harness;
 mod inference;
 mod mixers;
 mod outside_answers;
+mod parallel;
+mod pretraining;
 mod refusals;
 #[cfg(unix)]
 mod survival;

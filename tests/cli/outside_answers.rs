@@ -1,6 +1,10 @@
 //! Against flash-linear-attention's and transformers' answers, and our own released checkpoints. With
 //! `--device auto`, the CUDA build is held to the same answers.
 
+use std::collections::HashMap;
+
+use candle_core::DType;
+
 use crate::harness::{Scratch, error, fixture, number};
 
 fn assert_matches(scratch: &Scratch, got: &str, want: &str, only: &str) {
@@ -32,17 +36,57 @@ fn kimi() -> Scratch {
 
 #[test]
 fn logits_loss_and_gradients_match_transformers() {
-    let scratch = kimi();
-    for (split, only) in [
-        ("", ""),
-        (" --split 1", "logits"),
-        (" --split 3", "logits"),
-        (" --split 65", "logits"),
-        (" --split 999", "logits"),
-    ] {
-        scratch.json(&format!("trace kimi --input kimi/trace.in.safetensors --out out{split} --device auto"));
-        assert_matches(&scratch, "out", "kimi/trace.want.safetensors", only);
+    let scratch = Scratch::new();
+    for model in ["kimi-linear-dense", "kimi-linear"] {
+        scratch.copy_in(&fixture(model), "kimi");
+        for split in ["", " --split 1", " --split 3", " --split 65", " --split 999"] {
+            scratch.json(&format!(
+                "trace kimi --input kimi/trace.in.safetensors --out out{split} --device auto"
+            ));
+            assert_matches(
+                &scratch,
+                "out",
+                "kimi/trace.want.safetensors",
+                if split.is_empty() { "" } else { "logits" },
+            );
+        }
     }
+}
+
+#[test]
+fn sharded_half_precision_weights_load_like_their_widened_copy() {
+    let scratch = Scratch::new();
+    ["whole", "sharded"].iter().for_each(|to| scratch.copy_in(&fixture("kimi-linear"), to));
+    let (mut widened, mut shards, mut index) =
+        (HashMap::new(), [HashMap::new(), HashMap::new()], serde_json::Map::new());
+    for (name, weight) in scratch.tensors("whole/model.safetensors") {
+        let (half, shard) = (weight.to_dtype(DType::BF16).unwrap(), name.len() % 2);
+        widened.insert(name.clone(), half.to_dtype(DType::F32).unwrap());
+        index.insert(name.clone(), format!("part-{shard}").into());
+        shards[shard].insert(name, half);
+    }
+    scratch.save_tensors("whole/model.safetensors", &widened, &[]);
+    (0..2).for_each(|shard| scratch.save_tensors(&format!("sharded/part-{shard}"), &shards[shard], &[]));
+    scratch.write(
+        "sharded/model.safetensors.index.json",
+        serde_json::json!({ "weight_map": index }).to_string(),
+    );
+    std::fs::remove_file(scratch.path("sharded/model.safetensors")).unwrap();
+    for model in ["whole", "sharded"] {
+        scratch.json(&format!("trace {model} --input whole/trace.in.safetensors --out {model}.out"));
+    }
+    assert!(scratch.read("whole.out") == scratch.read("sharded.out"));
+    std::fs::remove_file(scratch.path("sharded/part-1")).unwrap();
+    scratch.refuses("generate sharded --prompt A", "part-1");
+}
+
+#[test]
+fn version_1_shards_still_give_the_same_examples() {
+    let scratch = Scratch::new();
+    scratch.copy_in(&fixture("shards-v1"), "shards");
+    scratch.write("tokens.yaml", "data: {type: tokens, path: shards, seq_len: 16, validation_fraction: 0.7}");
+    scratch.json("prepare --task tokens.yaml --stream validation --out found.jsonl");
+    assert!(scratch.read("found.jsonl") == scratch.read("shards/validation.jsonl"));
 }
 
 #[test]

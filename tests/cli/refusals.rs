@@ -143,8 +143,8 @@ fn bad_requests_of_a_good_model_are_refused() {
     }
     scratch.write("kimi/tokenizer.json", r#"{"decoder": {"type": "Byte"#);
     scratch.refuses("generate kimi --prompt A", "tokenizer.json");
-    scratch.edit("kimi/config.json", "\"dense\"", "\"sparse\"");
-    scratch.refuses("eval kimi --text one.txt", "mixture-of-experts");
+    scratch.edit("kimi/config.json", "\"silu\"", "\"relu\"");
+    scratch.refuses("eval kimi --text one.txt", "an activation other than silu");
 }
 
 #[test]

@@ -114,7 +114,7 @@ fn a_sweep_stops_early_and_takes_text() {
 fn a_bad_sweep_is_refused_before_any_run() {
     let scratch = with_sweep();
     for (from, to, cause) in [
-        ("[8, 16]", "[8, 0]", "grid.yaml, line 7: `model.hidden_size` is 0"),
+        ("[8, 16]", "[8, 0]", "bad.yaml, line 7: `model.hidden_size` is 0"),
         ("[8, 16]", "[8, 8]", "repeats a value"),
         ("[8, 16]", "[]", "has no values"),
         ("model.hidden_size", "model.hiden_size", "did you mean `hidden_size`"),

@@ -111,14 +111,19 @@ fn a_config_reads_the_same_however_it_was_saved() {
 fn every_shipped_config_trains() {
     let scratch = Scratch::new();
     scratch.copy_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("configs"), "configs");
+    scratch.json("prepare corpus.txt --out shards");
     for entry in fs::read_dir(scratch.path("configs")).unwrap().flatten() {
         let name = format!("configs/{}", entry.file_name().display());
-        let text = if String::from_utf8_lossy(&scratch.read(&name)).contains("type: text") {
-            " --set data.files=corpus.txt"
-        } else {
-            ""
-        };
-        let summary = scratch.json(&format!("train {name} --set train.steps=2{text}"));
+        let text = String::from_utf8(scratch.read(&name)).unwrap();
+        if text.contains("many GPUs") {
+            let active = number(&scratch.json(&format!("train {name} --dry-run"))["active_parameters"]);
+            assert_eq!((active / 1e6).round(), 653.0);
+            continue;
+        }
+        let sources =
+            [("type: text", " --set data.files=corpus.txt"), ("type: tokens", " --set data.path=shards")];
+        let data = sources.iter().find(|(kind, _)| text.contains(kind)).map_or("", |(_, data)| data);
+        let summary = scratch.json(&format!("train {name} --set train.steps=2{data}"));
         assert!(number(&summary["val_loss"]) < 6.0, "{name}: {summary}");
     }
 }

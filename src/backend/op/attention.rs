@@ -38,6 +38,12 @@ impl Attention {
         Self { queries: segments.clone(), keys: segments.iter().collect(), window, scale }
     }
 
+    /// The nominal cost of one head's forward pass, for each token of a sequence of `length`.
+    pub fn flops(key_dim: usize, value_dim: usize, length: usize, window: Option<usize>) -> f64 {
+        let widest = length.min(window.unwrap_or(length)) as f64;
+        (key_dim + value_dim) as f64 * widest * (2.0 - widest / length as f64)
+    }
+
     /// The rows of `k` that the query in `row` of `sequence` sees.
     pub fn visible(&self, sequence: usize, row: usize) -> Range<usize> {
         let keys = &self.keys[sequence];

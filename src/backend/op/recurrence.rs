@@ -63,6 +63,12 @@ impl Recurrence {
             + (2 * key_dim * value_dim) as f64
     }
 
+    /// The nominal cost of one head's forward pass, for each token: equation 13 of the Kimi Linear report, at its
+    /// chunk size of 64.
+    pub fn flops(key_dim: usize, value_dim: usize) -> f64 {
+        (6 * key_dim * value_dim + 64 * (2 * key_dim + value_dim) + 64 * 64) as f64
+    }
+
     /// Whether this is one step of decoding, which has a kernel of its own.
     pub fn is_step(&self, pass: Pass) -> bool {
         pass == Pass::Inference && self.segments.iter().all(|rows| rows.len() == 1)

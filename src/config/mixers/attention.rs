@@ -47,7 +47,7 @@ impl AttentionConfig {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct MlaConfig {
     pub heads: usize,
     pub value_dim: usize,

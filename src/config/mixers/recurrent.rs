@@ -9,7 +9,7 @@ const MAX_MEMORIES: usize = 1024;
 const MAX_SPAN: usize = 256;
 const MAX_FEATURES: usize = 1 << 14;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct RuleConfig {
     pub rule: Rule,
     pub heads: usize,

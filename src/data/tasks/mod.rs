@@ -20,7 +20,7 @@ const SHARES: u64 = 8;
 
 pub struct Synthetic {
     pub task: TaskConfig,
-    pub vocab_size: usize,
+
     /// How many examples validation and each test slice have.
     pub held_out: u64,
     pub seed: u64,
@@ -44,7 +44,7 @@ impl Synthetic {
         };
         let mut random = random::stream(self.seed, purpose, index);
         for _ in 0..100 * SHARES {
-            let example = generators::generate(setting, self.vocab_size, &mut random)?;
+            let example = generators::generate(setting, self.task.vocab_size, &mut random)?;
             if stream_of(&example) == stream {
                 return Ok(example);
             }
@@ -68,7 +68,7 @@ impl Synthetic {
 }
 
 impl Dataset for Synthetic {
-    fn training_example(&mut self, index: u64) -> Result<Example> {
+    fn training_example(&self, index: u64) -> Result<Example> {
         self.mixed(Stream::Training, index)
     }
 

@@ -9,11 +9,11 @@ use crate::testing::config;
 
 fn open(settings: &str) -> Result<Box<dyn Dataset>> {
     let config = config(&format!("data: {{{settings}}}"), &[])?;
-    data::open(&config, &data::tokenizer(&config))
+    data::open(&config, &config.data.tokenizer()?)
 }
 
 fn training(settings: &str, count: u64) -> Result<Vec<Example>> {
-    let mut dataset = open(settings)?;
+    let dataset = open(settings)?;
     (0..count).map(|index| dataset.training_example(index)).collect()
 }
 

@@ -229,6 +229,12 @@ impl Mixer for OmegaMixer {
             + self.attention.as_ref().map_or(0.0, |attention| attention.activations(length))
     }
 
+    fn flops(&self, length: usize) -> f64 {
+        // The memory is read for keys and for queries, and written.
+        6.0 * self.memory_size() as f64
+            + self.attention.as_ref().map_or(0.0, |attention| attention.flops(length))
+    }
+
     fn state_size(&self, length: usize) -> usize {
         let OmegaConfig { frame, chunk, window, .. } = self.config;
         let pairs = frame.heads * (self.config.features() + frame.value_dim) * length.min(chunk + window - 2);

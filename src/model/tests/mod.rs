@@ -4,7 +4,7 @@ mod special_cases;
 
 use candle_core::{DType, Tensor};
 
-use super::{Batch, Network};
+use super::{Batch, Method, Network};
 use crate::config::MixerConfig;
 use crate::layers::{Cache, Purpose};
 use crate::ops::{Segments, UNSCORED};
@@ -24,6 +24,8 @@ const OPTIONS: &[&str] = &[
     "mixers: {m: {type: attention, window: 1, rope: false}, n: {type: gla}}, pattern: [m, n]",
     "mixers: {m: {type: mla, rope: true, q_rank: 10, heads: 3}}",
     "mixers: {m: {type: mla}}, pattern: [kda, m], tie_embeddings: true, ffn: none",
+    "mixers: {m: {type: linear}}, ffn: {type: moe, experts: 4, expert_size: 10}",
+    "mixers: {m: {type: mla}}, ffn: {type: moe, experts: 6, groups: 3, top_groups: 1, top_k: 1, shared_experts: 0, normalise: false, dense_layers: 0}",
     "mixers: {m: {type: mom, rule: kda, memories: 3, shared: false, heads: 1, value_heads: 2, value_dim: 7}}",
     "mixers: {m: {type: mom, rule: linear, memories: 16, top_k: 1, conv_size: 0, output_gate: none}}",
     "mixers: {m: {type: mom, rule: gla, memories: 2, balance_loss: 0.5}}",
@@ -56,9 +58,19 @@ fn backends() -> Vec<Runtime> {
 
 fn for_each_mixer(test: impl Fn(&Subject) -> Result<()>) -> Result<()> {
     let defaults = MixerConfig::names().into_iter().map(|name| format!("mixers: {{m: {{type: {name}}}}}"));
+    let mut failed = Vec::new();
     for options in defaults.chain(OPTIONS.iter().map(|&options| options.to_owned())) {
-        backends().iter().try_for_each(|runtime| test(&Subject::new(&options, runtime)?))?;
+        for runtime in backends() {
+            let subject = Subject::new(&options, &runtime)?;
+            // Go on after a failure, so that one run shows them all.
+            match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| test(&subject))) {
+                Ok(Ok(())) => {}
+                Ok(Err(error)) => failed.push(format!("{}: {error}", subject.name)),
+                Err(_) => failed.push(subject.name),
+            }
+        }
     }
+    assert!(failed.is_empty(), "{failed:#?}");
     Ok(())
 }
 
@@ -70,8 +82,10 @@ impl Subject {
         // A head's first output is (q . k) v. Where that is near zero, its norm magnifies any rounding
         // by up to 1 / sqrt(eps), and in bf16 those few tokens would drown what is being tested.
         config.norm_eps = tolerance(runtime, 1e-5, 1e-2);
-        // Rounding to bf16 in one layer would flip some of the next one's discrete choices.
-        let chooses = options.split([' ', ',', ':', '}']).any(|word| ["mom", "cache"].contains(&word));
+        // Rounding to bf16 in one layer would flip some of the next one's discrete choices, or be magnified
+        // up to sevenfold by its Newton-Schulz steps.
+        let chooses =
+            options.split([' ', ',', ':', '}']).any(|word| ["mom", "cache", "newton_schulz"].contains(&word));
         if chooses && runtime.dtype == DType::BF16 {
             config.layers.truncate(1);
         }
@@ -81,7 +95,14 @@ impl Subject {
         };
         let weights = Network::new(&config, &Runtime::reference()).initialise(0)?.into_iter().map(shake);
         let (name, network) = (format!("{options} on {runtime}"), Network::new(&config, runtime));
-        Ok(Self { name, network, weights: weights.collect::<Result<_>>()? })
+        let mut subject = Self { name, network, weights: weights.collect::<Result<_>>()? };
+        // Experts follow a mixer even in the first layer, so in bf16 their biases are spread until they alone decide.
+        if options.contains("moe") && runtime.dtype == DType::BF16 {
+            subject.set("correction_bias", |bias| {
+                Tensor::arange(0, bias.elem_count() as u32, bias.device())?.to_dtype(bias.dtype())? * 2.0
+            })?;
+        }
+        Ok(subject)
     }
 
     fn hidden(&self, sequences: &[&[u32]], caches: &mut [Cache]) -> Result<Tensor> {
@@ -120,43 +141,78 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
     for_each_mixer(|Subject { name, network, weights }| {
         let reference = Network::new(&network.config, &Runtime::reference());
         let exact: Vec<Tensor> = weights.iter().map(on_host).collect();
-        let learn = |network: &Network, weights: &[Tensor], trained| {
-            network.learn(weights, &vec![trained; weights.len()], &batch, Purpose::Train)
-        };
-        let (got, want) = (learn(network, weights, true)?, learn(&reference, &exact, true)?);
+        let method = Method::whole(network, Purpose::Train);
+        let frozen = Method { trained: vec![false; weights.len()], ..method.clone() };
+        let (got, want) =
+            (network.learn(weights, &batch, &method)?, reference.learn(&exact, &batch, &method)?);
         assert!(
             (got.score.loss() - want.score.loss()).abs() < tolerance(&network.runtime, 1e-5, 0.02),
             "{name}"
         );
         let (got, want) = (got.gradients, want.gradients);
-        for (index, spec) in network.specs.iter().enumerate() {
+        for ((index, spec), (got, want)) in method
+            .of(&Vec::from_iter(network.specs.iter().enumerate()))
+            .into_iter()
+            .zip(got.iter().zip(&want))
+        {
             let (what, direction) = (format!("{name}: {}", spec.name), Draw::new(3).normal(&spec.shape));
             // One key under a window of one always gets all the weight, so q and k do not matter.
             let idle = name.contains("attention, window: 1")
                 && ["0.self_attn.q_proj", "0.self_attn.k_proj"].iter().any(|w| what.contains(w));
             assert_close(
                 &what,
-                &got[index],
-                &want[index],
+                got,
+                want,
                 tolerance(&network.runtime, 1e-4, 0.1),
                 if idle { 1.0 } else { 0.0 },
             );
             let loss = |step: f64| -> Result<f64> {
                 let mut moved = exact.clone();
                 moved[index] = (&exact[index] + (&direction * step)?)?;
-                learn(&reference, &moved, false)
+                reference
+                    .learn(&moved, &batch, &frozen)
                     .map(|lesson| lesson.score.nats + lesson.own_loss.unwrap_or(0.0))
             };
-            let (measured, predicted) = (
-                (loss(STEP)? - loss(-STEP)?) / (2.0 * STEP),
-                scalar(&(&want[index] * &direction)?.sum_all()?),
-            );
+            let (measured, predicted) =
+                ((loss(STEP)? - loss(-STEP)?) / (2.0 * STEP), scalar(&(want * &direction)?.sum_all()?));
             assert!(
                 (measured - predicted).abs() < 1e-6 * predicted.abs().max(1.0),
                 "{what}: {predicted}, but differences give {measured}"
             );
-            assert_eq!(predicted.abs() < 1e-9, idle, "{what}: {predicted}");
+            // An expert that no token chose is idle too.
+            assert!((predicted.abs() < 1e-9) == idle || what.contains(".experts."), "{what}: {predicted}");
         }
+        Ok(())
+    })
+}
+
+#[test]
+fn checkpointing_changes_no_gradient_and_no_note() -> Result<()> {
+    let batch = Batch { ids: ids(1, 40), targets: ids(2, 40), segments: Segments::from_lengths([33, 7]) };
+    for_each_mixer(|subject @ Subject { name, network, weights }| {
+        let method = Method { score_limit: Some(1e3), ..Method::whole(network, Purpose::Train) };
+        let want = network.learn(weights, &batch, &method)?;
+        let got = network.learn(weights, &batch, &Method { checkpointing: true, ..method })?;
+        assert_eq!((got.score, got.notes.numbers()), (want.score, want.notes.numbers()), "{name}");
+        got.gradients
+            .iter()
+            .zip(&want.gradients)
+            .for_each(|(got, want)| subject.assert_same("a gradient", got, want));
+        Ok(())
+    })
+}
+
+#[test]
+fn packed_documents_have_the_losses_that_they_have_alone() -> Result<()> {
+    for_each_mixer(|subject @ Subject { network, weights, .. }| {
+        let losses = |lengths: &[usize]| {
+            let [ids, targets] = [0, 100]
+                .map(|seed| lengths.iter().flat_map(|&length| ids(seed + length as u64, length)).collect());
+            let batch = Batch { ids, targets, segments: Segments::from_lengths(lengths.iter().copied()) };
+            Ok(on_host(&network.score(&network.rounded(weights)?, &batch)?.rows).narrow(1, 0, 1)?)
+        };
+        let alone = [1, 3, 64, 65].map(|length| losses(&[length])).into_iter().collect::<Result<Vec<_>>>()?;
+        subject.assert_same("losses", &losses(&[1, 3, 64, 65])?, &Tensor::cat(&alone, 0)?);
         Ok(())
     })
 }
@@ -173,8 +229,8 @@ fn no_output_depends_on_a_later_token() -> Result<()> {
                 .collect();
             let after = subject.hidden(&[&changed], &mut [])?;
             let [earlier, same] = [before.narrow(0, 0, at)?, after.narrow(0, 0, at)?];
-            if subject.name.contains("type: mom") {
-                // Later tokens change how many rows a memory projects, and so the order of a product's sums.
+            if ["type: mom", "type: moe"].iter().any(|routes| subject.name.contains(routes)) {
+                // Later tokens change how many rows a memory or an expert projects, and so the order of a product's sums.
                 subject.assert_same(&format!("before {at}"), &same, &earlier);
             } else {
                 assert!(bits(&earlier) == bits(&same), "{}: before {at}", subject.name);

@@ -10,7 +10,11 @@ fn on_each_backend(test: impl Fn(&Runtime) -> Result<()>) -> Result<()> {
 }
 
 impl Subject {
-    fn set(&mut self, suffix: &str, change: impl Fn(&Tensor) -> candle_core::Result<Tensor>) -> Result<()> {
+    pub(super) fn set(
+        &mut self,
+        suffix: &str,
+        change: impl Fn(&Tensor) -> candle_core::Result<Tensor>,
+    ) -> Result<()> {
         let chosen =
             self.network.specs.iter().zip(&mut self.weights).filter(|(spec, _)| spec.name.ends_with(suffix));
         let chosen: Vec<&mut Tensor> = chosen.map(|(_, weight)| weight).collect();
@@ -25,7 +29,7 @@ impl Subject {
         let batch =
             Batch { segments: Segments::uniform(1, ids.len()), targets: super::ids(2, ids.len()), ids };
         let lesson =
-            self.network.learn(&self.weights, &vec![true; self.weights.len()], &batch, Purpose::Train)?;
+            self.network.learn(&self.weights, &batch, &Method::whole(&self.network, Purpose::Train))?;
         let hidden = self.hidden(&[&batch.ids], &mut [])?;
         let finite = |x: &Tensor| numbers(x).iter().all(|x| x.is_finite());
         assert!(
@@ -118,7 +122,8 @@ fn one_key_repeated_for_4096_tokens_stays_finite() -> Result<()> {
             let lesson = subject.stays_finite(vec![3; 4096])?;
             // Equal tokens all go to the same memories.
             assert!(
-                lesson.loads.iter().take(1).all(|(_, load)| load
+                lesson.notes.loads.iter().take(1).all(|load| load
+                    .counts
                     .iter()
                     .filter(|&&count| count == 4096.0)
                     .count()
@@ -134,7 +139,7 @@ fn one_memory_with_all_tokens_and_huge_scores_stay_finite() -> Result<()> {
     on_each_backend(|runtime| {
         let mut mom = Subject::new("mixers: {m: {type: mom, top_k: 1, shared: false}}", runtime)?;
         mom.set("router.weight", Tensor::zeros_like)?;
-        assert_eq!(mom.stays_finite(ids(1, 100))?.loads[0].1, [100.0, 0.0, 0.0, 0.0]);
+        assert_eq!(mom.stays_finite(ids(1, 100))?.notes.loads[0].counts, [100.0, 0.0, 0.0, 0.0]);
         let mut lola = Subject::new("mixers: {m: {type: lola, window: 3, cache: 4}}", runtime)?;
         ["q_proj.weight", "k_proj.weight"]
             .iter()

@@ -1,23 +1,15 @@
-//! Kimi Linear folders as transformers saves them. Its `config.json` is translated into a config of
-//! ours, which is then checked like any other; the weights already have our names.
+//! A folder's `config.json` is translated into a config of ours, which is then checked like any other.
 
 use std::path::Path;
 
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Tokenizer;
+use super::{CONFIG, GENERATION_CONFIG};
 use crate::config::Document;
 use crate::error::{refuse, require};
-use crate::{Error, Result, files};
-
-pub const CONFIG: &str = "config.json";
-pub const TOKENIZER: &str = "tokenizer.json";
-
-/// transformers saves dense feed-forward weights under this name, and reads them under ours too.
-pub fn other_spelling(name: &str) -> String {
-    name.replace(".mlp.", ".block_sparse_moe.")
-}
+use crate::files::{self, Tokenizer};
+use crate::{Error, Result};
 
 #[derive(Deserialize)]
 struct KimiLinear {
@@ -47,6 +39,7 @@ struct KimiLinear {
     // As in the released model's config.
     linear_attn_config: Option<LinearAttention>,
     first_k_dense_replace: Option<u16>,
+    moe_router_activation_func: Option<String>,
 }
 
 #[derive(Default, Deserialize)]
@@ -69,13 +62,11 @@ pub fn describe(folder: &Path) -> Result<(Document, Tokenizer)> {
         kind == "kimi_linear",
         "{shown}: the model_type is {kind}, and only \"kimi_linear\" can be loaded"
     );
-    let mut kimi: KimiLinear = serde_path_to_error::deserialize(given).map_err(Error::reading(&path))?;
+    let mut kimi: KimiLinear = serde_path_to_error::deserialize(&given).map_err(Error::reading(&path))?;
     let linear = kimi.linear_attn_config.take().unwrap_or_default();
     if let Some(feature) = kimi.unsupported() {
         refuse!("{shown}: this model has {feature}, which cannot be loaded");
     }
-    let sharded = folder.join("model.safetensors.index.json").exists();
-    require!(!sharded, "{} has sharded weights; save them as one model.safetensors", folder.display());
 
     let pattern = (1..=kimi.num_hidden_layers).map(|layer| {
         let named = kimi
@@ -111,26 +102,66 @@ pub fn describe(folder: &Path) -> Result<(Document, Tokenizer)> {
                 "value_dim": kimi.v_head_dim,
             },
         },
-        "ffn": { "hidden_size": kimi.intermediate_size },
+        "ffn": kimi.feed_forward(&given),
         "tie_embeddings": kimi.tie_word_embeddings,
         "norm_eps": kimi.rms_norm_eps.unwrap_or(1e-5),
     });
-    let tokenizer = match folder.join(TOKENIZER) {
+    let tokenizer = match folder.join(Tokenizer::FILE) {
         file if file.exists() => Tokenizer::from_file(&file)?,
-        _ if kimi.vocab_size <= 256 => Tokenizer::Bytes,
-        _ => Tokenizer::Ids,
+        _ if kimi.vocab_size <= 256 && given["chunkwise_tokenizer"] != Tokenizer::IDS.name() => {
+            Tokenizer::BYTES
+        }
+        _ => Tokenizer::IDS,
     };
+    let generation = folder.join(GENERATION_CONFIG);
+    let generation: Value = if generation.exists() { files::read_json(&generation)? } else { Value::Null };
+    let ends = [&generation, &given].into_iter().map(|config| &config["eos_token_id"]).find_map(|ends| {
+        Vec::<u32>::deserialize(ends).or_else(|_| u32::deserialize(ends).map(|end| vec![end])).ok()
+    });
+    let tokenizer = ends.map_or(tokenizer.clone(), |ends| tokenizer.ending_with(ends));
     Ok((Document::translated(json!({ "model": model }), &path), tokenizer))
 }
 
 impl KimiLinear {
-    fn unsupported(&self) -> Option<&'static str> {
-        let dense = match &self.mlp_layer_types {
-            Some(types) => types.iter().all(|kind| kind == "dense"),
-            None => self.first_k_dense_replace.unwrap_or(1) >= self.num_hidden_layers,
+    fn dense_layers(&self) -> usize {
+        match &self.mlp_layer_types {
+            Some(types) => types.iter().take_while(|kind| *kind == "dense").count(),
+            None => self.first_k_dense_replace.unwrap_or(1).into(),
+        }
+    }
+
+    /// transformers knows most of these settings by two names, and has these defaults.
+    fn feed_forward(&self, given: &Value) -> Value {
+        if self.dense_layers() >= self.num_hidden_layers.into() {
+            return json!({ "hidden_size": self.intermediate_size });
+        }
+        let setting = |names: &[&str], default: Value| {
+            names.iter().map(|&name| given[name].clone()).find(|value| !value.is_null()).unwrap_or(default)
         };
+        json!({
+            "type": "moe",
+            "hidden_size": self.intermediate_size,
+            "dense_layers": self.dense_layers(),
+            "experts": setting(&["num_experts", "num_local_experts"], 256.into()),
+            "top_k": setting(&["num_experts_per_token", "num_experts_per_tok"], 8.into()),
+            "expert_size": setting(&["moe_intermediate_size"], 1024.into()),
+            "shared_experts": setting(&["num_shared_experts", "n_shared_experts"], 1.into()),
+            "groups": setting(&["num_expert_group", "n_group"], 1.into()),
+            "top_groups": setting(&["topk_group"], 1.into()),
+            "normalise": setting(&["moe_renormalize", "norm_topk_prob"], true.into()),
+            "scale": setting(&["routed_scaling_factor"], 2.446.into()),
+        })
+    }
+
+    fn unsupported(&self) -> Option<&'static str> {
+        let late_dense =
+            self.mlp_layer_types.iter().flatten().skip(self.dense_layers()).any(|kind| kind != "sparse");
         let features = [
-            (!dense, "mixture-of-experts layers"),
+            (late_dense, "a dense layer after one of experts"),
+            (
+                self.moe_router_activation_func.as_ref().is_some_and(|name| name != "sigmoid"),
+                "a router other than sigmoid",
+            ),
             (self.attention_bias, "biases in attention"),
             (self.hidden_act.as_ref().is_some_and(|name| name != "silu"), "an activation other than silu"),
             (

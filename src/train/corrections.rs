@@ -1,0 +1,101 @@
+//! What follows the optimizer's step: changes that no gradient asks for.
+
+use candle_core::Tensor;
+
+use crate::layers::{Load, Peak};
+use crate::{Result, ops};
+
+/// Raises the selection bias of each expert that had less than its share, and lowers the others' (DeepSeek-V3).
+pub fn balance(loads: &[Load], weights: &mut [Tensor], free: &[bool]) -> Result<()> {
+    for Load { bias, counts, .. } in loads {
+        let Some((bias, rate)) = bias.filter(|(bias, _)| free[bias.index()]) else { continue };
+        let (mean, bias) = (counts.iter().sum::<f64>() / counts.len() as f64, &mut weights[bias.index()]);
+        let moves = counts.iter().map(|count| rate * f64::from(mean.total_cmp(count) as i8));
+        *bias = (&*bias + ops::constant_of(moves.collect(), bias.shape(), bias)?)?;
+    }
+    Ok(())
+}
+
+/// Scales the projections of each head whose largest score was above `limit`, so that it would have been that (Kimi K2).
+pub fn clip_scores(peaks: &[Peak], limit: f64, weights: &mut [Tensor], free: &[bool]) -> Result<()> {
+    for Peak { scores, powers } in peaks.iter().filter(|peak| peak.scores.iter().any(|&score| score > limit))
+    {
+        for (weight, powers) in powers.iter().filter(|(weight, _)| free[weight.index()]) {
+            let factors = scores
+                .iter()
+                .flat_map(|score| powers.iter().map(move |&power| (limit / score.max(limit)).powf(power)));
+            let weight = &mut weights[weight.index()];
+            *weight =
+                weight.broadcast_mul(&ops::constant_of(factors.collect(), (weight.dim(0)?, 1), weight)?)?;
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::layers::{Notes, Purpose};
+    use crate::model::{Batch, Method, Network};
+    use crate::ops::Segments;
+    use crate::testing::{self, Draw};
+
+    fn subject(model: &str, runtime: &crate::Runtime) -> Result<(Network, Vec<Tensor>)> {
+        let config = testing::config(
+            &format!("model: {{vocab_size: 50, hidden_size: 32, init_std: 1, {model}}}"),
+            &[],
+        )?;
+        let network = Network::new(&config.model, runtime);
+        network.initialise(0).map(|weights| (network, weights))
+    }
+
+    fn notes(network: &Network, weights: &[Tensor], limit: f64) -> Result<Notes> {
+        let batch =
+            Batch { ids: Draw::new(1).ids(80, 50), targets: vec![0; 80], segments: Segments::uniform(2, 40) };
+        let method = Method {
+            score_limit: Some(limit),
+            trained: vec![false; weights.len()],
+            ..Method::whole(network, Purpose::Train)
+        };
+        Ok(network.learn(weights, &batch, &method)?.notes)
+    }
+
+    #[test]
+    fn clipping_brings_high_heads_to_the_limit_and_leaves_the_others() -> Result<()> {
+        for mixer in ["attention", "attention, kv_heads: 2", "mla", "mla, q_rank: 8, rope: true", "lola"] {
+            let (network, mut weights) = subject(
+                &format!("pattern: [m], mixers: {{m: {{heads: 4, type: {mixer}}}}}"),
+                &testing::runtimes()[0],
+            )?;
+            let before = notes(&network, &weights, 1.0)?;
+            let limit = before.numbers().iter().sum::<f64>() / 4.0;
+            clip_scores(&before.peaks, limit, &mut weights, &vec![true; network.specs.len()])?;
+            for (before, after) in before.numbers().into_iter().zip(notes(&network, &weights, 1.0)?.numbers())
+            {
+                assert!(
+                    (after - before.min(limit)).abs() < 0.02,
+                    "{mixer}: {before} became {after} under {limit}"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    #[test]
+    fn the_bias_evens_out_the_load() -> Result<()> {
+        let (network, mut weights) = subject(
+            "pattern: [attention], ffn: {type: moe, experts: 4, top_k: 1, bias_rate: 0.02}",
+            &testing::runtimes()[0],
+        )?;
+        let bias = network.specs.iter().position(|spec| spec.name.ends_with("correction_bias")).unwrap();
+        weights[bias] = ops::constant_of(vec![0.5, 0.0, 0.0, -0.5], 4, &weights[bias])?;
+        let mut least = Vec::new();
+        for _ in 0..40 {
+            let Notes { loads, .. } = notes(&network, &weights, 1e9)?;
+            least.push(loads[0].counts.iter().copied().fold(f64::MAX, f64::min));
+            balance(&loads, &mut weights, &vec![true; network.specs.len()])?;
+        }
+        assert!(least[0] < 8.0 && least[38].max(least[39]) >= 12.0, "{least:?}");
+        Ok(())
+    }
+}

@@ -1,0 +1,78 @@
+//! What a run will cost, worked out without allocating it.
+
+use candle_core::DType;
+use serde::Serialize;
+
+use super::{Team, optimizer, selection};
+use crate::config::Config;
+use crate::model::Network;
+use crate::{Result, Runtime, eval};
+
+/// Estimates for a run.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Plan {
+    /// The model's size.
+    pub parameters: usize,
+    /// How many of those one token uses, without the embedding and the output projection.
+    pub active_parameters: usize,
+    /// Forward and backward: three times the forward pass. Activation checkpointing adds about a third.
+    pub flops_per_token: f64,
+    /// In the whole run, at most.
+    pub tokens: f64,
+    /// For the weights, their gradients and the optimizer's state, in each process.
+    pub weight_bytes: f64,
+    /// For the activations of one process's share of a batch.
+    pub activation_bytes: f64,
+    /// The sum of those two.
+    pub memory_bytes: f64,
+}
+
+impl Plan {
+    /// Reads no data and allocates no weights.
+    ///
+    /// # Errors
+    /// If `train.freeze` does not fit the model.
+    pub fn new(config: &Config, runtime: &Runtime, team: &Team) -> Result<Self> {
+        let (network, train, seq_len) =
+            (Network::new(&config.model, runtime), &config.train, config.data.seq_len);
+        // A sum of gradients needs room beside them. So do rounded weights beside the exact ones.
+        let gradients = if train.grad_accumulation > 1 { 2 } else { 1 };
+        let rounded = if runtime.dtype == DType::BF16 { 0.5 } else { 0.0 };
+        let trained = selection::select(train, &network)?.0.of(&network.specs);
+        let state = trained.iter().map(|spec| {
+            (gradients + optimizer::moments(&train.optimizer, spec).len()) as f64 * spec.len() as f64
+        });
+        let weight_bytes = (1.0 + rounded) * network.weight_bytes() + 4.0 * state.sum::<f64>();
+        let training = network.training_bytes(
+            train.batch_size.div_ceil(team.size()),
+            seq_len,
+            train.activation_checkpointing,
+        );
+        let activation_bytes = training.max(network.inference_bytes(eval::batch_size(seq_len), seq_len));
+        Ok(Self {
+            parameters: network.parameters(),
+            active_parameters: network.active_parameters().round() as usize,
+            flops_per_token: 3.0 * network.flops(seq_len),
+            tokens: [train.steps, train.grad_accumulation, train.batch_size, seq_len]
+                .map(|count| count as f64)
+                .iter()
+                .product(),
+            weight_bytes,
+            activation_bytes,
+            memory_bytes: weight_bytes + activation_bytes,
+        })
+    }
+
+    /// Refuses a run that would not fit in memory.
+    pub(crate) fn require_fit(config: &Config, runtime: &Runtime, team: &Team) -> Result<()> {
+        let Self { parameters, weight_bytes, activation_bytes, .. } = Self::new(config, runtime, team)?;
+        runtime.require_memory(
+            &format!(
+                "training {parameters} parameters on batches of {} x {} tokens",
+                config.train.batch_size, config.data.seq_len
+            ),
+            &[("weights, gradients and optimizer state", weight_bytes), ("activations", activation_bytes)],
+        )
+    }
+}
