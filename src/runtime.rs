@@ -3,7 +3,7 @@
 use candle_core::{DType, Device, Tensor};
 
 use crate::backend::{self, Backend, cpu::Cpu};
-use crate::error::{refuse, require};
+use crate::error::refuse;
 use crate::{Result, memory};
 
 /// A device and a precision that this build has kernels for.
@@ -12,6 +12,8 @@ pub struct Runtime {
     pub(crate) device: Device,
     /// Of activations. Weights, gates, states and sums are never narrower than f32.
     pub(crate) dtype: DType,
+    /// Whether projections round their operands to bf16, although activations are f32. This is bf16 on a CPU.
+    pub(crate) coarse: bool,
     pub(crate) backend: &'static dyn Backend,
 }
 
@@ -30,10 +32,7 @@ impl Runtime {
         let dtype = self::dtype(dtype)?;
         match (device, device.strip_prefix("cuda:").map(str::parse)) {
             ("auto" | "cuda", _) if gpus()? > 0 => Self::cuda(ordinal % gpus()?, dtype),
-            ("auto" | "cpu", _) => {
-                require!(dtype == DType::F32, "the CPU backend computes in f32 only; use --dtype f32");
-                Ok(Self::cpu(Cpu::detect()?))
-            }
+            ("auto" | "cpu", _) => Ok(Self { coarse: dtype == DType::BF16, ..Self::cpu(Cpu::detect()?) }),
             ("cuda", _) => Self::cuda(0, dtype),
             (_, Some(Ok(ordinal))) => Self::cuda(ordinal, dtype),
             _ => refuse!("unknown device `{device}`; use auto, cpu, cuda or cuda:N"),
@@ -41,13 +40,13 @@ impl Runtime {
     }
 
     pub(crate) fn cpu(backend: &'static Cpu) -> Self {
-        Self { device: Device::Cpu, dtype: DType::F32, backend }
+        Self { device: Device::Cpu, dtype: DType::F32, coarse: false, backend }
     }
 
     #[cfg(feature = "cuda")]
     fn cuda(ordinal: usize, dtype: DType) -> Result<Self> {
         let backend = backend::cuda::Cuda::open(ordinal)?;
-        Ok(Self { device: backend.device.clone(), dtype, backend })
+        Ok(Self { device: backend.device.clone(), dtype, coarse: false, backend })
     }
 
     #[cfg(not(feature = "cuda"))]
@@ -59,7 +58,12 @@ impl Runtime {
 
     /// The f64 definitions.
     pub(crate) fn reference() -> Self {
-        Self { device: Device::Cpu, dtype: DType::F64, backend: &backend::reference::Reference }
+        Self {
+            device: Device::Cpu,
+            dtype: DType::F64,
+            coarse: false,
+            backend: &backend::reference::Reference,
+        }
     }
 
     /// Puts a weight on this device.
@@ -111,7 +115,12 @@ fn gpus() -> Result<usize> {
 
 impl std::fmt::Display for Runtime {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(f, "{}, {}", self.backend.describe(), self.dtype.as_str())
+        write!(
+            f,
+            "{}, {}",
+            self.backend.describe(),
+            if self.coarse { "bf16 projections and f32 otherwise" } else { self.dtype.as_str() }
+        )
     }
 }
 

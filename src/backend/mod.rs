@@ -136,6 +136,11 @@ pub fn wide(dtype: DType) -> DType {
     if dtype == DType::F64 { dtype } else { DType::F32 }
 }
 
+/// The axes of a stack of matrices, and those of each matrix.
+pub fn matrices(x: &Tensor) -> (&[usize], [usize; 2]) {
+    x.dims().split_last_chunk().map_or((&[], [0, 0]), |(stack, &matrix)| (stack, matrix))
+}
+
 /// Everything that a device must provide.
 pub trait Backend:
     Kernel<Recurrence>
@@ -151,9 +156,19 @@ pub trait Backend:
     + Machine
     + Sync
 {
-    /// `addend + sum(a b)` over at least one pair of matrices, any of which may be a transposed view.
+    /// `addend + sum(a b)` over at least one pair of matrices or of equal stacks, any of which may be a transposed view.
     /// The result and the addend are of `dtype`: that of the matrices, or its [`wide`] form.
     fn matmul(&self, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>, dtype: DType) -> Result<Tensor>;
+
+    /// The same for matrices, where a backend may round the operands to bf16 first.
+    fn coarse_matmul(
+        &self,
+        terms: &[(Tensor, Tensor)],
+        addend: Option<&Tensor>,
+        dtype: DType,
+    ) -> Result<Tensor> {
+        self.matmul(terms, addend, dtype)
+    }
 
     fn add(&self, a: &Tensor, b: &Tensor) -> Result<Tensor>;
 

@@ -7,7 +7,7 @@ use candle_core::{Device, Tensor};
 use crate::Result;
 use crate::error::{refuse, require};
 use crate::files::{self, TensorFile};
-use crate::layers::{Cache, Purpose, Weights};
+use crate::layers::{Cache, Purpose};
 use crate::model::{Batch, Lesson, Method, Model};
 use crate::ops::{Segments, UNSCORED};
 
@@ -68,7 +68,7 @@ impl Model {
         caches: &mut [Cache],
     ) -> Result<Tensor> {
         let ids: Vec<u32> = rows.iter().flat_map(|row| &row[positions.clone()]).copied().collect();
-        let w = Weights::constant(&self.weights);
+        let w = self.network.rounded(&self.weights)?;
         let hidden =
             self.network.hidden(&w, &ids, &Segments::uniform(rows.len(), positions.len()), caches)?;
         Ok(self.network.logits(&w, hidden.detached())?.to_device(&Device::Cpu)?.reshape((

@@ -70,16 +70,14 @@ impl Mla {
     /// Attends to the cached rows, which serve as one head of keys and of values at once.
     fn absorbed(&self, w: &Weights, op: Attention, q: &Value, history: &History) -> Result<Value> {
         let MlaConfig { heads, value_dim, nope_dim, kv_rank, .. } = self.config;
-        let up = w[self.up].detached().reshape((heads, (), kv_rank))?;
+        // Both products take all of `up`, since to cut it would be to copy it.
+        let up = ops::cast(&w[self.up], q.detached().dtype())?.detached().reshape((heads, (), kv_rank))?;
         let (own, shared) = ops::split(q, 2, nope_dim)?;
-        let q = ops::concat(
-            &[&ops::project_heads(own.detached(), &up.narrow(1, 0, nope_dim)?)?.into(), &shared],
-            2,
-        )?;
-        let rows = Value::from(history.buffers[0].clone());
+        let own = ops::project_heads(&own.detached().pad_with_zeros(2, 0, value_dim)?, &up)?;
+        let (q, rows) = (ops::concat(&[&own.into(), &shared], 2)?, Value::from(history.buffers[0].clone()));
         let mixed = ops::attention(Attention { keys: history.spans.clone(), ..op }, q, rows.clone(), rows)?;
-        let latents = mixed.detached().narrow(2, 0, kv_rank)?;
-        Ok(ops::project_heads(&latents, &up.narrow(1, nope_dim, value_dim)?.t()?)?.into())
+        let both = ops::project_heads(&mixed.detached().narrow(2, 0, kv_rank)?, &up.t()?)?;
+        Ok(both.narrow(2, nope_dim, value_dim)?.contiguous()?.into())
     }
 }
 

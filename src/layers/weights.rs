@@ -2,7 +2,6 @@
 
 use std::ops::Index;
 
-use candle_core::Tensor;
 use rand::Rng;
 use rand_distr::StandardNormal;
 
@@ -22,13 +21,6 @@ impl Weight {
 
 /// The value of each weight, in the order of declaration.
 pub struct Weights(pub Vec<Value>);
-
-impl Weights {
-    /// For inference.
-    pub fn constant(tensors: &[Tensor]) -> Self {
-        Self(tensors.iter().cloned().map(Value::from).collect())
-    }
-}
 
 impl Index<Weight> for Weights {
     type Output = Value;

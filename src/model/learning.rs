@@ -5,7 +5,7 @@ use std::ops::Range;
 use candle_core::Tensor;
 
 use super::{Batch, Network};
-use crate::layers::{Call, Notes, Purpose, Role, Weights};
+use crate::layers::{Call, Notes, Purpose, Role};
 use crate::ops::{self, Gradients, Score, Tape, Value};
 use crate::{Result, backend};
 
@@ -70,10 +70,8 @@ impl Network {
             let track = |(weight, &trained): (&Tensor, _)| {
                 if trained { tape.track(weight.clone()) } else { weight.clone().into() }
             };
-            let (w, x) = (
-                Weights(weights.iter().zip(&method.trained).map(track).collect()),
-                input.map(|x| tape.track(x)),
-            );
+            let (w, x) =
+                (self.ready(weights.iter().zip(&method.trained).map(track)), input.map(|x| tape.track(x)));
             let mut call =
                 Call { score_limit: method.score_limit, ..Call::new(&w, &batch.segments, method.purpose) };
             let y = self.pass(&mut call, &batch.ids, blocks, x.clone(), &mut [])?;
@@ -120,7 +118,7 @@ impl Network {
         if !method.checkpointing {
             return Ok(vec![(0..count, None)]);
         }
-        let (w, mut stages) = (Weights::constant(weights), vec![(0..1, None)]);
+        let (w, mut stages) = (self.ready(weights.iter().cloned().map(Value::from)), vec![(0..1, None)]);
         for block in 1..count {
             let ((before, input), mut call) =
                 (stages[block - 1].clone(), Call::new(&w, &batch.segments, method.purpose));

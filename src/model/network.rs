@@ -150,7 +150,18 @@ impl Network {
         let round = |(spec, weight): (&WeightSpec, &Tensor)| {
             Ok(backend.cast(weight, if spec.role.is_rounded() { dtype } else { weight.dtype() })?.into())
         };
-        Ok(Weights(self.specs.iter().zip(weights).map(round).collect::<Result<_>>()?))
+        Ok(self.ready(self.specs.iter().zip(weights).map(round).collect::<Result<Vec<Value>>>()?))
+    }
+
+    /// A value for each weight, marked with the precision of its products.
+    pub(super) fn ready(&self, values: impl IntoIterator<Item = Value>) -> Weights {
+        let mut weights = Weights(values.into_iter().collect());
+        weights
+            .0
+            .iter_mut()
+            .zip(&self.specs)
+            .for_each(|(value, spec)| value.coarse = self.runtime.coarse && spec.role.is_rounded());
+        weights
     }
 
     /// An empty cache for each layer.
@@ -187,7 +198,7 @@ impl Network {
     }
 
     pub fn logits(&self, w: &Weights, hidden: &Tensor) -> Result<Tensor> {
-        ops::logits(hidden, w[self.head].detached())
+        ops::logits(hidden, &w[self.head])
     }
 
     pub fn score(&self, w: &Weights, batch: &Batch) -> Result<CrossEntropy> {

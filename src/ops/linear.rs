@@ -5,11 +5,11 @@
 
 use std::ops::Range;
 
-use candle_core::Tensor;
+use candle_core::{DType, Tensor};
 
 use super::{Segments, Value, only, tape};
 use crate::Result;
-use crate::backend;
+use crate::backend::{self, Backend};
 use crate::error::require;
 
 pub fn linear(x: &Value, weight: &Value) -> Result<Value> {
@@ -21,9 +21,14 @@ pub fn grouped_linear(x: &Value, groups: Option<&Segments>, weight: &Value) -> R
 }
 
 /// `x W^T` in wide precision, without a gradient.
-pub fn logits(x: &Tensor, weight: &Tensor) -> Result<Tensor> {
+pub fn logits(x: &Tensor, weight: &Value) -> Result<Tensor> {
     let backend = backend::of(x)?;
-    backend.matmul(&[(x.clone(), backend.cast(weight, x.dtype())?.t()?)], None, backend::wide(x.dtype()))
+    matmul_for(weight)(
+        backend,
+        &[(x.clone(), backend.cast(weight.detached(), x.dtype())?.t()?)],
+        None,
+        backend::wide(x.dtype()),
+    )
 }
 
 /// `residual + x W^T`, with the sum made inside the product.
@@ -54,11 +59,16 @@ pub fn grouped_linears<const N: usize, const M: usize>(
 
 /// `[N, H, in]` times a matrix `[H, in, out]` for each head. It is for decoding, and has no gradient.
 pub fn project_heads(x: &Tensor, matrices: &Tensor) -> Result<Tensor> {
-    Ok(x.transpose(0, 1)?
-        .contiguous()?
-        .matmul(&matrices.to_dtype(x.dtype())?)?
-        .transpose(0, 1)?
-        .contiguous()?)
+    let by_head =
+        backend::of(x)?.matmul(&[(x.transpose(0, 1)?.contiguous()?, matrices.clone())], None, x.dtype())?;
+    Ok(by_head.transpose(0, 1)?.contiguous()?)
+}
+
+type Matmul = fn(&(dyn Backend + 'static), &[(Tensor, Tensor)], Option<&Tensor>, DType) -> Result<Tensor>;
+
+/// The product that goes with `weight`.
+pub(super) fn matmul_for(weight: &Value) -> Matmul {
+    if weight.coarse { Backend::coarse_matmul } else { Backend::matmul }
 }
 
 /// The rows of each group that has any, with its number.
@@ -79,7 +89,7 @@ fn project(
     let (x, addend) = (input.detached().clone(), residual.map(Value::detached));
     let (backend, dtype, (count, width)) = (backend::of(&x)?, x.dtype(), x.dims2()?);
     let groups = groups.cloned().unwrap_or_else(|| Segments::uniform(1, count));
-    let (mut outputs, mut matrices) = (Vec::new(), Vec::new());
+    let (mut outputs, mut matrices, matmul) = (Vec::new(), Vec::new(), matmul_for(weights[0]));
     for weight in weights {
         let fits = matches!(*weight.dims(), [ref stack @ .., out, inner] if inner == width
             && (stack.iter().product(), count) == (groups.count(), groups.tokens())
@@ -92,7 +102,7 @@ fn project(
         );
         let stack = backend.cast(weight.detached(), dtype)?.reshape((groups.count(), (), width))?;
         let product =
-            |(group, rows)| backend.matmul(&[(rows_of(&x, &rows)?, stack.get(group)?.t()?)], addend, dtype);
+            |(group, rows)| matmul(backend, &[(rows_of(&x, &rows)?, stack.get(group)?.t()?)], addend, dtype);
         outputs.push(backend.concat(&occupied(&groups).map(product).collect::<Result<Vec<_>>>()?, 0)?);
         matrices.push(stack);
     }
@@ -106,13 +116,16 @@ fn project(
                 .iter()
                 .zip(&matrices)
                 .map(|(dy, stack)| Ok((rows_of(dy, &rows)?, stack.get(group)?)));
-            backend.matmul(&terms.collect::<Result<Vec<_>>>()?, None, dtype)
+            matmul(backend, &terms.collect::<Result<Vec<_>>>()?, None, dtype)
         };
         let dw = |dy: &Tensor, rows: Range<usize>| match rows.is_empty() {
             true => Ok(Tensor::zeros((dy.dim(1)?, width), backend::wide(dtype), x.device())?),
-            false => {
-                backend.matmul(&[(rows_of(dy, &rows)?.t()?, rows_of(&x, &rows)?)], None, backend::wide(dtype))
-            }
+            false => matmul(
+                backend,
+                &[(rows_of(dy, &rows)?.t()?, rows_of(&x, &rows)?)],
+                None,
+                backend::wide(dtype),
+            ),
         };
         let joined = |parts: Result<Vec<Tensor>>| backend.concat(&parts?, 0);
         let mut gradients = vec![wants_dx.then(|| joined(occupied(&groups).map(dx).collect())).transpose()?];

@@ -5,7 +5,8 @@
 
 use candle_core::Tensor;
 
-use super::{Value, embedding, logits, tape};
+use super::linear::matmul_for;
+use super::{Value, embedding, tape};
 use crate::Result;
 use crate::backend::{self, Pass, wide};
 use crate::error::{refuse, require};
@@ -78,15 +79,20 @@ pub fn cross_entropy(x: &Value, head: &Value, targets: &[u32]) -> Result<CrossEn
     let x = if scored.len() == targets.len() { x.clone() } else { embedding(x, &rows, dtype)? };
 
     let (backend, training) = (backend::of(x.detached())?, tape::pass([&x, head]) == Pass::Training);
-    let (weight, slice) = (backend.cast(head.detached(), dtype)?, slice_rows(vocabulary));
+    let (matmul, weight, slice) =
+        (matmul_for(head), backend.cast(head.detached(), dtype)?, slice_rows(vocabulary));
     let (mut scores, mut dx, mut dw) = (Vec::new(), Vec::new(), None);
     for (index, targets) in scored.chunks(slice).enumerate() {
         let x = x.detached().narrow(0, index * slice, targets.len())?;
-        let rows = backend.row_losses(&logits(&x, &weight)?, targets, training.then_some(dtype))?;
+        let rows = backend.row_losses(
+            &matmul(backend, &[(x.clone(), weight.t()?)], None, wide(dtype))?,
+            targets,
+            training.then_some(dtype),
+        )?;
         scores.push(rows.scores);
         if let Some(d_logits) = rows.gradient {
-            dw = Some(backend.matmul(&[(d_logits.t()?, x)], dw.as_ref(), wide(dtype))?);
-            dx.push(backend.matmul(&[(d_logits, weight.clone())], None, dtype)?);
+            dw = Some(matmul(backend, &[(d_logits.t()?, x)], dw.as_ref(), wide(dtype))?);
+            dx.push(matmul(backend, &[(d_logits, weight.clone())], None, dtype)?);
         }
     }
     let rows = backend.concat(&scores, 0)?;

@@ -41,12 +41,14 @@ pub struct Tape(Rc<RefCell<Recording>>);
 pub struct Value {
     tensor: Tensor,
     slot: Option<(Tape, usize)>,
+    /// For a weight in f32: its products, and those of its gradients, may round their operands to bf16.
+    pub coarse: bool,
 }
 
 impl From<Tensor> for Value {
     /// A constant.
     fn from(tensor: Tensor) -> Self {
-        Self { tensor, slot: None }
+        Self { tensor, slot: None, coarse: false }
     }
 }
 
@@ -66,7 +68,7 @@ impl Value {
 
     /// Free in both directions: the result shares this value's memory and its slot.
     pub fn reshape(&self, shape: impl ShapeWithOneHole) -> Result<Self> {
-        Ok(Self { tensor: self.tensor.reshape(shape)?, slot: self.slot.clone() })
+        Ok(Self { tensor: self.tensor.reshape(shape)?, ..self.clone() })
     }
 }
 
@@ -102,7 +104,7 @@ impl Tape {
     pub fn track(&self, tensor: Tensor) -> Value {
         let slots = &mut self.0.borrow_mut().slots;
         slots.push((tensor.shape().clone(), tensor.dtype()));
-        Value { tensor, slot: Some((self.clone(), slots.len() - 1)) }
+        Value { tensor, slot: Some((self.clone(), slots.len() - 1)), coarse: false }
     }
 
     /// Takes `seeds`, each an output with its gradient, back to everything that was tracked.

@@ -28,7 +28,7 @@ fn bad_settings_and_data_are_refused_before_a_directory_is_made() {
         #[cfg(not(feature = "cuda"))]
         ("text.yaml --device cuda", "cargo build --release --features cuda"),
         ("text.yaml --device tpu", "unknown device"),
-        ("text.yaml --dtype bf16", "f32 only"),
+        ("text.yaml --dtype f16", "unknown dtype"),
         ("text.yaml --threads 0", "--threads"),
         ("text.yaml --resume", "no run to resume"),
     ] {

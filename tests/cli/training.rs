@@ -35,6 +35,14 @@ fn the_seed_fixes_everything_and_the_thread_count_nothing() {
 }
 
 #[test]
+fn bf16_stays_close_to_f32_and_is_not_f32() {
+    let scratch = Scratch::new();
+    let [exact, coarse] = ["f32", "bf16"]
+        .map(|dtype| number(&scratch.json(&format!("train text.yaml --dtype {dtype}"))["val_loss"]));
+    assert!((1e-6..0.02).contains(&(exact - coarse).abs()), "{exact} and {coarse}");
+}
+
+#[test]
 fn accumulated_batches_equal_one_large_batch() {
     let scratch = Scratch::new();
     scratch.json("train text.yaml --out large --set train.steps=5");

@@ -2,18 +2,21 @@
 //!
 //! Threads share out the output, never the sum, so each element is added up in one fixed order.
 
+use std::cell::RefCell;
 use std::ops::Range;
 
-use candle_core::Tensor;
+use candle_core::{DType, Tensor};
 
+use super::arithmetic::{Arithmetic, Depth, Exact};
 use super::host::{Host, tensor, unwritten};
-use super::matrix::{Mat, MatMut, Tile, copy};
+use super::matrix::{Mat, MatMut, Tile};
 use super::parallel;
 use super::prefetch::Prefetcher;
-use super::product::{Onto, product_and_fetch};
+use super::product::{Onto, product, product_in};
 use super::simd::{Simd, with_simd};
 use super::{Cpu, steps};
 use crate::Result;
+use crate::backend::matrices;
 
 /// A packed block of `b` is `DEPTH` by `PANELS * PANEL`, and stays in the second-level cache.
 const DEPTH: usize = 256;
@@ -21,44 +24,106 @@ const PANEL: usize = 64;
 const PANELS: usize = 8;
 /// How many rows of `a` meet each panel before the next one is taken.
 const STRIP: usize = 48;
-/// Below this many multiplications, waking another thread costs more than it saves.
-const SHARED_FROM: usize = 1 << 19;
-/// With up to this many rows, as in decoding, `b` is read where it lies.
+/// A thread's share must have this many multiplications, or it costs more to wake it than it saves.
+const SHARE: usize = 1 << 19;
+/// Reading an element of `b` from memory takes about as long as this many.
+const READ: usize = 16;
+/// With up to this many rows, as in decoding, `b` is read where it lies, and so many of its rows at a time.
 const FEW_ROWS: usize = 4;
+const STREAMS: usize = 8;
+
+/// Room for the operands that one thread is working on.
+struct Packed {
+    a: Tile,
+    b: Tile,
+    /// For transposes of each.
+    stages: [Tile; 2],
+    ahead: Prefetcher,
+}
+
+thread_local! {
+    static PACKED: RefCell<Packed> = RefCell::new(Packed {
+        a: Tile::zeros(STRIP, DEPTH),
+        b: Tile::zeros(DEPTH * PANELS, PANEL),
+        stages: [Tile::zeros(DEPTH, STRIP), Tile::zeros(PANEL, DEPTH)],
+        ahead: Prefetcher::default(),
+    });
+}
 
 pub fn matmul(cpu: &Cpu, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>) -> Result<Tensor> {
+    let few = matrices(&terms[0].0).1[0] <= FEW_ROWS;
+    in_blocks(terms, addend, |c, onto, a, b| {
+        if few && !a.is_transposed() {
+            with_simd!(cpu.isa, |s| few_rows(s, c, onto, a, b));
+        } else {
+            PACKED.with_borrow_mut(|packed| {
+                with_simd!(cpu.isa, |s| blocked(s, Exact, packed, c, onto, [a, b]))
+            });
+        }
+    })
+}
+
+/// A product of a few rows only waits for memory, so it stays exact.
+pub fn coarse_matmul(cpu: &Cpu, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>) -> Result<Tensor> {
+    if terms[0].0.dim(0)? <= FEW_ROWS {
+        return matmul(cpu, terms, addend);
+    }
+    #[cfg(target_arch = "x86_64")]
+    if let super::simd::Isa::Avx512(s) = cpu.isa
+        && let Some(paired) = super::arithmetic::Paired::detect(s)
+    {
+        return in_blocks(terms, addend, |c, onto, a, b| {
+            PACKED.with_borrow_mut(|packed| blocked(s, paired, packed, c, onto, [a, b]))
+        });
+    }
+    let round = |x: &Tensor| x.to_dtype(DType::BF16)?.to_dtype(DType::F32);
+    matmul(cpu, &terms.iter().map(|(a, b)| Ok((round(a)?, round(b)?))).collect::<Result<Vec<_>>>()?, addend)
+}
+
+/// Shares out the output, and has `multiply` add each term to each block: `c = onto + a b`.
+fn in_blocks(
+    terms: &[(Tensor, Tensor)],
+    addend: Option<&Tensor>,
+    multiply: impl Fn(MatMut, Onto, Mat, Mat) + Sync,
+) -> Result<Tensor> {
     let stored =
         terms.iter().map(|(a, b)| Ok([Stored::of(a)?, Stored::of(b)?])).collect::<Result<Vec<_>>>()?;
     let held = stored
         .iter()
         .map(|[a, b]| Ok([Host::of(&a.tensor)?, Host::of(&b.tensor)?]))
         .collect::<Result<Vec<_>>>()?;
-    let terms: Vec<[Mat; 2]> =
-        stored.iter().zip(&held).map(|(x, host)| [0, 1].map(|i| x[i].view(&host[i]))).collect();
-    let (height, width) = (terms[0][0].height(), terms[0][1].width());
+    let (stack, [height, _]) = matrices(&terms[0].0);
+    let (count, [_, width]) = (stack.iter().product(), matrices(&terms[0].1).1);
     let addend = addend.map(Host::of).transpose()?;
-    let addend = addend.as_ref().map(|addend| addend.matrix(width));
 
-    let depth: usize = terms.iter().map(|[a, _]| a.width()).sum();
-    let (row_cuts, col_cuts) = share_out(height, width, depth);
-    let mut output = unwritten(height * width);
-    let widths: Vec<usize> = col_cuts.iter().map(Range::len).collect();
-    let blocks = MatMut::new(&mut output, width).grid(row_cuts.iter().map(Range::len), &widths);
+    let (row_cuts, col_cuts) =
+        share_out(count, height, width, terms.iter().map(|(a, _)| matrices(a).1[1]).sum());
+    let (mut output, widths) =
+        (unwritten(count * height * width), Vec::from_iter(col_cuts.iter().map(Range::len)));
+    let blocks = MatMut::new(&mut output, width)
+        .grid((0..count).flat_map(|_| row_cuts.iter().map(Range::len)), &widths);
     parallel::for_each(blocks.into_iter().enumerate(), |(index, mut c)| {
-        let (rows, cols) = (&row_cuts[index / col_cuts.len()], &col_cuts[index % col_cuts.len()]);
-        let mut onto =
-            addend.map_or(Onto::Zero, |addend| Onto::Matrix(addend.rows(rows.clone()).cols(cols.clone())));
-        for [a, b] in &terms {
-            let (a, b) = (a.rows(rows.clone()), b.cols(cols.clone()));
-            if height <= FEW_ROWS && b.is_transposed() && !a.is_transposed() {
-                with_simd!(cpu.isa, |s| dots(s, c.reborrow(), onto, a, b.t()));
-            } else {
-                with_simd!(cpu.isa, |s| blocked(s, c.reborrow(), onto, a, b));
-            }
+        let (band, cols) = (index / col_cuts.len(), &col_cuts[index % col_cuts.len()]);
+        let (item, rows) = (band / row_cuts.len(), &row_cuts[band % row_cuts.len()]);
+        let mut onto = addend.as_ref().map_or(Onto::Zero, |addend| {
+            Onto::Matrix(
+                addend
+                    .matrix(width)
+                    .rows(item * height + rows.start..item * height + rows.end)
+                    .cols(cols.clone()),
+            )
+        });
+        for ([a, b], [held_a, held_b]) in stored.iter().zip(&held) {
+            multiply(
+                c.reborrow(),
+                onto,
+                a.view(held_a, item).rows(rows.clone()),
+                b.view(held_b, item).cols(cols.clone()),
+            );
             onto = Onto::Output;
         }
     });
-    tensor(output, (height, width))
+    tensor(output, [stack, &[height, width]].concat())
 }
 
 /// A matrix as it lies in memory, and whether the operand is its transpose.
@@ -73,42 +138,64 @@ impl Stored {
         Ok(Self { tensor: if transposed { matrix.t()? } else { matrix.clone() }, transposed })
     }
 
-    fn view<'a>(&self, host: &'a Host) -> Mat<'a> {
-        let view = host.matrix(self.tensor.dims()[1]);
+    fn view<'a>(&self, host: &'a Host, item: usize) -> Mat<'a> {
+        let [height, width] = matrices(&self.tensor).1;
+        let view = host.matrix(width).rows(item * height..(item + 1) * height);
         if self.transposed { view.t() } else { view }
     }
 }
 
-/// Cuts the output's rows and columns into a block for each thread. Every block packs its own
+/// Cuts the rows and columns of each of `count` outputs so that there is a block for each thread. Every block packs its own
 /// operands, so the blocks are kept as square as may be.
-fn share_out(height: usize, width: usize, depth: usize) -> (Vec<Range<usize>>, Vec<Range<usize>>) {
-    let threads = rayon::current_num_threads().min(height * width * depth / SHARED_FROM).max(1);
+fn share_out(
+    count: usize,
+    height: usize,
+    width: usize,
+    depth: usize,
+) -> (Vec<Range<usize>>, Vec<Range<usize>>) {
+    let threads = rayon::current_num_threads()
+        .div_ceil(count.max(1))
+        .min((height + READ) * width * depth / SHARE)
+        .max(1);
+
     let size =
         |bands: usize| (height.div_ceil(bands).max(1), width.div_ceil(threads / bands).next_multiple_of(16));
     let cost = |&(rows, cols): &(usize, usize)| rows * cols + 16 * rows + 32 * cols;
-    let (rows, cols) = (1..=threads).map(size).min_by_key(cost).unwrap_or(size(1));
+    let (rows, cols) =
+        (1..=threads.min(height.div_ceil(FEW_ROWS)).max(1)).map(size).min_by_key(cost).unwrap_or(size(1));
     (steps(0..height, rows).collect(), steps(0..width, cols).collect())
 }
 
 /// `c = onto + a b` on one thread.
 #[inline(always)]
-fn blocked<S: Simd>(s: S, mut c: MatMut, onto: Onto, a: Mat, b: Mat) {
-    let depth = a.width().min(DEPTH);
-    let mut packed_b = Tile::zeros(depth * b.width().div_ceil(PANEL).min(PANELS), PANEL);
-    let mut packed_a = Tile::zeros(if a.is_transposed() { STRIP } else { 0 }, depth);
-    let mut ahead = Prefetcher::default();
+fn blocked<S: Simd, A: Arithmetic<S>>(
+    s: S,
+    arithmetic: A,
+    packed: &mut Packed,
+    mut c: MatMut,
+    onto: Onto,
+    [a, b]: [Mat; 2],
+) {
+    let (Packed { a: packed_a, b: packed_b, stages: [stage_a, stage_b], ahead }, step) =
+        (packed, DEPTH * A::TERMS);
     let after = |range: &Range<usize>, step: usize, end: usize| range.end..end.min(range.end + step);
     for cols in steps(0..b.width(), PANELS * PANEL) {
-        for inner in steps(0..a.width(), DEPTH) {
-            let panels = steps(cols.clone(), PANEL).enumerate();
-            let panels = panels.map(|(index, cols)| (index * depth..index * depth + inner.len(), cols));
+        for inner in steps(0..a.width(), step) {
+            let (depth, panels) = (inner.len().div_ceil(A::TERMS), steps(cols.clone(), PANEL).enumerate());
+            let panels = panels.map(|(index, cols)| (index * depth..(index + 1) * depth, cols));
             for (place, cols) in panels.clone() {
-                copy(s, packed_b.rows_mut(place).cols(0..cols.len()), b.rows(inner.clone()).cols(cols));
+                arithmetic.pack(
+                    s,
+                    packed_b.rows_mut(place).cols(0..cols.len()),
+                    b.rows(inner.clone()).cols(cols),
+                    Depth::Rows,
+                    stage_b,
+                );
             }
             for rows in steps(0..a.height(), STRIP) {
                 // Meanwhile fetch the next strip of `a` and `c`, and this strip's share of the next `b`.
                 let (mut next_rows, deeper) =
-                    (after(&rows, STRIP, a.height()), after(&inner, DEPTH, a.width()));
+                    (after(&rows, STRIP, a.height()), after(&inner, step, a.width()));
                 let mut next_inner = inner.clone();
                 if next_rows.is_empty() {
                     (next_rows, next_inner) = (0..a.height().min(STRIP), deeper.clone());
@@ -118,9 +205,9 @@ fn blocked<S: Simd>(s: S, mut c: MatMut, onto: Onto, a: Mat, b: Mat) {
                 ahead.push(b.rows(share(rows.start)..share(rows.end)).cols(cols.clone()));
 
                 let mut a = a.rows(rows.clone()).cols(inner.clone());
-                if a.is_transposed() {
-                    copy(s, packed_a.corner_mut(rows.len(), inner.len()), a);
-                    a = packed_a.corner(rows.len(), inner.len());
+                if a.is_transposed() || A::TERMS > 1 {
+                    arithmetic.pack(s, packed_a.corner_mut(rows.len(), depth), a, Depth::Cols, stage_a);
+                    a = packed_a.corner(rows.len(), depth);
                 }
                 for (place, cols) in panels.clone() {
                     let onto = match onto {
@@ -129,24 +216,46 @@ fn blocked<S: Simd>(s: S, mut c: MatMut, onto: Onto, a: Mat, b: Mat) {
                         other => other,
                     };
                     let b = packed_b.rows(place).cols(0..cols.len());
-                    product_and_fetch(s, &mut ahead, c.reborrow().rows(rows.clone()).cols(cols), onto, a, b);
+                    product_in(
+                        s,
+                        arithmetic,
+                        ahead,
+                        c.reborrow().rows(rows.clone()).cols(cols),
+                        onto,
+                        [a, b],
+                    );
                 }
             }
         }
     }
 }
 
-/// `c = onto + a b^T`, as one dot product for each element.
+/// `c = onto + a b`, without packing. For a transposed `b` it is a dot product for each element.
 #[inline(always)]
-fn dots<S: Simd>(s: S, mut c: MatMut, onto: Onto, a: Mat, b: Mat) {
-    for col in 0..b.height() {
+#[allow(clippy::needless_range_loop)] // Index loops of constant length are what unrolls reliably.
+fn few_rows<S: Simd>(s: S, mut c: MatMut, onto: Onto, a: Mat, b: Mat) {
+    if !b.is_transposed() {
+        return product(s, c, onto, a, b);
+    }
+    for cols in steps(0..b.width(), STREAMS) {
+        let columns: [&[f32]; STREAMS] =
+            std::array::from_fn(|i| b.t().row((cols.start + i).min(cols.end - 1)));
         for row in 0..a.height() {
-            let start = match onto {
-                Onto::Zero => 0.0,
-                Onto::Output => c.row(row)[col],
-                Onto::Matrix(addend) => addend.at(row, col),
-            };
-            c.row(row)[col] = start + s.dot(a.row(row), b.row(col));
+            let mut sums = [s.splat(0.0); STREAMS];
+            for at in s.offsets(a.width()) {
+                let x = s.load(a.row(row), at);
+                for i in 0..STREAMS {
+                    sums[i] = x.mul_add(s.load(columns[i], at), sums[i]);
+                }
+            }
+            for (col, sum) in cols.clone().zip(sums) {
+                let start = match onto {
+                    Onto::Zero => 0.0,
+                    Onto::Output => c.row(row)[col],
+                    Onto::Matrix(addend) => addend.at(row, col),
+                };
+                c.row(row)[col] = start + sum.sum();
+            }
         }
     }
 }

@@ -1,9 +1,11 @@
 //! The CPU backend: f32, SIMD chosen at run time, all cores.
 //!
-//! [`simd`] has the vectors, [`matrix`] the views and tiles, [`product`] the inner matrix product and
+//! [`simd`] has the vectors, [`matrix`] the views and tiles, [`product`] the inner matrix product in either
+//! [`arithmetic`], and
 //! [`parallel`] the threads. Each other module is one kernel, written once for all instruction sets.
 
 mod activate;
+mod arithmetic;
 mod attention;
 mod conv;
 mod decay_gate;
@@ -107,6 +109,10 @@ impl Machine for Cpu {
 impl Backend for Cpu {
     fn matmul(&self, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>, _: DType) -> Result<Tensor> {
         matmul::matmul(self, terms, addend)
+    }
+
+    fn coarse_matmul(&self, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>, _: DType) -> Result<Tensor> {
+        matmul::coarse_matmul(self, terms, addend)
     }
 
     fn add(&self, a: &Tensor, b: &Tensor) -> Result<Tensor> {

@@ -3,9 +3,10 @@
 //! It runs on one thread, on operands that already sit in the cache. `a` is read one element at a
 //! time and broadcast, so it may be transposed at no cost; the rows of `b` are read as vectors.
 
+use super::arithmetic::{Arithmetic, Exact};
 use super::matrix::{Mat, MatMut};
 use super::prefetch::Prefetcher;
-use super::simd::{Simd, enable};
+use super::simd::Simd;
 
 /// What a product is added to.
 #[derive(Clone, Copy)]
@@ -26,8 +27,21 @@ pub fn product<S: Simd>(s: S, c: MatMut, onto: Onto, a: Mat, b: Mat) {
 }
 
 /// `c = onto + a b`, while working off the queue of `ahead`.
-#[inline(never)]
+#[inline(always)]
 pub fn product_and_fetch<S: Simd>(s: S, ahead: &mut Prefetcher, c: MatMut, onto: Onto, a: Mat, b: Mat) {
+    product_in(s, Exact, ahead, c, onto, [a, b]);
+}
+
+/// The same, for operands that `arithmetic` has packed.
+#[inline(never)]
+pub fn product_in<S: Simd, A: Arithmetic<S>>(
+    s: S,
+    arithmetic: A,
+    ahead: &mut Prefetcher,
+    c: MatMut,
+    onto: Onto,
+    [a, b]: [Mat; 2],
+) {
     let c = c.view();
     let addend = match onto {
         Onto::Zero => None,
@@ -36,33 +50,38 @@ pub fn product_and_fetch<S: Simd>(s: S, ahead: &mut Prefetcher, c: MatMut, onto:
     };
     let fits = |m: Mat| m.height() == a.height() && m.width() == b.width() && !m.is_transposed();
     assert!(a.width() == b.height() && !b.is_transposed() && fits(c) && addend.is_none_or(fits));
-    let operands = Operands { c, addend, a, b };
-    enable!(s, {
-        let mut col = 0;
-        while col < c.width() {
-            // SAFETY: the shapes agree, `c` is ours to write, and each panel fits in what is left.
-            col += unsafe {
-                match (c.width() - col) / S::LANES {
-                    4.. if S::ROOMY => operands.panel::<S, 6, 4, false>(s, ahead, col),
-                    3 if S::ROOMY => operands.panel::<S, 8, 3, false>(s, ahead, col),
-                    2.. if S::ROOMY => operands.panel::<S, 8, 2, false>(s, ahead, col),
-                    2.. => operands.panel::<S, 6, 2, false>(s, ahead, col),
-                    1 => operands.panel::<S, 8, 1, false>(s, ahead, col),
-                    0 => operands.panel::<S, 8, 1, true>(s, ahead, col),
-                }
-            };
-        }
-    });
+    let operands = Operands { arithmetic, c, addend, a, b };
+    arithmetic.enable(
+        s,
+        #[inline(always)]
+        || {
+            let mut col = 0;
+            while col < c.width() {
+                // SAFETY: the shapes agree, `c` is ours to write, and each panel fits in what is left.
+                col += unsafe {
+                    match (c.width() - col) / S::LANES {
+                        4.. if S::ROOMY => operands.panel::<S, 6, 4, false>(s, ahead, col),
+                        3 if S::ROOMY => operands.panel::<S, 8, 3, false>(s, ahead, col),
+                        2.. if S::ROOMY => operands.panel::<S, 8, 2, false>(s, ahead, col),
+                        2.. => operands.panel::<S, 6, 2, false>(s, ahead, col),
+                        1 => operands.panel::<S, 8, 1, false>(s, ahead, col),
+                        0 => operands.panel::<S, 8, 1, true>(s, ahead, col),
+                    }
+                };
+            }
+        },
+    );
 }
 
-struct Operands<'a> {
+struct Operands<'a, A> {
+    arithmetic: A,
     c: Mat<'a>,
     addend: Option<Mat<'a>>,
     a: Mat<'a>,
     b: Mat<'a>,
 }
 
-impl Operands<'_> {
+impl<A> Operands<'_, A> {
     /// Computes `VECTORS` vectors of every row from `col` on, and returns how many columns that is.
     ///
     /// # Safety
@@ -73,7 +92,10 @@ impl Operands<'_> {
         s: S,
         ahead: &mut Prefetcher,
         col: usize,
-    ) -> usize {
+    ) -> usize
+    where
+        A: Arithmetic<S>,
+    {
         let mut row = 0;
         while row < self.c.height() {
             // SAFETY: each block fits in the rows that are left.
@@ -104,8 +126,11 @@ impl Operands<'_> {
         ahead: &mut Prefetcher,
         row: usize,
         col: usize,
-    ) -> usize {
-        let Self { c, addend, a, b } = self;
+    ) -> usize
+    where
+        A: Arithmetic<S>,
+    {
+        let Self { arithmetic, c, addend, a, b } = self;
         let mut sums = [[s.splat(0.0); VECTORS]; ROWS];
         let (mut a_at, mut b_at) = (a.address(row, 0), b.address(0, col));
         let [a_down, a_along] = a.strides();
@@ -125,7 +150,7 @@ impl Operands<'_> {
                     // SAFETY: `a` is as high as `c`.
                     let a_ik = s.splat(unsafe { *a_at.add(i * a_down) });
                     for j in 0..VECTORS {
-                        sums[i][j] = a_ik.mul_add(b_k[j], sums[i][j]);
+                        sums[i][j] = arithmetic.mul_add(a_ik, b_k[j], sums[i][j]);
                     }
                 }
                 (a_at, b_at) = (a_at.wrapping_add(a_along), b_at.wrapping_add(b.strides()[0]));

@@ -97,6 +97,12 @@ pub trait Simd: pulp::Simd {
         Vector(self.splat_f32s(x), self)
     }
 
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    fn wrap(self, raw: Self::f32s) -> Vector<Self> {
+        Vector(raw, self)
+    }
+
     /// Each lane's own index.
     #[inline(always)]
     fn lane_numbers(self) -> Vector<Self> {
@@ -214,6 +220,12 @@ impl Simd for pulp::Scalar128b {}
 pub struct Vector<S: Simd>(S::f32s, S);
 
 impl<S: Simd> Vector<S> {
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    pub fn raw(self) -> S::f32s {
+        self.0
+    }
+
     /// Writes to `row[at..]`, dropping lanes past the row's end.
     #[inline(always)]
     pub fn store(self, row: &mut [f32], at: usize) {

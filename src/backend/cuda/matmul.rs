@@ -3,7 +3,7 @@
 use std::ffi::c_void;
 
 use candle_core::{DType, Tensor};
-use cudarc::cublas::result::gemm_ex;
+use cudarc::cublas::result::gemm_strided_batched_ex;
 use cudarc::cublas::sys::{
     cublasComputeType_t, cublasGemmAlgo_t, cublasOperation_t as Operation, cudaDataType_t,
 };
@@ -11,6 +11,7 @@ use cudarc::cublas::sys::{
 use super::Cuda;
 use super::launch::int;
 use crate::Result;
+use crate::backend::matrices;
 use crate::error::require;
 
 fn data_type(tensor: &Tensor) -> cudaDataType_t {
@@ -20,7 +21,7 @@ fn data_type(tensor: &Tensor) -> cudaDataType_t {
 impl Cuda {
     /// How cuBLAS, which reads columns first, is to see the transpose of `matrix`.
     fn operand(&self, matrix: &Tensor) -> Result<(Operation, *const c_void, i32)> {
-        let ((rows, cols), address) = (matrix.dims2()?, self.address(matrix)? as *const c_void);
+        let ([rows, cols], address) = (matrices(matrix).1, self.address(matrix)? as *const c_void);
         if matrix.is_contiguous() {
             return Ok((Operation::CUBLAS_OP_N, address, int(cols.max(1))?));
         }
@@ -34,9 +35,9 @@ impl Cuda {
         addend: Option<&Tensor>,
         dtype: DType,
     ) -> Result<Tensor> {
-        let (rows, cols) = (terms[0].0.dim(0)?, terms[0].1.dim(1)?);
-        let c = self.unwritten((rows, cols), dtype)?;
-        if rows == 0 {
+        let ((stack, [rows, _]), [_, cols]) = (matrices(&terms[0].0), matrices(&terms[0].1).1);
+        let c = self.unwritten([stack, &[rows, cols]].concat(), dtype)?;
+        if c.elem_count() == 0 {
             return Ok(c);
         }
         if let Some(addend) = addend {
@@ -44,32 +45,37 @@ impl Cuda {
         }
         let blas = self.raw.cublas_handle();
         for (index, (a, b)) in terms.iter().enumerate() {
+            let depth = matrices(a).1[1];
             require!(
-                a.dims() == [rows, b.dim(0)?] && b.dim(1)? == cols,
+                matrices(a) == (stack, [rows, depth]) && matrices(b) == (stack, [depth, cols]),
                 "matmul: {a:?} and {b:?} do not make {c:?}"
             );
             let ((a_op, a_at, a_stride), (b_op, b_at, b_stride)) = (self.operand(a)?, self.operand(b)?);
             let (one, kept) = (1.0_f32, f32::from(index > 0 || addend.is_some()));
             // SAFETY: the shapes agree, and all three are on this device. It computes `c^T = b^T a^T`.
             let done = unsafe {
-                gemm_ex(
+                gemm_strided_batched_ex(
                     *blas.handle(),
                     b_op,
                     a_op,
                     int(cols)?,
                     int(rows)?,
-                    int(b.dim(0)?)?,
+                    int(depth)?,
                     (&raw const one).cast(),
                     b_at,
                     data_type(b),
                     b_stride,
+                    (depth * cols) as i64,
                     a_at,
                     data_type(a),
                     a_stride,
+                    (rows * depth) as i64,
                     (&raw const kept).cast(),
                     self.address(&c)? as *mut c_void,
                     data_type(&c),
                     int(cols)?,
+                    (rows * cols) as i64,
+                    int(stack.iter().product::<usize>())?,
                     cublasComputeType_t::CUBLAS_COMPUTE_32F,
                     cublasGemmAlgo_t::CUBLAS_GEMM_DEFAULT,
                 )

@@ -28,7 +28,8 @@ impl Machine for Reference {
 impl Backend for Reference {
     fn matmul(&self, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>, _: DType) -> Result<Tensor> {
         let (a, b) = &terms[0];
-        let zero = Tensor::zeros((a.dim(0)?, b.dim(1)?), a.dtype(), a.device())?;
+        let zero =
+            Tensor::zeros([&a.dims()[..a.rank() - 1], &[b.dim(D::Minus1)?]].concat(), a.dtype(), a.device())?;
         terms.iter().try_fold(addend.unwrap_or(&zero).clone(), |sum, (a, b)| Ok((sum + a.matmul(b)?)?))
     }
 

@@ -71,6 +71,39 @@ proptest! {
     }
 
     #[test]
+    fn stacks_of_matrices(count in 1..6_usize, [rows, depth, cols] in [width(), width(), width()], transposed: [bool; 2], seed: u64) {
+        routines_agree(1.0, |Runtime { backend, dtype, .. }, place| {
+            let mut draw = Draw::new(seed);
+            let mut stack = |rows, cols, transposed| match transposed {
+                true => Ok(place("x", draw.normal(&[count, cols, rows]))?.t()?),
+                false => place("x", draw.normal(&[count, rows, cols])),
+            };
+            let terms = [(stack(rows, depth, transposed[0])?, stack(depth, cols, transposed[1])?)];
+            Ok(vec![backend.matmul(&terms, Some(&stack(rows, cols, false)?), *dtype)?])
+        })?;
+    }
+
+    #[test]
+    #[cfg(not(feature = "cuda"))]
+    fn coarse_matmul_is_exact_on_the_rounded_operands(
+        [rows, cols] in [5..120_usize, 1..600_usize],
+        depth in prop_oneof![width(), 500..1100_usize],
+        transposed: [bool; 2],
+        seed: u64,
+    ) {
+        routines_agree(1.0, |Runtime { backend, dtype, .. }, place| {
+            let mut draw = Draw::new(seed);
+            let mut matrix = |rows, cols, transposed| {
+                let x = draw.normal(&if transposed { [cols, rows] } else { [rows, cols] });
+                let x = place("x", if *dtype == DType::F64 { x.to_dtype(DType::F32)?.to_dtype(DType::BF16)? } else { x })?;
+                Ok::<_, crate::Error>(if transposed { x.t()? } else { x })
+            };
+            let terms = [(matrix(rows, depth, transposed[0])?, matrix(depth, cols, transposed[1])?)];
+            Ok(vec![backend.coarse_matmul(&terms, Some(&place("x", draw.normal(&[rows, cols]))?), *dtype)?])
+        })?;
+    }
+
+    #[test]
     fn moving_rows(rows in 1..200_usize, heads in 1..5_usize, width in width(), axis in 0..3_usize, seed: u64) {
         routines_agree(0.1, |Runtime { backend, dtype, .. }, place| {
             let mut draw = Draw::new(seed);

@@ -20,7 +20,9 @@ pub struct Given<'a> {
     pub d_o: Mat<'a>,
     pub log_sums: Mat<'a>,
     pub d_log_sums: Option<Mat<'a>>,
-    /// The rows of `dk` and `dv` that it writes.
+    /// The rows of `dq` that it writes.
+    pub queries: Range<usize>,
+    /// Those of `dk` and `dv`.
     pub keys: Range<usize>,
 }
 
@@ -65,7 +67,7 @@ impl Scratch {
         copy(s, self.values.rows_mut(all.clone()), head.x.v.rows(given.keys.clone()));
         self.d_keys.rows_mut(all.clone()).fill(0.0);
         self.d_values.rows_mut(all).fill(0.0);
-        let rows = head.op.queries.rows(head.sequence);
+        let rows = &given.queries;
         for queries in steps(rows.clone(), QUERIES) {
             self.block(s, given, &queries);
             let mut dq = d.q.reborrow().rows(queries.start - rows.start..queries.end - rows.start);

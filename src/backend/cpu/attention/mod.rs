@@ -81,6 +81,21 @@ impl<'a> Head<'a> {
     }
 }
 
+/// The queries of each task of the backward pass: a whole sequence, unless that would leave only one task.
+fn pieces(op: &Attention, heads: usize) -> Vec<Range<usize>> {
+    let tokens = op.queries.tokens();
+    if op.queries.count() * heads > 1 || tokens <= QUERIES {
+        return op.queries.iter().collect();
+    }
+    let work = (0..tokens).scan(0, |work, row| {
+        *work += op.visible(0, row).len();
+        Some(*work)
+    });
+    let work: Vec<usize> = work.collect();
+    let cut = work.partition_point(|&so_far| 2 * so_far < work[tokens - 1]);
+    vec![0..cut, cut..tokens]
+}
+
 impl Kernel<Attention> for Cpu {
     fn forward(&self, op: &Attention, inputs: &AttentionInputs, _: Pass) -> Result<Forward> {
         let (x, heads, tokens) =
@@ -140,32 +155,35 @@ impl Kernel<Attention> for Cpu {
 
         // A task is one query head of one sequence, and writes its own dk and dv, which are added up by
         // group afterwards. It owns the rows up to the next sequence's keys, so that all get written.
-        let (mut dq, mut dk, mut dv) =
-            (unwritten(x.q.len()), unwritten(x.k.len() * group), unwritten(x.v.len() * group));
+        let pieces = pieces(op, count);
+        let parts = pieces.len() / op.queries.count().max(1);
+        let (mut dq, mut dk, mut dv) = (
+            unwritten(x.q.len()),
+            unwritten(x.k.len() * group * parts),
+            unwritten(x.v.len() * group * parts),
+        );
         let starts = op.keys.iter().skip(1).map(|keys| keys.start);
         let bounds: Vec<usize> = std::iter::once(0).chain(starts).chain([key_rows]).collect();
-        let share = |data, width, heights: Vec<usize>| {
-            MatMut::new(data, count * width).grid(heights, &vec![width; count])
-        };
         let owned: Vec<usize> = bounds.windows(2).map(|pair| pair[1] - pair[0]).collect();
-        let dq_shares = share(&mut dq, key_dim, op.queries.iter().map(|rows| rows.len()).collect());
-        let shares = dq_shares.into_iter().zip(share(&mut dk, key_dim, owned.clone())).zip(share(
-            &mut dv,
-            value_dim,
-            owned.clone(),
-        ));
+        let share = |data, width| {
+            MatMut::new(data, parts * count * width).grid(owned.iter().copied(), &vec![width; parts * count])
+        };
+        let dq_shares =
+            MatMut::new(&mut dq, count * key_dim).grid(pieces.iter().map(Range::len), &vec![key_dim; count]);
+        let shares = dq_shares.into_iter().zip(share(&mut dk, key_dim)).zip(share(&mut dv, value_dim));
         let longest = owned.iter().copied().max().unwrap_or(0);
         parallel::for_each_with(
             shares.enumerate(),
             || backward::Scratch::new(heads, longest),
             |scratch, (index, ((q, k), v))| {
-                let (sequence, head) = (index / count, index % count);
+                let (sequence, head) = (index / count / parts, index % count);
                 let given = backward::Given {
                     head: Head::new(op, &x, heads, sequence, head),
                     o: o.matrix(count * value_dim).head(head, value_dim),
                     d_o: d_o.matrix(count * value_dim).head(head, value_dim),
                     log_sums: log_sums.matrix(count).head(head, 1),
                     d_log_sums: d_log_sums.as_ref().map(|d| d.matrix(count).head(head, 1)),
+                    queries: pieces[index / count].clone(),
                     keys: bounds[sequence]..bounds[sequence + 1],
                 };
                 with_simd!(self.isa, |s| scratch.run(s, &given, AttentionInputs { q, k, v }));
@@ -173,8 +191,8 @@ impl Kernel<Attention> for Cpu {
         );
         Ok(AttentionInputs {
             q: tensor(dq, inputs.q.shape())?,
-            k: tensor(self.sum_parts(dk, group, key_dim), inputs.k.shape())?,
-            v: tensor(self.sum_parts(dv, group, value_dim), inputs.v.shape())?,
+            k: tensor(self.sum_parts(dk, group * parts, key_dim), inputs.k.shape())?,
+            v: tensor(self.sum_parts(dv, group * parts, value_dim), inputs.v.shape())?,
         })
     }
 }
