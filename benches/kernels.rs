@@ -25,7 +25,7 @@ fn measure(criterion: &mut Criterion, group: &str, cases: impl IntoIterator<Item
 }
 
 fn rules(criterion: &mut Criterion) {
-    let rules = ["linear", "scalar_gla", "gla", "delta", "gated_delta", "kda", "attention"];
+    let rules = ["linear", "scalar_gla", "gla", "delta", "gated_delta", "kda", "attention", "fox", "path"];
     measure(criterion, "rules", rules.map(|rule| (rule, 2048)));
 }
 

@@ -12,27 +12,43 @@ struct Band {
     int top;     // the block's first row, among the queries or among the keys
     int cached;  // keys before the first query's own
     int window;
+    int hidden;  // the first key that no query sees
 
-    DEVICE Band(const i64* all_queries, const i64* all_keys, bool of_keys, int tile, int height, int window, Heads heads) : window(window) {
+    DEVICE Band(const i64* all_queries, const i64* all_keys, bool of_keys, int tile, int height, Sight sight, Heads heads) : window(sight.window) {
         int sequence = Span::find(of_keys ? all_keys : all_queries, heads.sequences, tile);
         queries = Span::of(all_queries, sequence), keys = Span::of(all_keys, sequence);
         top = (tile - (of_keys ? keys : queries).first_tile) * height;
-        cached = keys.length - queries.length;
+        cached = keys.length - queries.length, hidden = sight.past_only ? cached : 0x7fffffff;
     }
 
-    DEVICE bool sees(int query, int key) const { return u32(query + cached - key) < u32(window); }
+    DEVICE bool sees(int query, int key) const { return u32(query + cached - key) < u32(window) && key < hidden; }
 
     // Whether every pair, or no pair, of a 16 x 16 block with this corner is visible.
     DEVICE bool sees_all(int query, int key) const { return sees(query, key + SIDE - 1) && sees(query + SIDE - 1, key); }
     DEVICE bool sees_none(int query, int queries, int key, int keys) const {
-        return query + queries - 1 + cached < key || query + cached - (key + keys - 1) >= window;
+        return query + queries - 1 + cached < key || query + cached - (key + keys - 1) >= window || key >= hidden;
     }
 
     // The keys that `height` queries from `top` see, and the queries that see `height` keys from `top`.
     DEVICE int first_key() const { return max(top + cached - window + 1, 0); }
-    DEVICE int end_key(int height) const { return min(i64(top) + height + cached, keys.length); }
+    DEVICE int end_key(int height) const { return min(i64(top) + height + cached, min(keys.length, i64(hidden))); }
     DEVICE int first_query() const { return max(top - cached, 0); }
-    DEVICE int end_query(int height) const { return min(i64(top) + height - 1 - cached + window, queries.length); }
+    DEVICE int end_query(int height) const { return top >= hidden ? 0 : min(i64(top) + height - 1 - cached + window, queries.length); }
+
+    // Starts the products of a step's queries and keys at their forget gates, if there are any. The rows are
+    // the keys if `TRANSPOSED`.
+    template <bool TRANSPOSED, int STEP> DEVICE void gate(Acc (&products)[STEP], const float* sums, int head, int query, int key, Heads heads) const {
+        if (!sums) return;
+        auto sum = [&](int row) { return LongSum::at(sums, (keys.start + row) * heads.count + head); };
+        float unscale = 1.0f / heads.scale;
+        unrolled (int n = 0; n < STEP; n++) {
+            products[n] = Acc::make([&](int i) {
+                int across = n * SIDE + Acc::col(i), own = cached + query + (TRANSPOSED ? across : Acc::row(i));
+                int seen = key + (TRANSPOSED ? Acc::row(i) : across);
+                return own < keys.length && seen <= own ? (sum(own) - sum(seen)) * unscale : 0.0f;
+            });
+        }
+    }
 };
 
 // Two buffers for a step of rows from two tensors: one is fetched while the other is used.

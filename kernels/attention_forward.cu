@@ -6,11 +6,11 @@
 template <class T, int KEY_BLOCKS, int VALUE_BLOCKS>
 __global__ __launch_bounds__(WARPS<T> * WARP, 1) void attention_forward(
     const T* q_all, const T* k_all, const T* v_all, T* o, float* log_sums, float* log2_sums,
-    const i64* queries, const i64* keys, int window, Heads heads) {
+    const i64* queries, const i64* keys, const float* gate_sums, Sight sight, Heads heads) {
     constexpr int HEIGHT = WARPS<T> * SIDE, STEP = IS_HALF<T> && KEY_BLOCKS <= 8 ? WARPS<T> : WARPS<T> / 2;
     // Late queries see the most keys, so they start first.
     int head = blockIdx.x % heads.count, tile = (gridDim.x - 1 - blockIdx.x) / heads.count;
-    Band band(queries, keys, false, tile, HEIGHT, window, heads);
+    Band band(queries, keys, false, tile, HEIGHT, sight, heads);
     auto k = head_rows(k_all, band.keys, head / heads.group, heads.count / heads.group, heads.key_dim);
     auto v = head_rows(v_all, band.keys, head / heads.group, heads.count / heads.group, heads.value_dim);
     Shared shared;
@@ -30,6 +30,7 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void attention_forward(
         if (band.sees_none(query, SIDE, key, stream.ROWS)) continue;
 
         Acc scores[STEP] = {};
+        band.gate<false>(scores, gate_sums, head, query, key, heads);
         dot_rows<KEY_BLOCKS>(scores, q, stream.keys(step));
         float raised[2] = {tops[0], tops[1]};
         unrolled (int n = 0; n < STEP; n++) {

@@ -65,6 +65,29 @@ struct Heads {
     float scale;
 };
 
+// The sizes of a convolution, whose sequences are cut into tiles of `height` rows.
+struct ConvShape {
+    i64 tiles;
+    int sequences, height, channels, size;
+};
+
+// Which keys a query of attention sees: the last `window` through its own, or all that come from the cache.
+struct Sight {
+    int window, past_only;
+};
+
+// A running sum of forget gates. It grows without bound while its differences stay small, so it has two parts.
+struct alignas(8) LongSum {
+    float high, low;
+
+    DEVICE LongSum operator+(LongSum x) const {
+        float sum = high + x.high, taken = sum - high, rest = (high - (sum - taken)) + (x.high - taken) + (low + x.low);
+        return {sum + rest, rest - ((sum + rest) - sum)};
+    }
+    DEVICE float operator-(LongSum x) const { return (high - x.high) + (low - x.low); }
+    static DEVICE LongSum at(const float* sums, i64 index) { return reinterpret_cast<const LongSum*>(sums)[index]; }
+};
+
 // One sequence among packed ones. The host cuts each into tiles of some height, and numbers all tiles.
 struct Span {
     i64 start, length, first_tile;

@@ -4,11 +4,6 @@
 // each is read once. Rows before the sequence come from `history`, or are zero.
 #include "rows.cuh"
 
-struct ConvShape {
-    i64 tiles;
-    int sequences, height, channels, size;
-};
-
 template <class T, int TAPS> struct Walk {
     static constexpr int N = 16 / TAPS;
     ConvShape shape;

@@ -50,7 +50,8 @@ __global__ __launch_bounds__(WARPS * WARP) void recurrence_step(
 // fourth key with a softmax of its own, and they are merged at the end. `queries` has tiles of one row.
 template <class T>
 __global__ __launch_bounds__(WARPS * WARP) void attention_step(
-    const T* q, const T* k, const T* v, T* o, float* log_sums, const i64* queries, const i64* keys, int window, Heads heads) {
+    const T* q, const T* k, const T* v, T* o, float* log_sums, const i64* queries, const i64* keys,
+    const float* gate_sums, Sight sight, Heads heads) {
     Shared shared;
     float *tops = shared.take<float>(WARPS), *totals = shared.take<float>(WARPS);
     float *all_sums = shared.take<float>(WARPS * heads.value_dim), *sums = all_sums + warp() * heads.value_dim;
@@ -58,16 +59,18 @@ __global__ __launch_bounds__(WARPS * WARP) void attention_step(
     int sequence = Span::find(queries, heads.sequences, row);
     int key_heads = heads.count / heads.group, key_head = blockIdx.x % heads.count / heads.group;
     Span asking = Span::of(queries, sequence), seen = Span::of(keys, sequence);
-    i64 end = seen.start + seen.length + row + 1 - (asking.start + asking.length);
+    i64 own = seen.start + seen.length + row - (asking.start + asking.length);
+    i64 end = sight.past_only ? seen.start + seen.length - asking.length : own + 1;
+    auto gate_sum = [&](i64 key) { return LongSum::at(gate_sums, key * heads.count + blockIdx.x % heads.count); };
     q += i64(blockIdx.x) * heads.key_dim;
 
     float top = -3e38f, total = 0.0f;
     for (int c = lane(); c < heads.value_dim; c += WARP) sums[c] = 0.0f;
-    for (i64 key = max(seen.start, end - window) + warp(); key < end; key += WARPS) {
+    for (i64 key = max(seen.start, end - sight.window) + warp(); key < end; key += WARPS) {
         i64 at = key * key_heads + key_head;
         float score = 0.0f;
         for (int c = lane(); c < heads.key_dim; c += WARP) score += widen(q[c]) * widen(k[at * heads.key_dim + c]);
-        score = sum_lanes(score) * heads.scale;
+        score = sum_lanes(score) * heads.scale + (gate_sums ? gate_sum(own) - gate_sum(key) : 0.0f);
         float raised = fmaxf(top, score), shrink = expf(top - raised), weight = expf(score - raised);
         top = raised, total = total * shrink + weight;
         for (int c = lane(); c < heads.value_dim; c += WARP) sums[c] = sums[c] * shrink + weight * widen(v[at * heads.value_dim + c]);

@@ -148,6 +148,7 @@ pub trait Backend:
     + Kernel<Omega>
     + Kernel<Combine>
     + Kernel<ShortConv>
+    + Kernel<Filter>
     + Kernel<Norm>
     + Kernel<Activate>
     + Kernel<DecayGate>

@@ -35,10 +35,6 @@ impl Rule {
         ("kda", Rule { decay: Decay::Channel, write: Write::Delta }),
     ];
 
-    pub fn named(name: &str) -> Option<Self> {
-        Self::NAMED.iter().find(|(known, _)| *known == name).map(|&(_, rule)| rule)
-    }
-
     /// How many decay factors a head with `key_dim` channels has for each token.
     pub fn gates(self, key_dim: usize) -> usize {
         match self.decay {

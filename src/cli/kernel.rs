@@ -29,7 +29,7 @@ pub struct Run {
 /// Time ops on random inputs; lists of rules and lengths make a sweep
 #[derive(clap::Args)]
 pub struct Bench {
-    /// One of the six rules or attention, or several with commas
+    /// One of the six rules, attention, fox, path or rosa, or several with commas
     #[arg(long, value_name = "R", value_delimiter = ',', default_values_t = [WorkloadShape::default().rule])]
     rule: Vec<String>,
     /// How many sequences

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{DataConfig, MAX_VOCABULARY, MAX_WIDTH, MixerConfig, POSITIVE, Table, suggest};
+use super::{DataConfig, MAX_VOCABULARY, MAX_WIDTH, MixerConfig, POSITIVE, RosaConfig, Table, suggest};
 
 const MAX_LAYERS: usize = 1024;
 /// In all layers together.
@@ -14,6 +14,8 @@ pub struct ModelConfig {
     pub hidden_size: usize,
     /// The mixer of each layer.
     pub layers: Vec<MixerConfig>,
+    /// For each layer.
+    pub rosa: Vec<Option<RosaConfig>>,
     pub ffn: Option<FeedForwardConfig>,
     pub tie_embeddings: bool,
     pub norm_eps: f64,
@@ -89,12 +91,13 @@ impl ModelConfig {
         let vocab_size =
             table.size("vocab_size", of_data.and_then(Result::ok).unwrap_or(1), 1..=MAX_VOCABULARY);
         let hidden_size = table.size("hidden_size", 256, 1..=MAX_WIDTH);
-        let layers = read_layers(table, hidden_size);
+        let (layers, rosa): (Vec<_>, _) = read_layers(table, hidden_size).into_iter().unzip();
         let ffn = table.table("ffn", |table| FeedForwardConfig::read(table, hidden_size, layers.len()));
         Self {
             vocab_size,
             hidden_size,
             layers,
+            rosa,
             ffn,
             tie_embeddings: table.flag("tie_embeddings", false),
             norm_eps: table.number("norm_eps", 1e-5, 1e-30..=1.0),
@@ -103,17 +106,25 @@ impl ModelConfig {
     }
 }
 
-fn read_layers(table: &mut Table, hidden_size: usize) -> Vec<MixerConfig> {
+fn read_layers(table: &mut Table, hidden_size: usize) -> Vec<(MixerConfig, Option<RosaConfig>)> {
     let pattern = table.words("pattern", &["kda", "kda", "kda", "mla"]);
     table.require(!pattern.is_empty(), "pattern", "is empty, but must name at least one mixer");
     let count = table.size("num_layers", pattern.len(), 1..=MAX_LAYERS);
-    let types = MixerConfig::names();
-    let mixers: BTreeMap<String, MixerConfig> = table.table("mixers", |mixers| {
+    let (types, everywhere) = (MixerConfig::names(), RosaConfig::read(table, hidden_size));
+    let mixers: BTreeMap<String, _> = table.table("mixers", |mixers| {
         let bare = types.iter().map(|&name| name.to_owned()).filter(|name| pattern.contains(name));
         let names = mixers.keys().into_iter().chain(bare);
         names
             .map(|name| {
-                (name.clone(), mixers.table(&name, |mixer| MixerConfig::read(mixer, &name, hidden_size)))
+                (
+                    name.clone(),
+                    mixers.table(&name, |mixer| {
+                        (
+                            MixerConfig::read(mixer, &name, hidden_size),
+                            RosaConfig::read(mixer, hidden_size).or(everywhere),
+                        )
+                    }),
+                )
             })
             .collect()
     });

@@ -167,7 +167,14 @@ fn the_reference_page_lists_every_key() -> Result<()> {
         for key in keys(
             &config(
                 "seed: 0",
-                &[data, &pattern, "model.ffn=moe", "model.vocab_size=256", "train.optimizer=muon"],
+                &[
+                    data,
+                    &pattern,
+                    "model.ffn=moe",
+                    "model.rosa={}",
+                    "model.vocab_size=256",
+                    "train.optimizer=muon",
+                ],
             )?
             .resolved,
         ) {

@@ -7,7 +7,7 @@ use rand::Rng;
 use rand_distr::StandardNormal;
 use serde::Serialize;
 
-use super::{Call, Named};
+use super::{Call, Named, Symbols};
 use crate::backend::{LaunchCounts, MAX_HEAD_DIM, Write};
 use crate::error::require;
 use crate::ops::{self, Attention, AttentionInputs, Recurrence, RecurrenceInputs, Segments};
@@ -17,7 +17,7 @@ use crate::{Result, Runtime, memory, random};
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct WorkloadShape {
-    /// One of the six rules, or `attention`.
+    /// One of the six rules, `attention`, `fox` or `path`; or `rosa`, `rosa_constant` or `rosa_periodic`.
     pub rule: String,
     /// How many sequences.
     pub batch: usize,
@@ -98,7 +98,11 @@ impl Workload {
                 Recurrence::kept_per_head(head_dim, head_dim, seq_len),
                 t * Recurrence::flops(head_dim, head_dim),
             ),
-            Named::Attention => (4.0 * t * d, t * Attention::flops(head_dim, head_dim, seq_len, None)),
+            Named::Attention | Named::Fox => {
+                (4.0 * t * d, t * Attention::flops(head_dim, head_dim, seq_len, None))
+            }
+            Named::Path => (6.0 * t * d * t.log2(), t * Attention::flops(head_dim, head_dim, seq_len, None)),
+            Named::Rosa(_) => (20.0 * t * d, 0.0),
         };
         runtime.require_memory(
             "this benchmark",
@@ -116,13 +120,46 @@ impl Workload {
                 ops::l2_norm(draw("x", &[tokens, heads, head_dim], &|x| x)?.into())?.detached().clone(),
             )
         };
-        let (q, k, v, d_o) = (unit()?, unit()?, unit()?, unit()?);
+        let (q, k, v, d_o, w) =
+            (unit()?, unit()?, unit()?, unit()?, matches!(named, Named::Path).then(unit).transpose()?);
+        let gate = |x: f32| log_decay.map_or(-(-x - 3.0).exp().ln_1p(), |g| g as f32);
         let call = match named {
-            Named::Attention => {
-                Call::new(Attention::within(&segments, None, head_dim), AttentionInputs { q, k, v })?
+            Named::Attention | Named::Fox | Named::Path => {
+                let g =
+                    matches!(named, Named::Fox).then(|| draw("g", &[tokens, heads], &gate)).transpose()?;
+                match (AttentionInputs { q, k, v, g }, w) {
+                    (x, Some(w)) => Call::path(
+                        segments,
+                        x,
+                        [w, draw("beta", &[tokens, heads], &|x| 2.0 / (1.0 + x.exp()))?],
+                    ),
+                    (x, None) => Call::new(Attention::within(&segments, None, head_dim), x)?,
+                }
+            }
+            Named::Rosa(symbols) => {
+                let period = match symbols {
+                    Symbols::Random => tokens,
+                    Symbols::Constant => 1,
+                    Symbols::Periodic => 3,
+                };
+                let rows: Vec<u32> = (0..tokens).map(|token| (token % period) as u32).collect();
+                let stream = |x: &Tensor| {
+                    Ok::<_, crate::Error>(ops::gather(&x.flatten_from(1)?.into(), &rows)?.detached().clone())
+                };
+                let x = [stream(&q)?, stream(if period == tokens { &k } else { &q })?, v.flatten_from(1)?];
+                Call(Box::new(move |lift| {
+                    Ok(vec![
+                        ops::rosa(
+                            [&lift("q", &x[0]), &lift("k", &x[1]), &lift("v", &x[2])],
+                            4,
+                            &segments,
+                            None,
+                        )?
+                        .0,
+                    ])
+                }))
             }
             Named::Rule(rule) => {
-                let gate = |x: f32| log_decay.map_or(-(-x - 3.0).exp().ln_1p(), |g| g as f32);
                 let g = rule
                     .gate_shape(tokens, heads, head_dim)
                     .map(|shape| draw("g", &shape, &gate))
@@ -177,7 +214,7 @@ impl Workload {
         Ok(Measurement {
             forward_ms: Some(forward),
             forward_backward_ms: Some(both),
-            gflops: Some(3.0 * self.forward_flops / both / 1e6),
+            gflops: Some(3.0 * self.forward_flops / both / 1e6).filter(|&rate| rate > 0.0),
             peak_memory_bytes: memory::peak(),
             ..blank
         })

@@ -54,6 +54,9 @@ impl<'a> Case<'a> {
         let known: &[&str] = match named {
             Named::Rule(_) => &["q", "k", "v", "cu_seqlens", "do", "g", "beta", "h0", "dht"],
             Named::Attention => &["q", "k", "v", "cu_seqlens", "do"],
+            Named::Fox => &["q", "k", "v", "cu_seqlens", "do", "g"],
+            Named::Path => &["q", "k", "v", "cu_seqlens", "do", "g", "w", "beta"],
+            Named::Rosa(_) => refuse!("{rule} can only be timed"),
         };
         if let Some(extra) = file.names().iter().find(|name| !known.contains(&name.as_str())) {
             refuse!("{rule} takes no tensor `{extra}`");
@@ -110,23 +113,32 @@ impl<'a> Case<'a> {
             (self.tokens("q")?, self.tokens("k")?, self.tokens("v")?, self.file.metadata("window"));
         match self.named {
             Named::Rule(rule) => {
-                require!(window.is_none(), "only attention takes a window");
+                require!(window.is_none(), "only attention and fox take a window");
                 let (g, beta) = (self.optional("g", Self::tokens)?, self.optional("beta", Self::tokens)?);
                 let inputs = RecurrenceInputs { q, k, v, g, beta, h0: self.optional("h0", Self::tensor)? };
                 Call::new(Recurrence { rule, segments: self.segments.clone() }, inputs)
             }
-            Named::Attention => {
+            Named::Path => {
+                require!(window.is_none(), "path takes no window");
+                let x = AttentionInputs { q, k, v, g: self.optional("g", Self::tokens)? };
+                Ok(Call::path(self.segments.clone(), x, [self.tokens("w")?, self.tokens("beta")?]))
+            }
+            named => {
+                let g = matches!(named, Named::Fox).then(|| self.tokens("g")).transpose()?;
                 let Ok(window) = window.map(str::parse).transpose() else {
                     refuse!("the window is not a whole number")
                 };
-                Call::new(Attention::within(&self.segments, window, q.dim(2)?), AttentionInputs { q, k, v })
+                Call::new(
+                    Attention::within(&self.segments, window, q.dim(2)?),
+                    AttentionInputs { q, k, v, g },
+                )
             }
         }
     }
 
     fn run(&self) -> Result<Vec<(String, Tensor)>> {
         let (call, q, v) = (self.call()?, self.file.shape("q")?, self.file.shape("v")?);
-        let heads = if matches!(self.named, Named::Attention) { q[2] } else { v[2] };
+        let heads = if matches!(self.named, Named::Rule(_)) { v[2] } else { q[2] };
         let outputs = [("o", [q[0], q[1], heads, v[3]]), ("ht", [self.segments.count(), heads, q[3], v[3]])];
         let mut upstream = Vec::new();
         for (name, shape) in outputs.map(|(name, shape)| (format!("d{name}"), shape)) {

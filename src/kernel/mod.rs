@@ -3,14 +3,14 @@
 mod bench;
 mod case;
 
-use candle_core::Tensor;
+use candle_core::{DType, Tensor};
 
 use crate::Result;
 pub use crate::backend::LaunchCounts;
-use crate::backend::{Backend, Kernel, Rule};
+use crate::backend::{Backend, Kernel, Operands, Rule};
 use crate::config::suggest;
 use crate::error::refuse;
-use crate::ops::{self, Op, Tape, Value};
+use crate::ops::{self, Attention, AttentionInputs, Op, PathInputs, Segments, Tape, Value};
 pub use bench::{Measurement, Workload, WorkloadShape};
 pub use case::{Form, run_case};
 
@@ -19,16 +19,35 @@ pub use case::{Form, run_case};
 enum Named {
     Rule(Rule),
     Attention,
+    Fox,
+    Path,
+    Rosa(Symbols),
+}
+
+/// The streams that ROSA is timed on.
+#[derive(Clone, Copy)]
+enum Symbols {
+    Random,
+    Constant,
+    Periodic,
 }
 
 impl Named {
     fn parse(name: &str) -> Result<Self> {
-        match Rule::named(name) {
-            Some(rule) => Ok(Self::Rule(rule)),
-            None if name == "attention" => Ok(Self::Attention),
+        let others = [
+            ("attention", Self::Attention),
+            ("fox", Self::Fox),
+            ("path", Self::Path),
+            ("rosa", Self::Rosa(Symbols::Random)),
+            ("rosa_constant", Self::Rosa(Symbols::Constant)),
+            ("rosa_periodic", Self::Rosa(Symbols::Periodic)),
+        ];
+        let all: Vec<_> =
+            Rule::NAMED.into_iter().map(|(name, rule)| (name, Self::Rule(rule))).chain(others).collect();
+        match all.iter().find(|(known, _)| *known == name) {
+            Some(&(_, named)) => Ok(named),
             None => {
-                let names = Rule::NAMED.iter().map(|(name, _)| *name).chain(["attention"]);
-                refuse!("there is no rule `{name}`; {}", suggest(name, names))
+                refuse!("there is no rule `{name}`; {}", suggest(name, all.iter().map(|(name, _)| *name)))
             }
         }
     }
@@ -53,6 +72,21 @@ impl Call {
     {
         op.check(&inputs)?;
         Ok(Self(Box::new(move |lift| ops::apply(op.clone(), &O::map(&inputs, |name, x| Ok(lift(name, x)))?))))
+    }
+
+    fn path(segments: Segments, x: AttentionInputs, [w, beta]: [Tensor; 2]) -> Self {
+        Self(Box::new(move |lift| {
+            let inputs = PathInputs {
+                attention: Attention::map(&x, |name, x| Ok(lift(name, x)))?,
+                w: lift("w", &w),
+                beta: lift("beta", &beta),
+            };
+            Ok(vec![if w.dtype() == DType::F64 {
+                inputs.reference(&segments)?
+            } else {
+                ops::path(&inputs, &segments, None)?
+            }])
+        }))
     }
 
     /// Runs backward too if there is any `upstream` gradient. An output without one has one of zero.

@@ -1,8 +1,10 @@
-//! Softmax attention with grouped heads, an optional window and rotary position encoding.
+//! Softmax attention with grouped heads. Its options are a window, rotary position encoding, FoX's forget gate, and a
+//! selection of the tokens that get an output.
 
 use super::cache::History;
 use super::routing::on_host;
-use super::{Cache, Call, Declare, Mixer, Peak, Stream, Weight};
+use super::selection::{Seen, Selector};
+use super::{Cache, Call, Declare, Init, Mixer, Peak, Stream, Weight};
 use crate::Result;
 use crate::backend::Operands;
 use crate::config::AttentionConfig;
@@ -12,6 +14,9 @@ pub struct AttentionMixer {
     config: AttentionConfig,
     /// For `q`, `k` and `v`.
     projections: [Weight; 3],
+    /// The projection and its bias.
+    forget_gate: Option<[Weight; 2]>,
+    selector: Option<Selector>,
 }
 
 impl AttentionMixer {
@@ -22,6 +27,13 @@ impl AttentionMixer {
         Self {
             config: *config,
             projections: widths.map(|(name, width)| declare.matrix(name, width, stream.width)),
+            forget_gate: config.forget_gate.then(|| {
+                [
+                    declare.matrix("f_proj", heads, stream.width),
+                    declare.tensor("dt_bias", &[heads], Init::TimeStep),
+                ]
+            }),
+            selector: config.selection.map(|(kind, share)| Selector::new(kind, share, stream, declare)),
         }
     }
 
@@ -33,9 +45,18 @@ impl AttentionMixer {
         history: Option<&mut History>,
         spare: usize,
     ) -> Result<(Attention, AttentionInputs<Value>)> {
-        let (AttentionConfig { heads, head_dim, kv_heads, value_dim, window, rope_base }, segments) =
+        let (AttentionConfig { heads, head_dim, kv_heads, value_dim, window, rope_base, .. }, segments) =
             (self.config, call.segments);
-        let ([q, k, v], []) = ops::linears(x, self.projections.map(|weight| &call.w[weight]), [])?;
+        let ([q, k, v], [forget]) = ops::linears(
+            x,
+            self.projections.map(|weight| &call.w[weight]),
+            [self.forget_gate.map(|[weight, _]| &call.w[weight])],
+        )?;
+        // The logarithm of a sigmoid is a decay gate with a rate of one.
+        let log_sigmoid = |(x, [_, bias]): (Value, [Weight; 2])| {
+            ops::decay_gate(x, &call.w[bias].detached().zeros_like()?.into(), &call.w[bias])
+        };
+        let mut g = forget.zip(self.forget_gate).map(log_sigmoid).transpose()?;
         let (mut q, mut k) = (q.reshape(((), heads, head_dim))?, k.reshape(((), kv_heads, head_dim))?);
         let mut v = v.reshape(((), kv_heads, value_dim))?;
         if let Some(base) = rope_base {
@@ -45,11 +66,16 @@ impl AttentionMixer {
         }
         let mut op = Attention::within(segments, window, head_dim);
         if let Some(history) = history {
-            history.append(&[k.detached(), v.detached()], segments, window.map(|window| window + spare))?;
+            history.append(
+                &Vec::from_iter([&k, &v].into_iter().chain(&g).map(Value::detached)),
+                segments,
+                window.map(|window| window + spare),
+            )?;
             (k, v) = (history.buffers[0].clone().into(), history.buffers[1].clone().into());
+            g = history.buffers.get(2).cloned().map(Value::from);
             op.keys = history.spans.clone();
         }
-        Ok((op, AttentionInputs { q, k, v }))
+        Ok((op, AttentionInputs { q, k, v, g }))
     }
 
     pub fn attend(&self, call: &mut Call, x: &Value, history: Option<&mut History>) -> Result<Value> {
@@ -101,7 +127,13 @@ pub fn watched(
 
 impl Mixer for AttentionMixer {
     fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
-        self.attend(call, x, cache.map(Cache::get).transpose()?)
+        let (history, seen) = cache
+            .map(Cache::get::<(History, Vec<Seen>)>)
+            .transpose()?
+            .map(|(history, seen)| (history, seen))
+            .unzip();
+        let o = self.attend(call, x, history)?;
+        self.selector.as_ref().map_or(Ok(o.clone()), |selector| selector.apply(call, x, o, seen))
     }
 
     fn width(&self) -> usize {
@@ -119,7 +151,8 @@ impl Mixer for AttentionMixer {
     }
 
     fn state_size(&self, length: usize) -> usize {
-        let AttentionConfig { head_dim, kv_heads, value_dim, window, .. } = self.config;
-        kv_heads * (head_dim + value_dim) * length.min(window.unwrap_or(length))
+        let AttentionConfig { heads, head_dim, kv_heads, value_dim, window, forget_gate, .. } = self.config;
+        (kv_heads * (head_dim + value_dim) + heads * usize::from(forget_gate))
+            * length.min(window.unwrap_or(length))
     }
 }

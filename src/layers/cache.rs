@@ -7,14 +7,14 @@ use candle_core::Tensor;
 
 use crate::Result;
 use crate::error::require;
-use crate::ops::Segments;
+use crate::ops::{Segments, ShortConv, Value};
 
 /// One mixer's memory, of a type that only the mixer knows. It starts empty.
 #[derive(Default)]
-pub struct Cache(Option<Box<dyn Any + Send>>);
+pub struct Cache(Option<Box<dyn Any>>);
 
 impl Cache {
-    pub fn get<T: Any + Send + Default>(&mut self) -> Result<&mut T> {
+    pub fn get<T: Any + Default>(&mut self) -> Result<&mut T> {
         let content = self.0.get_or_insert_with(|| Box::new(T::default())).downcast_mut();
         Ok(content.ok_or_else(|| candle_core::Error::msg("this cache belongs to another kind of mixer"))?)
     }
@@ -95,8 +95,23 @@ fn copy_rows(to: &Tensor, at: usize, from: &Tensor, rows: &Range<usize>) -> Resu
     Ok(())
 }
 
+/// The convolution of `x` with the taps of `weight`, after the `recent` rows, which it brings up to date.
+pub fn continued(
+    x: &Value,
+    weight: &Value,
+    segments: &Segments,
+    recent: Option<&mut Option<Tensor>>,
+) -> Result<ShortConv> {
+    let (keep, mut history) = (weight.dims()[1] - 1, None);
+    if let Some(recent) = recent.filter(|_| keep > 0) {
+        let last = last_rows(recent.as_ref(), x.detached(), segments, keep)?;
+        history = recent.replace(last);
+    }
+    Ok(ShortConv { segments: segments.clone(), history })
+}
+
 /// The last `keep` rows of each sequence, `[sequences, keep, channels]`, when `x` follows `before`.
-pub fn last_rows(before: Option<&Tensor>, x: &Tensor, segments: &Segments, keep: usize) -> Result<Tensor> {
+fn last_rows(before: Option<&Tensor>, x: &Tensor, segments: &Segments, keep: usize) -> Result<Tensor> {
     let (count, channels) = (segments.count(), x.dim(1)?);
     let before = match before {
         Some(before) => before.flatten_to(1)?,

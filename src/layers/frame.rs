@@ -10,12 +10,12 @@
 
 use candle_core::Tensor;
 
-use super::cache::last_rows;
+use super::cache::continued;
 use super::{Call, Declare, Init, Stream, Weight, Weights};
 use crate::Result;
 use crate::backend::{Decay, Write};
 use crate::config::RuleConfig;
-use crate::ops::{self, Activation, Recurrence, RecurrenceInputs, Segments, ShortConv, Value};
+use crate::ops::{self, Activation, Recurrence, RecurrenceInputs, Segments, Value};
 
 /// How a frame differs from that of a plain rule.
 #[derive(Clone, Copy)]
@@ -216,12 +216,12 @@ impl Frame {
         recent: Option<&mut Recent>,
     ) -> Result<Value> {
         let Some(convolutions) = self.convolutions else { return ops::activate(Activation::Silu, 1.0, x) };
-        let (keep, mut history) = (self.config.conv_size - 1, None);
-        if let Some(recent) = recent.filter(|_| keep > 0) {
-            let last = last_rows(recent[branch].as_ref(), x.detached(), segments, keep)?;
-            history = recent[branch].replace(last);
-        }
-        ops::short_conv(ShortConv { segments: segments.clone(), history }, &x, &w[convolutions[branch]])
+        let weight = &w[convolutions[branch]];
+        ops::short_conv(
+            continued(&x, weight, segments, recent.map(|recent| &mut recent[branch]))?,
+            &x,
+            weight,
+        )
     }
 
     fn log_decay(

@@ -211,6 +211,7 @@ impl Lola {
             q: ops::gather(&by_head(&x.q)?, &lanes.queries)?,
             k: ops::gather(&by_head(&x.k)?, &lanes.pairs)?,
             v: ops::concat(&[&v, &ones.into()], 1)?,
+            g: None,
         };
         if self.config.cache == 0 || call.purpose != Purpose::Predict {
             return self.with_state(call, &lanes, &far, near, memory);
@@ -226,7 +227,7 @@ impl Mixer for Lola {
             self.attention.prepare(call, x, memory.as_mut().map(|memory| &mut memory.history), 1)?;
         let mut o = self.attend(call, op.clone(), &inputs, memory)?;
         if call.purpose == Purpose::Distil {
-            let AttentionInputs { q, k, v } = inputs;
+            let AttentionInputs { q, k, v, .. } = inputs;
             let teacher = by_head(&ops::attention(Attention { window: None, ..op }, q, k, v)?)?;
             call.losses.extend(ops::compose([&o, &teacher], |[o, teacher]| {
                 Ok([((o - teacher)?.sqr()?.sum_all()? / (teacher.sqr()?.sum_all()? + 1e-20)?)?])

@@ -64,7 +64,13 @@ impl Mla {
                 (self.up, rows(vec![0.0; value_dim])),
             ]
         };
-        Ok(watched(call, op, &AttentionInputs { q, k, v: v.reshape(((), heads, value_dim))? }, powers)?.0)
+        Ok(watched(
+            call,
+            op,
+            &AttentionInputs { q, k, v: v.reshape(((), heads, value_dim))?, g: None },
+            powers,
+        )?
+        .0)
     }
 
     /// Attends to the cached rows, which serve as one head of keys and of values at once.

@@ -5,6 +5,7 @@
 //! for training, inference and the f64 reference.
 
 mod attention;
+mod base_conv;
 mod cache;
 mod experts;
 mod frame;
@@ -13,8 +14,12 @@ mod mla;
 mod mom;
 mod notes;
 mod omega;
+mod path;
+mod rosa;
 mod routing;
+mod rsa;
 mod rule;
+mod selection;
 mod swiglu;
 mod weights;
 
@@ -23,6 +28,7 @@ use crate::config::{FeedForwardConfig, MixerConfig};
 use crate::ops::{Segments, Value};
 pub use cache::Cache;
 pub use notes::{Load, Notes, Peak};
+pub use rosa::Rosa;
 pub use weights::{Declare, Init, Role, Weight, WeightSpec, Weights};
 
 /// What all layers of a model have in common.
@@ -46,6 +52,7 @@ pub enum Purpose {
 /// One pass through the model: what every layer is given, and what they report.
 pub struct Call<'a> {
     pub w: &'a Weights,
+    pub ids: &'a [u32],
     pub segments: &'a Segments,
     pub purpose: Purpose,
     /// The layers' own losses: each a scalar, and a mean over tokens.
@@ -56,8 +63,8 @@ pub struct Call<'a> {
 }
 
 impl<'a> Call<'a> {
-    pub fn new(w: &'a Weights, segments: &'a Segments, purpose: Purpose) -> Self {
-        Self { w, segments, purpose, losses: Vec::new(), score_limit: None, notes: Notes::default() }
+    pub fn new(w: &'a Weights, ids: &'a [u32], segments: &'a Segments, purpose: Purpose) -> Self {
+        Self { w, ids, segments, purpose, losses: Vec::new(), score_limit: None, notes: Notes::default() }
     }
 }
 
@@ -110,5 +117,8 @@ pub fn mixer(config: &MixerConfig, stream: Stream, declare: &mut Declare) -> Box
         MixerConfig::Mom(config) => Box::new(mom::Mom::new(config, stream, declare)),
         MixerConfig::Omega(config) => Box::new(omega::OmegaMixer::new(config, stream, declare)),
         MixerConfig::Lola(config) => Box::new(lola::Lola::new(config, stream, declare)),
+        MixerConfig::Path(config) => Box::new(path::Path::new(config, stream, declare)),
+        MixerConfig::Rsa(config) => Box::new(rsa::Rsa::new(config, stream, declare)),
+        MixerConfig::BaseConv(size) => Box::new(base_conv::BaseConv::new(*size, stream, declare)),
     }
 }

@@ -6,11 +6,11 @@
 use candle_core::Tensor;
 
 use super::frame::{Frame, Memory, Variant, Writers};
-use super::routing::{self, Routing, softmax};
+use super::routing::{self, Routing};
 use super::{Cache, Call, Declare, Init, Load, Mixer, Purpose, Stream, Weight};
 use crate::Result;
 use crate::config::MomConfig;
-use crate::ops::{self, Segments, Value};
+use crate::ops::{self, Segments, Value, softmax};
 
 pub struct Mom {
     config: MomConfig,

@@ -1,7 +1,7 @@
 //! Sending each token a few of several ways. The choice is made on the host, which must know how many rows
 //! each way gets.
 
-use candle_core::{DType, Tensor};
+use candle_core::DType;
 
 use crate::Result;
 use crate::ops::{Segments, Value};
@@ -50,10 +50,4 @@ impl Routing {
     pub fn loads(&self) -> impl Iterator<Item = f64> {
         self.groups.iter().map(|rows| rows.len() as f64)
     }
-}
-
-/// The softmax along the rows of a matrix.
-pub fn softmax(x: &Tensor) -> candle_core::Result<Tensor> {
-    let weights = x.broadcast_sub(&x.detach().max_keepdim(1)?)?.exp()?;
-    weights.broadcast_div(&weights.sum_keepdim(1)?)
 }

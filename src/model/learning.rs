@@ -72,9 +72,11 @@ impl Network {
             };
             let (w, x) =
                 (self.ready(weights.iter().zip(&method.trained).map(track)), input.map(|x| tape.track(x)));
-            let mut call =
-                Call { score_limit: method.score_limit, ..Call::new(&w, &batch.segments, method.purpose) };
-            let y = self.pass(&mut call, &batch.ids, blocks, x.clone(), &mut [])?;
+            let mut call = Call {
+                score_limit: method.score_limit,
+                ..Call::new(&w, &batch.ids, &batch.segments, method.purpose)
+            };
+            let y = self.pass(&mut call, blocks, x.clone(), &mut [])?;
             let mut seeds = match upstream {
                 Some(dy) => vec![(y, dy)],
                 None => {
@@ -121,8 +123,8 @@ impl Network {
         let (w, mut stages) = (self.ready(weights.iter().cloned().map(Value::from)), vec![(0..1, None)]);
         for block in 1..count {
             let ((before, input), mut call) =
-                (stages[block - 1].clone(), Call::new(&w, &batch.segments, method.purpose));
-            let output = self.pass(&mut call, &batch.ids, before, input.map(Value::from), &mut [])?;
+                (stages[block - 1].clone(), Call::new(&w, &batch.ids, &batch.segments, method.purpose));
+            let output = self.pass(&mut call, before, input.map(Value::from), &mut [])?;
             stages.push((block..block + 1, Some(output.detached().clone())));
         }
         Ok(stages)

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 
 use crate::config::{MixerConfig, ModelConfig};
 use crate::layers::{
-    self, Cache, Call, Declare, FeedForward, Mixer, Purpose, Role, Stream, Weight, WeightSpec, Weights,
+    self, Cache, Call, Declare, FeedForward, Mixer, Purpose, Role, Rosa, Stream, Weight, WeightSpec, Weights,
 };
 use crate::ops::{self, CrossEntropy, Segments, Value};
 use crate::{Result, Runtime, random};
@@ -21,6 +21,7 @@ pub struct Batch {
 
 /// Pre-norm: `x += W mixer(norm(x))`, then `x += ffn(norm(x))`.
 struct Block {
+    rosa: Option<Rosa>,
     mixer_norm: Weight,
     mixer: Box<dyn Mixer>,
     output: Weight,
@@ -39,13 +40,23 @@ impl Block {
                 layers::feed_forward(&ffn, layer, stream, &mut declare.within("mlp")),
             )
         });
-        Self { mixer_norm, mixer, output, ffn }
+        let rosa = config.rosa[layer].map(|rosa| Rosa::new(&rosa, stream, &mut declare.additions("rosa")));
+        Self { rosa, mixer_norm, mixer, output, ffn }
     }
 
     fn forward(&self, call: &mut Call, eps: f64, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
         let w = call.w;
-        let mixed = self.mixer.forward(call, &ops::rms_norm(x, &w[self.mixer_norm], eps)?, cache)?;
-        let x = ops::linear_onto(Some(x), &mixed, &w[self.output])?;
+        let (cache, routes) = cache
+            .map(Cache::get::<(Cache, Vec<ops::Route>)>)
+            .transpose()?
+            .map(|(cache, routes)| (cache, routes))
+            .unzip();
+        let [input, x] = self
+            .rosa
+            .as_ref()
+            .map_or_else(|| Ok([x.clone(), x.clone()]), |rosa| rosa.forward(call, x, routes))?;
+        let mixed = self.mixer.forward(call, &ops::rms_norm(&input, &w[self.mixer_norm], eps)?, cache)?;
+        let x = ops::linear_onto(Some(&x), &mixed, &w[self.output])?;
         match &self.ffn {
             Some((norm, ffn)) => ffn.forward(call, &ops::rms_norm(&x, &w[*norm], eps)?, &x),
             None => Ok(x),
@@ -54,7 +65,10 @@ impl Block {
 
     fn activations(&self, width: usize, length: usize) -> f64 {
         let ffn = self.ffn.as_ref().map_or(0.0, |(_, ffn)| ffn.activations(length));
-        4.0 * width as f64 * length as f64 + self.mixer.activations(length) + ffn
+        4.0 * width as f64 * length as f64
+            + self.mixer.activations(length)
+            + ffn
+            + self.rosa.as_ref().map_or(0.0, |rosa| rosa.activations(length))
     }
 }
 
@@ -131,7 +145,13 @@ impl Network {
 
     /// The bytes that decoding must remember of one sequence of `length`, at four to a number.
     pub fn state_bytes(&self, length: usize) -> usize {
-        4 * self.blocks.iter().map(|block| block.mixer.state_size(length)).sum::<usize>()
+        4 * self
+            .blocks
+            .iter()
+            .map(|block| {
+                block.mixer.state_size(length) + block.rosa.as_ref().map_or(0, |rosa| rosa.state_size(length))
+            })
+            .sum::<usize>()
     }
 
     /// Fresh weights. Each depends only on the seed and its own name and shape.
@@ -177,20 +197,20 @@ impl Network {
         segments: &Segments,
         caches: &mut [Cache],
     ) -> Result<Value> {
-        self.pass(&mut Call::new(w, segments, Purpose::Predict), ids, 0..self.blocks.len(), None, caches)
+        self.pass(&mut Call::new(w, ids, segments, Purpose::Predict), 0..self.blocks.len(), None, caches)
     }
 
-    /// Takes `x`, or else the embedding of `ids`, through `blocks`. The last block is followed by the final norm.
+    /// Takes `x`, or else the embedding of the call's tokens, through `blocks`. The last block is followed by the final norm.
     pub(super) fn pass(
         &self,
         call: &mut Call,
-        ids: &[u32],
         blocks: Range<usize>,
         x: Option<Value>,
         caches: &mut [Cache],
     ) -> Result<Value> {
         let (eps, mut caches) = (self.config.norm_eps, caches.iter_mut());
-        let mut x = x.map_or_else(|| ops::embedding(&call.w[self.embedding], ids, self.runtime.dtype), Ok)?;
+        let mut x =
+            x.map_or_else(|| ops::embedding(&call.w[self.embedding], call.ids, self.runtime.dtype), Ok)?;
         for block in &self.blocks[blocks.clone()] {
             x = block.forward(call, eps, &x, caches.next())?;
         }

@@ -1,7 +1,7 @@
 //! A formula in candle's operations as one node of the tape, for what is too small or too rare to have a
 //! kernel. It works in wide precision. Only its inputs are kept: the backward pass evaluates it again.
 
-use candle_core::{Device, Shape, Tensor, Var};
+use candle_core::{D, Device, Shape, Tensor, Var};
 
 use super::{Value, tape, widen};
 use crate::Result;
@@ -47,4 +47,10 @@ pub fn constant_of(numbers: Vec<f64>, shape: impl Into<Shape>, like: &Tensor) ->
     Tensor::from_vec(numbers, shape.into(), &Device::Cpu)?
         .to_dtype(wide(like.dtype()))?
         .to_device(like.device())
+}
+
+/// Along the last axis, for use in a formula.
+pub fn softmax(x: &Tensor) -> candle_core::Result<Tensor> {
+    let weights = x.broadcast_sub(&x.detach().max_keepdim(D::Minus1)?)?.exp()?;
+    weights.broadcast_div(&weights.sum_keepdim(D::Minus1)?)
 }

@@ -7,6 +7,9 @@ mod compose;
 mod layout;
 mod linear;
 mod loss;
+mod path;
+mod rosa;
+mod stacks;
 mod tape;
 #[cfg(test)]
 mod tests;
@@ -18,13 +21,16 @@ pub use crate::backend::reference::sigmoid;
 use crate::backend::{self, Backend, Forward, Kernel};
 pub use crate::backend::{
     Activate, ActivateInputs, Activation, Attention, AttentionInputs, Combine, CombineInputs, DecayGate,
-    DecayGateInputs, NO_ROW, Norm, NormInputs, Omega, OmegaInputs, Op, Recurrence, RecurrenceInputs, Rope,
-    RopeInputs, Segments, ShortConv, ShortConvInputs, SparseMemory, SparseRead,
+    DecayGateInputs, Filter, FilterInputs, NO_ROW, Norm, NormInputs, Omega, OmegaInputs, Op, Recurrence,
+    RecurrenceInputs, Rope, RopeInputs, Segments, ShortConv, ShortConvInputs, SparseMemory, SparseRead,
 };
-pub use compose::{compose, compose_all, constant, constant_of};
+pub use compose::{compose, compose_all, constant, constant_of, softmax};
 pub use layout::{add, cast, concat, embedding, gather, pieces, repeat_heads, split, unaffected_by, widen};
 pub use linear::{grouped_linear, grouped_linears, linear, linear_onto, linears, logits, project_heads};
 pub use loss::{CrossEntropy, Score, UNSCORED, cross_entropy, logits_held};
+pub use path::{PathInputs, PathPast, path};
+pub use rosa::{MAX_BITS, Route, rosa};
+pub use stacks::{Factor, product};
 pub use tape::{Gradients, Tape, Value};
 
 /// Runs a fused op, and returns all its outputs.
@@ -63,7 +69,7 @@ pub fn omega(op: Omega, inputs: &OmegaInputs<Value>) -> Result<(Value, Value)> {
 }
 
 pub fn attention(op: Attention, q: Value, k: Value, v: Value) -> Result<Value> {
-    apply(op, &AttentionInputs { q, k, v }).map(only)
+    apply(op, &AttentionInputs { q, k, v, g: None }).map(only)
 }
 
 /// The output, and the logarithm of each softmax's denominator.
@@ -87,6 +93,10 @@ pub fn sparse_read(
 
 pub fn short_conv(op: ShortConv, x: &Value, weight: &Value) -> Result<Value> {
     apply(op, &ShortConvInputs { x: x.clone(), weight: weight.clone() }).map(only)
+}
+
+pub fn filter(op: ShortConv, x: &Value, weight: &Value) -> Result<Value> {
+    apply(Filter(op), &FilterInputs { x: x.clone(), weight: weight.clone() }).map(only)
 }
 
 pub fn rope(op: Rope, x: Value) -> Result<Value> {

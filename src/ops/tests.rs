@@ -3,7 +3,7 @@
 use candle_core::{Tensor, Var};
 
 use super::*;
-use crate::testing::{Draw, assert_close, numbers, runtimes, scalar, tolerance};
+use crate::testing::{Draw, assert_close, numbers, on_host, runtimes, scalar, tolerance};
 
 /// A vocabulary this large makes slices of 256 rows, so there are three.
 #[test]
@@ -75,4 +75,61 @@ fn a_shape_error_names_the_op_the_input_and_both_shapes() {
     let [q, k, v] = [[4, 2, 8], [4, 2, 6], [4, 2, 8]].map(|shape| Value::from(draw.normal(&shape)));
     let error = attention(Attention::within(&Segments::uniform(1, 4), None, 8), q, k, v).err().unwrap();
     assert_eq!(error.to_string(), "attention: k is [4, 2, 6], but must be [4, 2, 8]");
+}
+
+#[test]
+fn path_equals_its_definition_forward_and_backward() -> Result<()> {
+    // Lengths, then heads, key heads, and the sizes of keys and values.
+    let cases: [(&[usize], _); 7] = [
+        (&[1], [1, 1, 3, 2]),
+        (&[5, 0, 2], [2, 2, 16, 16]),
+        (&[64, 65], [2, 1, 8, 5]),
+        (&[129], [1, 1, 33, 17]),
+        (&[200, 3, 70], [4, 2, 6, 9]),
+        (&[330], [1, 1, 4, 4]),
+        (&[70], [1, 1, 128, 128]),
+    ];
+    for (seed, (lengths, [heads, key_heads, key_dim, value_dim])) in (0..).zip(cases) {
+        let (mut draw, segments) = (Draw::new(seed), Segments::from_lengths(lengths.iter().copied()));
+        let (n, keys) = (segments.tokens(), [segments.tokens(), key_heads, key_dim]);
+        let mut x = vec![
+            ("q", draw.normal(&[n, heads, key_dim])),
+            ("k", draw.normal(&keys)),
+            ("v", draw.normal(&[n, key_heads, value_dim])),
+            ("w", draw.unit(&keys)),
+            ("beta", draw.uniform(&keys[..2], |u| if seed == 5 { 2.0 - 0.01 * u } else { 2.0 * u })),
+        ];
+        x.extend((seed % 2 == 0).then(|| ("g", draw.uniform(&[n, heads], |u| -0.05 * u))));
+        let dy = draw.normal(&[n, heads, value_dim]);
+        for runtime in runtimes() {
+            let run = |exact: bool| -> Result<Vec<Tensor>> {
+                let place =
+                    |name, x: &Tensor| runtime.place(name, x).map(|x| if exact { on_host(&x) } else { x });
+                let tape = Tape::default();
+                let x =
+                    x.iter().map(|(name, x)| Ok(tape.track(place(name, x)?))).collect::<Result<Vec<_>>>()?;
+                let attention = AttentionInputs {
+                    q: x[0].clone(),
+                    k: x[1].clone(),
+                    v: x[2].clone(),
+                    g: x.get(5).cloned(),
+                };
+                let inputs = PathInputs { attention, w: x[3].clone(), beta: x[4].clone() };
+                let o = if exact { inputs.reference(&segments)? } else { path(&inputs, &segments, None)? };
+                let gradients = tape.backward([(o.clone(), place("o", &dy)?)])?;
+                let gradient = |x: &Value| gradients.of(x).map_or_else(|| x.detached().zeros_like(), Ok);
+                Ok(x.iter().map(gradient).chain([Ok(o.detached().clone())]).collect::<Result<_, _>>()?)
+            };
+            for (index, (got, want)) in run(false)?.iter().zip(run(true)?).enumerate() {
+                assert_close(
+                    &format!("{lengths:?}, result {index} on {runtime}"),
+                    got,
+                    &want,
+                    tolerance(&runtime, 2e-5, 0.02),
+                    0.5,
+                );
+            }
+        }
+    }
+    Ok(())
 }

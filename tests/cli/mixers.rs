@@ -68,3 +68,13 @@ fn frozen_weights_stay_and_a_source_that_does_not_fit_is_refused() {
     scratch.refuses("train text.yaml --out no --set train.init_from=nowhere", "there is no model at");
     assert!(!scratch.path("no").exists());
 }
+
+#[test]
+fn rosa_is_added_to_a_trained_model_with_the_rest_frozen() {
+    let scratch = Scratch::trained();
+    let tuned = scratch.json("train text.yaml --out rosa --set train.init_from=run --set model.rosa={} --set train.freeze=['*'] --set train.unfreeze=['*.rosa.*']");
+    assert!(number(&tuned["val_loss"]) < number(&scratch.json("eval run")["loss"]));
+    let [before, after] =
+        ["run", "rosa"].map(|run| scratch.tensors(&format!("{run}/checkpoints/step-20/model.safetensors")));
+    before.iter().for_each(|(name, weight)| assert_eq!(error(&after[name], weight), 0.0, "{name}"));
+}

@@ -9,6 +9,7 @@ mod arithmetic;
 mod attention;
 mod conv;
 mod decay_gate;
+mod filter;
 mod gather;
 mod host;
 mod loss;

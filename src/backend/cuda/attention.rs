@@ -1,9 +1,10 @@
 //! Attention: one launch forward and two backward, or a streaming kernel for decoding.
 
+use bytemuck::{Pod, Zeroable};
 use candle_core::{DType, Tensor};
 
 use super::Cuda;
-use super::launch::{Grid, args, c_type, out};
+use super::launch::{Grid, Plain, args, c_type, out};
 use super::tiles::{HeadsArg, SIDE, Tiles, WARP};
 use crate::Result;
 use crate::backend::{Attention, AttentionInputs, Forward, Heads, Kernel, Pass};
@@ -66,13 +67,33 @@ impl Tiled {
     }
 }
 
-fn window(op: &Attention) -> usize {
-    op.window.unwrap_or(usize::MAX).min(i32::MAX as usize)
+/// `Sight` in `common.cuh`.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Sight {
+    window: i32,
+    past_only: i32,
+}
+
+impl Plain for Sight {
+    const C_TYPE: &str = "Sight";
+}
+
+fn sight(op: &Attention) -> Sight {
+    Sight {
+        window: op.window.unwrap_or(usize::MAX).min(i32::MAX as usize) as i32,
+        past_only: op.past_only.into(),
+    }
+}
+
+/// For the kernels of the gates.
+fn warp_for_each_head(op: &Attention, heads: Heads) -> Grid {
+    Grid { blocks: op.queries.count() * heads.count, threads: WARP, shared: 0 }
 }
 
 impl Kernel<Attention> for Cuda {
     fn forward(&self, op: &Attention, inputs: &AttentionInputs, pass: Pass) -> Result<Forward> {
-        let (AttentionInputs { q, k, v }, heads, tokens) = (inputs, inputs.heads(), op.queries.tokens());
+        let (AttentionInputs { q, k, v, g }, heads, tokens) = (inputs, inputs.heads(), op.queries.tokens());
         let sizes = HeadsArg::new(op.queries.count(), heads, op.scale)?;
         let o = self.unwritten((tokens, heads.count, heads.value_dim), q.dtype())?;
         let log_sums = self.unwritten((tokens, heads.count), DType::F32)?;
@@ -85,6 +106,14 @@ impl Kernel<Attention> for Cuda {
         let height = tiled.map_or(1, |tiled| tiled.tiles.height());
         let (queries, keys) =
             (self.spans(op.queries.iter(), height)?, self.spans(op.keys.iter().cloned(), height)?);
+        let gate_sums = g.as_ref().map(|g| self.unwritten((g.elem_count(), 2), DType::F32)).transpose()?;
+        if g.is_some() {
+            self.launch(
+                "gate_sums",
+                warp_for_each_head(op, heads),
+                args![g, out(&gate_sums), &keys.table, sizes],
+            )?;
+        }
         let Some(tiled) = tiled else {
             self.launch(
                 &format!("attention_step<{}>", c_type(q.dtype())),
@@ -93,7 +122,18 @@ impl Kernel<Attention> for Cuda {
                     threads: 4 * WARP,
                     shared: 4 * 4 * (heads.value_dim + 2),
                 },
-                args![q, k, v, out(&o), out(&log_sums), &queries.table, &keys.table, window(op), sizes],
+                args![
+                    q,
+                    k,
+                    v,
+                    out(&o),
+                    out(&log_sums),
+                    &queries.table,
+                    &keys.table,
+                    &gate_sums,
+                    sight(op),
+                    sizes
+                ],
             )?;
             return Ok(Forward { outputs: vec![o, log_sums], saved: Vec::new() });
         };
@@ -113,11 +153,15 @@ impl Kernel<Attention> for Cuda {
                 out(&log2_sums),
                 &queries.table,
                 &keys.table,
-                window(op),
+                &gate_sums,
+                sight(op),
                 sizes
             ],
         )?;
-        Ok(Forward { outputs: vec![o.clone(), log_sums], saved: vec![o, log2_sums] })
+        Ok(Forward {
+            outputs: vec![o.clone(), log_sums],
+            saved: [o, log2_sums].into_iter().chain(gate_sums).collect(),
+        })
     }
 
     fn backward(
@@ -127,7 +171,7 @@ impl Kernel<Attention> for Cuda {
         saved: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<AttentionInputs> {
-        let (AttentionInputs { q, k, v }, heads) = (inputs, inputs.heads());
+        let (AttentionInputs { q, k, v, g }, heads) = (inputs, inputs.heads());
         let (o, log_sums, d_o) = (&saved[0], &saved[1], &upstream[0]);
         let (tiled, sizes) =
             (Tiled::for_training(heads, q.dtype())?, HeadsArg::new(op.queries.count(), heads, op.scale)?);
@@ -138,6 +182,10 @@ impl Kernel<Attention> for Cuda {
         let covered = op.keys.iter().map(|keys| keys.len()).sum::<usize>() == k.dim(0)?;
         let room = |x: &Tensor| if covered { self.like(x) } else { Ok(x.zeros_like()?) };
         let (dq, dk, dv, means) = (self.like(q)?, room(k)?, room(v)?, self.like(log_sums)?);
+        let (gate_sums, by_query) =
+            (saved.get(2).cloned(), g.as_ref().map(|_| self.like(log_sums)).transpose()?);
+        let zeros = || g.as_ref().map(Tensor::zeros_like).transpose();
+        let (by_key, dg) = (zeros()?, zeros()?);
         self.launch(
             &tiled.kernel("attention_queries"),
             tiled.backward_grid(queries.tiles * heads.count),
@@ -151,9 +199,11 @@ impl Kernel<Attention> for Cuda {
                 &upstream.get(1).cloned(),
                 out(&dq),
                 out(&means),
+                out(&by_query),
                 &queries.table,
                 &keys.table,
-                window(op),
+                &gate_sums,
+                sight(op),
                 sizes
             ],
         )?;
@@ -169,13 +219,22 @@ impl Kernel<Attention> for Cuda {
                 &means,
                 out(&dk),
                 out(&dv),
+                out(&by_key),
                 &queries.table,
                 &keys.table,
-                window(op),
+                &gate_sums,
+                sight(op),
                 sizes
             ],
         )?;
-        Ok(AttentionInputs { q: dq, k: dk, v: dv })
+        if g.is_some() {
+            self.launch(
+                "gate_gradients",
+                warp_for_each_head(op, heads),
+                args![&by_query, &by_key, out(&dg), &queries.table, &keys.table, sizes],
+            )?;
+        }
+        Ok(AttentionInputs { q: dq, k: dk, v: dv, g: dg })
     }
 }
 
@@ -197,7 +256,7 @@ mod tests {
                 keys: std::iter::once(start..start + 70).collect(),
                 ..Attention::within(&segments, None, 64)
             };
-            let inputs = AttentionInputs { q: x.clone(), k: rows.clone(), v: rows.clone() };
+            let inputs = AttentionInputs { q: x.clone(), k: rows.clone(), v: rows.clone(), g: None };
             cuda.forward(&op, &inputs, Pass::Inference).map(|result| bits(&result.outputs[0]))
         });
         assert!(near? == far?);

@@ -181,24 +181,43 @@ impl Plain for ConvShape {
 }
 
 impl Cuda {
+    /// For sequences in tiles of `height`.
+    fn conv_shape(&self, op: &ShortConv, weight: &Tensor, height: usize) -> Result<(Spans, ConvShape)> {
+        let ((channels, size), spans) = (weight.dims2()?, self.spans(op.segments.iter(), height)?);
+        let [sequences, height, channels, size] = [op.segments.count(), height, channels, size].map(int);
+        let shape = ConvShape {
+            tiles: spans.tiles as i64,
+            sequences: sequences?,
+            height: height?,
+            channels: channels?,
+            size: size?,
+        };
+        Ok((spans, shape))
+    }
+
     fn plan_conv(
         &self,
         name: &str,
         op: &ShortConv,
         inputs: &ShortConvInputs,
     ) -> Result<(String, Grid, Spans, ConvShape)> {
-        let ((channels, size), spans) = (inputs.weight.dims2()?, self.spans(op.segments.iter(), WALK)?);
+        let ((channels, size), (spans, shape)) =
+            (inputs.weight.dims2()?, self.conv_shape(op, &inputs.weight, WALK)?);
         let taps = if size <= 4 { 4 } else { MAX_CONV_SIZE };
         let grid = Grid::threads(spans.tiles * channels.div_ceil(MAX_CONV_SIZE / taps));
-        let (sequences, height) = (int(op.segments.count())?, int(WALK)?);
-        let shape = ConvShape {
-            tiles: spans.tiles as i64,
-            sequences,
-            height,
-            channels: int(channels)?,
-            size: int(size)?,
-        };
         Ok((format!("{name}<{}, {taps}>", c_type(inputs.x.dtype())), grid, spans, shape))
+    }
+
+    /// `y` from `x`, or going `backward` `dx` from `dy`.
+    fn filter(&self, op: &ShortConv, x: &Tensor, weight: &Tensor, backward: bool) -> Result<Tensor> {
+        let ((spans, shape), taps, y) =
+            (self.conv_shape(op, weight, 1)?, weight.t()?.contiguous()?, self.like(x)?);
+        self.launch(
+            &typed("filter", x),
+            Grid::threads(x.elem_count()),
+            args![x, &op.history, &taps, out(&y), &spans.table, usize::from(backward), shape],
+        )?;
+        Ok(y)
     }
 
     fn rotate(&self, op: &Rope, x: &Tensor, direction: f32) -> Result<Tensor> {
@@ -221,6 +240,38 @@ impl Cuda {
             args![x, out(&y), &spans.table, &starts, &turns, rows, pairs, direction, sizes],
         )?;
         Ok(y)
+    }
+}
+
+impl Kernel<Filter> for Cuda {
+    fn forward(
+        &self,
+        Filter(op): &Filter,
+        FilterInputs { x, weight }: &FilterInputs,
+        _: Pass,
+    ) -> Result<Forward> {
+        Ok(self.filter(op, x, weight, false)?.into())
+    }
+
+    fn backward(
+        &self,
+        Filter(op): &Filter,
+        FilterInputs { x, weight }: &FilterInputs,
+        _: &[Tensor],
+        upstream: &[Tensor],
+    ) -> Result<FilterInputs> {
+        let (channels, size) = weight.dims2()?;
+        let (spans, shape) = self.conv_shape(op, weight, size.max(WALK))?;
+        let parts = self.unwritten((spans.tiles, weight.elem_count()), DType::F32)?;
+        self.launch(
+            &typed("filter_taps", x),
+            Grid::threads(parts.elem_count()),
+            args![x, &op.history, &upstream[0], out(&parts), &spans.table, shape],
+        )?;
+        Ok(FilterInputs {
+            x: self.filter(op, &upstream[0], weight, true)?,
+            weight: self.sum_rows(parts)?.reshape((size, channels))?.t()?.contiguous()?,
+        })
     }
 }
 

@@ -12,6 +12,8 @@ use crate::error::require;
 /// Causal softmax attention. `q` is `[N, H, K]`, `k` is `[M, HK, K]`, `v` is `[M, HK, V]` and the
 /// output is `[N, H, V]`. Query head `j` uses key head `j / (H / HK)`. A second output, `[N, H]`, is the
 /// logarithm of each softmax's denominator.
+///
+/// `g`, `[M, H]`, is FoX's log forget gate: a score gains the gates after its key, through its query's own row.
 #[derive(Clone, Debug)]
 pub struct Attention {
     pub queries: Segments,
@@ -20,10 +22,12 @@ pub struct Attention {
     pub keys: Vec<Range<usize>>,
     /// How many keys a query sees, its own included.
     pub window: Option<usize>,
+    /// Queries see the keys from the cache, and none of their own.
+    pub past_only: bool,
     pub scale: f64,
 }
 
-operands!(Attention takes AttentionInputs { q, k, v });
+operands!(Attention takes AttentionInputs { q, k, v; optional g });
 
 impl AttentionInputs {
     pub fn heads(&self) -> Heads {
@@ -35,7 +39,7 @@ impl Attention {
     /// Self-attention with the usual scale.
     pub fn within(segments: &Segments, window: Option<usize>, key_dim: usize) -> Self {
         let scale = (key_dim as f64).powf(-0.5);
-        Self { queries: segments.clone(), keys: segments.iter().collect(), window, scale }
+        Self { queries: segments.clone(), keys: segments.iter().collect(), window, past_only: false, scale }
     }
 
     /// The nominal cost of one head's forward pass, for each token of a sequence of `length`.
@@ -44,10 +48,19 @@ impl Attention {
         (key_dim + value_dim) as f64 * widest * (2.0 - widest / length as f64)
     }
 
-    /// The rows of `k` that the query in `row` of `sequence` sees.
+    /// The row of `k` that belongs to the query in `row` of `sequence`.
+    pub fn own(&self, sequence: usize, row: usize) -> usize {
+        self.keys[sequence].end + row - self.queries.rows(sequence).end
+    }
+
+    /// The rows of `k` that it sees.
     pub fn visible(&self, sequence: usize, row: usize) -> Range<usize> {
         let keys = &self.keys[sequence];
-        let end = keys.end + row + 1 - self.queries.rows(sequence).end;
+        let end = if self.past_only {
+            keys.end - self.queries.rows(sequence).len()
+        } else {
+            self.own(sequence, row) + 1
+        };
         end.saturating_sub(self.window.unwrap_or(end)).max(keys.start)..end
     }
 }
@@ -61,8 +74,13 @@ impl Op for Attention {
         shapes.is("k", &x.k, &[rows, key_heads, key_dim])?;
         shapes.is("v", &x.v, &[rows, key_heads, value_dim])?;
         shapes.groups("q", heads, key_heads)?;
+        shapes.is_if_given("g", &x.g, &[rows, heads])?;
+        require!(!self.past_only || self.window.is_none(), "attention: the past alone has no window");
         require!(self.window != Some(0), "attention: the window must hold at least one key");
-        let covered = self.queries.iter().zip(&self.keys).all(|(q, k)| q.len() <= k.len() && k.end <= rows);
+        let covered =
+            self.queries.iter().zip(&self.keys).all(|(q, k)| {
+                q.len() + usize::from(self.past_only && !q.is_empty()) <= k.len() && k.end <= rows
+            });
         let ordered = self.keys.windows(2).all(|pair| pair[0].end <= pair[1].start);
         require!(
             self.keys.len() == self.queries.count() && covered && ordered,

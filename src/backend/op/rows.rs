@@ -19,16 +19,38 @@ pub struct ShortConv {
 
 operands!(ShortConv takes ShortConvInputs { x, weight });
 
+impl ShortConv {
+    /// Returns the number of taps.
+    fn check_shapes(&self, x: &Tensor, weight: &Tensor) -> Result<usize> {
+        let shapes = Shapes("convolution");
+        let [channels, size] = shapes.axes("weight", weight)?;
+        shapes.is("x", x, &[self.segments.tokens(), channels])?;
+        shapes
+            .is_if_given("history", &self.history, &[self.segments.count(), size - 1, channels])
+            .map(|()| size)
+    }
+}
+
 impl Op for ShortConv {
     fn check(&self, x: &ShortConvInputs) -> Result<()> {
-        let shapes = Shapes("short convolution");
-        let [channels, size] = shapes.axes("weight", &x.weight)?;
+        let size = self.check_shapes(&x.x, &x.weight)?;
         require!(
             size <= MAX_CONV_SIZE,
             "short convolution: {size} taps are above the limit of {MAX_CONV_SIZE}"
         );
-        shapes.is("x", &x.x, &[self.segments.tokens(), channels])?;
-        shapes.is_if_given("history", &self.history, &[self.segments.count(), size - 1, channels])
+        Ok(())
+    }
+}
+
+/// BaseConv's convolution: that of [`ShortConv`] without the SiLU, and of any length.
+#[derive(Clone, Debug)]
+pub struct Filter(pub ShortConv);
+
+operands!(Filter takes FilterInputs { x, weight });
+
+impl Op for Filter {
+    fn check(&self, x: &FilterInputs) -> Result<()> {
+        self.0.check_shapes(&x.x, &x.weight).map(drop)
     }
 }
 

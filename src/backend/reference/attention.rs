@@ -16,7 +16,10 @@ fn each_query(
     for (sequence, rows) in op.queries.iter().enumerate() {
         for (i, head) in rows.flat_map(|i| (0..heads).map(move |head| (i, head))) {
             let (keys, key_head) = (op.visible(sequence, i), head / (heads / key_heads));
-            let score = |j| op.scale * dot(x.q.at(i, head), x.k.at(j, key_head));
+            let forgotten = |j| {
+                x.g.as_ref().map_or(0.0, |g| (j + 1..=op.own(sequence, i)).map(|s| g.at(s, head)[0]).sum())
+            };
+            let score = |j| op.scale * dot(x.q.at(i, head), x.k.at(j, key_head)) + forgotten(j);
             let scores: Vec<f64> = keys.clone().map(score).collect();
             let top = scores.iter().copied().fold(f64::NEG_INFINITY, f64::max);
             let total: f64 = scores.iter().map(|score| (score - top).exp()).sum();
@@ -54,6 +57,10 @@ impl Kernel<Attention> for Reference {
             let mean: f64 = weights.iter().map(|&(j, p)| p * dp(j)).sum();
             for (j, p) in weights {
                 let ds = op.scale * p * (dp(j) - mean + d_log_sum);
+                if let Some(dg) = &mut d.g {
+                    (j + 1..=op.own(op.queries.locate(i).0, i))
+                        .for_each(|s| dg.at_mut(s, head)[0] += ds / op.scale);
+                }
                 add_scaled(d.q.at_mut(i, head), ds, x.k.at(j, key_head));
                 add_scaled(d.k.at_mut(j, key_head), ds, x.q.at(i, head));
                 add_scaled(d.v.at_mut(j, key_head), p, d_o.at(i, head));

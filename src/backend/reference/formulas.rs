@@ -90,11 +90,18 @@ impl Formula for DecayGate {
 
 impl Formula for ShortConv {
     fn evaluate(&self, ShortConvInputs { x, weight }: &ShortConvInputs) -> candle_core::Result<Vec<Tensor>> {
+        let sums = Filter(self.clone()).evaluate(&FilterInputs { x: x.clone(), weight: weight.clone() })?;
+        Ok(vec![activate(Activation::Silu, &sums[0])?])
+    }
+}
+
+impl Formula for Filter {
+    fn evaluate(&self, FilterInputs { x, weight }: &FilterInputs) -> candle_core::Result<Vec<Tensor>> {
         let size = weight.dim(1)?;
         let mut outputs = Vec::new();
-        for (sequence, rows) in self.segments.iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
+        for (sequence, rows) in self.0.segments.iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
             let own = x.narrow(0, rows.start, rows.len())?;
-            let padded = match &self.history {
+            let padded = match &self.0.history {
                 Some(history) => Tensor::cat(
                     &[history.to_device(x.device())?.get(sequence)?.to_dtype(x.dtype())?, own],
                     0,
@@ -105,7 +112,7 @@ impl Formula for ShortConv {
                 (0..size).map(|tap| padded.narrow(0, tap, rows.len())?.broadcast_mul(&weight.t()?.get(tap)?));
             outputs.push(Tensor::stack(&taps.collect::<Result<Vec<_>, _>>()?, 0)?.sum(0)?);
         }
-        Ok(vec![activate(Activation::Silu, &Tensor::cat(&outputs, 0)?)?])
+        Ok(vec![Tensor::cat(&outputs, 0)?])
     }
 }
 

@@ -6,6 +6,7 @@
 mod attention;
 mod formulas;
 mod omega;
+mod path;
 mod recurrence;
 mod sparse;
 
@@ -14,6 +15,7 @@ use candle_core::{D, DType, Tensor};
 use super::{AdamStep, Backend, Layout, Machine, RowLosses, SparseMemory, SparseRead};
 use crate::Result;
 pub use formulas::{pull_back, sigmoid};
+pub use path::path;
 
 pub struct Reference;
 

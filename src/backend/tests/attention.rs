@@ -10,13 +10,21 @@ pub struct AttentionCase {
     pub sequences: Vec<(usize, usize, usize)>,
     pub heads: Heads,
     pub window: Option<usize>,
+    pub past_only: bool,
+    /// The strongest forget gate, if there are any.
+    pub gates: Option<f64>,
     pub seed: u64,
 }
 
 impl AttentionCase {
+    pub fn new(sequences: Vec<(usize, usize, usize)>, heads: Heads, window: Option<usize>) -> Self {
+        Self { sequences, heads, window, past_only: false, gates: None, seed: 0 }
+    }
+
     pub fn build(&self) -> (Attention, AttentionInputs) {
         let (heads, mut draw, mut end) = (self.heads, Draw::new(self.seed), 0);
         let span = |&(queries, cached, gap): &(usize, usize, usize)| {
+            let cached = cached + usize::from(self.past_only);
             end += gap + cached + queries;
             end - cached - queries..end
         };
@@ -26,15 +34,35 @@ impl AttentionCase {
             q: draw.normal(&[queries.tokens(), heads.count, heads.key_dim]),
             k: draw.normal(&[end + 1, heads.key_heads(), heads.key_dim]),
             v: draw.normal(&[end + 1, heads.key_heads(), heads.value_dim]),
+            g: self.gates.map(|strongest| draw.uniform(&[end + 1, heads.count], |u| strongest * u.powi(4))),
         };
-        (Attention { keys, ..Attention::within(&queries, self.window, heads.key_dim) }, inputs)
+        (
+            Attention {
+                keys,
+                past_only: self.past_only,
+                ..Attention::within(&queries, self.window.filter(|_| !self.past_only), heads.key_dim)
+            },
+            inputs,
+        )
     }
 }
 
 fn attention_case() -> impl Strategy<Value = AttentionCase> {
     let sequence = (prop_oneof![length(), 0..3_usize], prop_oneof![Just(0), length()], 0..3_usize);
-    (prop::collection::vec(sequence, 1..4), heads(), prop::option::of(1..100_usize), any::<u64>())
-        .prop_map(|(sequences, heads, window, seed)| AttentionCase { sequences, heads, window, seed })
+    let (gates, sight) = (
+        prop::option::of(prop::sample::select(&[-0.1, -2.0, -20.0][..])),
+        (prop::option::of(1..100_usize), prop::bool::weighted(0.25)),
+    );
+    (prop::collection::vec(sequence, 1..4), heads(), sight, gates, any::<u64>()).prop_map(
+        |(sequences, heads, (window, past_only), gates, seed)| AttentionCase {
+            sequences,
+            heads,
+            window,
+            past_only,
+            gates,
+            seed,
+        },
+    )
 }
 
 proptest! {
@@ -83,18 +111,25 @@ proptest! {
 fn every_width_of_attention_agrees() -> Result<()> {
     for (key_dim, value_dim) in [(64, 64), (128, 128), (192, 128), (256, 256), (3, 250)] {
         let heads = Heads { count: 2, group: 2, key_dim, value_dim };
-        let (op, inputs) =
-            AttentionCase { sequences: vec![(140, 0, 0)], heads, window: None, seed: 0 }.build();
+        let (op, inputs) = AttentionCase::new(vec![(140, 0, 0)], heads, None).build();
         agree(&op, &inputs, 0.0)?;
     }
     Ok(())
 }
 
 #[test]
+fn gates_keep_their_accuracy_when_their_sum_is_huge() -> Result<()> {
+    let heads = Heads { count: 1, group: 1, key_dim: 16, value_dim: 16 };
+    let (op, inputs) =
+        AttentionCase { gates: Some(-100.0), ..AttentionCase::new(vec![(3000, 0, 0)], heads, Some(20)) }
+            .build();
+    agree(&op, &inputs, 0.5)
+}
+
+#[test]
 fn huge_attention_scores_stay_finite() -> Result<()> {
     let heads = Heads { count: 2, group: 1, key_dim: 16, value_dim: 16 };
-    let (op, mut inputs) =
-        AttentionCase { sequences: vec![(150, 0, 0)], heads, window: Some(70), seed: 0 }.build();
+    let (op, mut inputs) = AttentionCase::new(vec![(150, 0, 0)], heads, Some(70)).build();
     inputs.q = (inputs.q * 1e4)?;
     for runtime in runtimes() {
         for (name, got) in results(&runtime, &op, &inputs)? {
@@ -107,7 +142,10 @@ fn huge_attention_scores_stay_finite() -> Result<()> {
 #[test]
 fn the_reference_gradients_match_finite_differences() -> Result<()> {
     let heads = Heads { count: 4, group: 2, key_dim: 5, value_dim: 3 };
-    let (op, inputs) =
-        AttentionCase { sequences: vec![(20, 3, 1), (4, 0, 0)], heads, window: Some(7), seed: 0 }.build();
+    let (op, inputs) = AttentionCase {
+        gates: Some(-1.0),
+        ..AttentionCase::new(vec![(20, 3, 1), (4, 0, 0)], heads, Some(7))
+    }
+    .build();
     check_by_differences(&op, &inputs)
 }

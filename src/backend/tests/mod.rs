@@ -132,8 +132,7 @@ fn the_thread_count_changes_no_bit() -> Result<()> {
             all.extend(results(runtime, &op, &inputs)?);
         }
         let heads = Heads { count: 4, group: 2, key_dim: 24, value_dim: 16 };
-        let (op, inputs) =
-            AttentionCase { sequences: vec![(200, 0, 0), (9, 5, 1)], heads, window: None, seed: 0 }.build();
+        let (op, inputs) = AttentionCase::new(vec![(200, 0, 0), (9, 5, 1)], heads, None).build();
         all.extend(results(runtime, &op, &inputs)?);
         let [a, b] = [[301, 600], [333, 600]].map(|shape| runtime.place("x", &Draw::new(0).normal(&shape)));
         all.push((String::new(), runtime.backend.matmul(&[(a?, b?.t()?)], None, DType::F32)?));

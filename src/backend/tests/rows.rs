@@ -104,6 +104,22 @@ proptest! {
     }
 
     #[test]
+    fn filter(
+        lengths in prop::collection::vec(prop_oneof![length(), 257..400_usize], 1..3),
+        (channels, size) in (1..20_usize, prop_oneof![1..20_usize, 250..330_usize]),
+        continues: bool,
+        seed: u64,
+    ) {
+        let (mut draw, segments) = (Draw::new(seed), Segments::from_lengths(lengths.into_iter().chain([1])));
+        let inputs = FilterInputs { x: draw.normal(&[segments.tokens(), channels]), weight: draw.normal(&[channels, size]) };
+        let history = (continues && size > 1).then(|| draw.normal(&[segments.count(), size - 1, channels]));
+        for runtime in runtimes() {
+            let history = history.as_ref().map(|history| runtime.place("x", history)).transpose()?;
+            agree_on(&runtime, &Filter(ShortConv { segments: segments.clone(), history }), &inputs, 0.1)?;
+        }
+    }
+
+    #[test]
     fn moving_rows(rows in 1..200_usize, heads in 1..5_usize, width in width(), axis in 0..3_usize, seed: u64) {
         routines_agree(0.1, |Runtime { backend, dtype, .. }, place| {
             let mut draw = Draw::new(seed);

@@ -1,7 +1,7 @@
 //! Mixers with a softmax.
 
 use super::{MAX_HEADS, read_heads};
-use crate::backend::MAX_HEAD_DIM;
+use crate::backend::{MAX_CONV_SIZE, MAX_HEAD_DIM};
 use crate::config::{MAX_LENGTH, Table};
 
 const MAX_RANK: usize = 1 << 14;
@@ -25,10 +25,63 @@ pub struct AttentionConfig {
     pub value_dim: usize,
     pub window: Option<usize>,
     pub rope_base: Option<f64>,
+    /// FoX's.
+    pub forget_gate: bool,
+    /// Which tokens get an output, and about what share of them.
+    pub selection: Option<(Selection, f64)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Selection {
+    Programmatic,
+    Learned,
+    Random,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct PathConfig {
+    pub attention: AttentionConfig,
+    pub conv_size: usize,
+}
+
+impl PathConfig {
+    pub(super) fn read(table: &mut Table, hidden_size: usize) -> Self {
+        let attention = AttentionConfig {
+            forget_gate: table.flag("forget_gate", false),
+            ..AttentionConfig::read_sizes(table, hidden_size)
+        };
+        Self { attention, conv_size: table.size("conv_size", 4, 1..=MAX_CONV_SIZE) }
+    }
 }
 
 impl AttentionConfig {
-    pub(super) fn read(table: &mut Table, hidden_size: usize) -> Self {
+    /// FoX has a forget gate in place of RoPE.
+    pub(super) fn read(table: &mut Table, hidden_size: usize, forget_gate: bool) -> Self {
+        let kinds = [
+            ("all", None),
+            ("programmatic", Some(Selection::Programmatic)),
+            ("learned", Some(Selection::Learned)),
+            ("random", Some(Selection::Random)),
+        ];
+        let (kind, share) =
+            (table.choice("select", "all", &kinds), table.number("select_share", 0.25, 1e-6..1.0));
+        Self {
+            forget_gate,
+            selection: kind.map(|kind| (kind, share)),
+            ..Self::read_windowed(table, hidden_size, !forget_gate)
+        }
+    }
+
+    fn read_windowed(table: &mut Table, hidden_size: usize, rope: bool) -> Self {
+        let sizes = Self::read_sizes(table, hidden_size);
+        Self {
+            window: table.optional("window", |table, key| table.size(key, None, 1..=MAX_LENGTH)),
+            rope_base: read_rope(table, rope, "head_dim", sizes.head_dim),
+            ..sizes
+        }
+    }
+
+    fn read_sizes(table: &mut Table, hidden_size: usize) -> Self {
         let (heads, head_dim) = read_heads(table, "head_dim", hidden_size);
         let kv_heads = table.size("kv_heads", heads, 1..=MAX_HEADS);
         table.require(
@@ -41,8 +94,10 @@ impl AttentionConfig {
             head_dim,
             kv_heads,
             value_dim: table.size("value_dim", head_dim, 1..=MAX_HEAD_DIM),
-            window: table.optional("window", |table, key| table.size(key, None, 1..=MAX_LENGTH)),
-            rope_base: read_rope(table, true, "head_dim", head_dim),
+            window: None,
+            rope_base: None,
+            forget_gate: false,
+            selection: None,
         }
     }
 }
@@ -89,7 +144,7 @@ pub struct LolaConfig {
 
 impl LolaConfig {
     pub(super) fn read(table: &mut Table, hidden_size: usize) -> Self {
-        let attention = AttentionConfig::read(table, hidden_size);
+        let attention = AttentionConfig::read_windowed(table, hidden_size, true);
         let attention =
             AttentionConfig { window: Some(table.size("window", 16, 1..=MAX_LENGTH)), ..attention };
         let AttentionConfig { head_dim, value_dim, .. } = attention;

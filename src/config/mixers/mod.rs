@@ -3,10 +3,10 @@
 mod attention;
 mod recurrent;
 
-use super::Table;
+use super::{MAX_LENGTH, Table};
 use crate::backend::{MAX_HEAD_DIM, Rule};
-pub use attention::{AttentionConfig, LolaConfig, MlaConfig};
-pub use recurrent::{InnerOptimizer, MemoryKind, MomConfig, OmegaConfig, RuleConfig};
+pub use attention::{AttentionConfig, LolaConfig, MlaConfig, PathConfig, Selection};
+pub use recurrent::{InnerOptimizer, MemoryKind, MomConfig, OmegaConfig, RsaConfig, RuleConfig};
 
 const MAX_HEADS: usize = 1 << 14;
 
@@ -18,6 +18,34 @@ pub enum MixerConfig {
     Mom(MomConfig),
     Omega(OmegaConfig),
     Lola(LolaConfig),
+    Path(PathConfig),
+    Rsa(RsaConfig),
+    /// With the size of its filter.
+    BaseConv(usize),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct RosaConfig {
+    /// Whether what it retrieves goes into the mixer, and not beside it.
+    pub before: bool,
+    pub bits: usize,
+}
+
+impl RosaConfig {
+    /// The table under `rosa`, if there is one.
+    pub(super) fn read(table: &mut Table, hidden_size: usize) -> Option<Self> {
+        table.optional("rosa", |table, key| {
+            table.table(key, |table| {
+                let bits = table.size("bits", 4, 1..=crate::ops::MAX_BITS);
+                table.require(
+                    hidden_size.is_multiple_of(bits),
+                    "bits",
+                    format!("is {bits}, but must divide the `hidden_size` of {hidden_size}"),
+                );
+                Self { before: table.choice("fusion", "post", &[("post", false), ("pre", true)]), bits }
+            })
+        })
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -31,11 +59,21 @@ impl MixerConfig {
     fn types() -> Vec<(&'static str, Type)> {
         let rules = Rule::NAMED.into_iter().map(|(name, rule)| (name, Type::Rule(rule)));
         let others = [
-            ("attention", Type::Other(|table, width| Self::Attention(AttentionConfig::read(table, width)))),
+            (
+                "attention",
+                Type::Other(|table, width| Self::Attention(AttentionConfig::read(table, width, false))),
+            ),
             ("mla", Type::Other(|table, width| Self::Mla(MlaConfig::read(table, width)))),
             ("mom", Type::Other(|table, width| Self::Mom(MomConfig::read(table, width)))),
             ("omega", Type::Other(|table, width| Self::Omega(OmegaConfig::read(table, width)))),
             ("lola", Type::Other(|table, width| Self::Lola(LolaConfig::read(table, width)))),
+            ("fox", Type::Other(|table, width| Self::Attention(AttentionConfig::read(table, width, true)))),
+            ("path", Type::Other(|table, width| Self::Path(PathConfig::read(table, width)))),
+            ("rsa", Type::Other(|table, width| Self::Rsa(RsaConfig::read(table, width)))),
+            (
+                "base_conv",
+                Type::Other(|table, _| Self::BaseConv(table.size("filter_size", 4, 1..=MAX_LENGTH))),
+            ),
         ];
         rules.chain(others).collect()
     }

@@ -162,3 +162,31 @@ impl OmegaConfig {
         self.degree.map_or(width, |degree| (1..=degree).fold(1, |count, i| count * (width + i) / i))
     }
 }
+
+#[derive(Clone, Copy, Debug)]
+pub struct RsaConfig {
+    /// The projections around the memory, which are those of `linear`.
+    pub frame: RuleConfig,
+    pub levels: usize,
+    pub slots: usize,
+    pub chunk: usize,
+    /// Multiplies every product of a slot with a key or a query.
+    pub sharpness: f64,
+    /// RSA-q.
+    pub query_read: bool,
+}
+
+impl RsaConfig {
+    pub(super) fn read(table: &mut Table, hidden_size: usize) -> Self {
+        let frame = RuleConfig::read(table, Rule { decay: Decay::None, write: Write::Additive }, hidden_size);
+        table.require(frame.value_heads == frame.heads, "value_heads", "must equal `heads` in RSA");
+        Self {
+            frame,
+            levels: table.size("levels", 2, 1..=16),
+            slots: table.size("slots", 32, 2..=MAX_HEAD_DIM),
+            chunk: table.size("chunk", 32, 1..=MAX_SPAN),
+            sharpness: table.number("sharpness", 2.0 * (frame.head_dim as f64).sqrt(), 1e-3..=1e3),
+            query_read: table.flag("query_read", false),
+        }
+    }
+}

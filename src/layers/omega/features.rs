@@ -6,7 +6,6 @@
 use candle_core::Tensor;
 
 use crate::Result;
-use crate::layers::routing::softmax;
 use crate::layers::{Declare, Init, Weight, Weights};
 use crate::ops::{self, Value};
 
@@ -61,7 +60,7 @@ impl Features {
         let start =
             ops::constant_of((0..=self.degree).map(|i| -factorial(i).ln()).collect(), self.degree + 1, like)?;
         let [features] = ops::compose([x, &w[self.coefficients]], move |[x, gained]| {
-            let a = softmax(&(gained + &start)?.unsqueeze(0)?)?.squeeze(0)?;
+            let a = ops::softmax(&(gained + &start)?.unsqueeze(0)?)?.squeeze(0)?;
             let x = Tensor::cat(&[x, &x.narrow(2, 0, 1)?.ones_like()?], 2)?;
             let scales = (a.index_select(&degrees, 0)? * &orderings)?.sqrt()?;
             Ok([factors.iter().try_fold(scales, |product, channels| {

@@ -107,6 +107,8 @@ impl OmegaMixer {
                     heads,
                     head_dim,
                     kv_heads: heads,
+                    forget_gate: false,
+                    selection: None,
                     value_dim,
                     window: Some(window),
                     rope_base: Some(1e4),

@@ -65,6 +65,7 @@ fn experts(config: &ExpertsConfig) -> Expressed<Value> {
 /// The settings of `config.json` that describe the network.
 fn translate(model: &ModelConfig) -> Expressed<serde_json::Map<String, Value>> {
     let ffn = model.ffn.ok_or("there are no feed-forward layers")?;
+    without([(model.rosa.iter().any(Option::is_some), "it has ROSA")])?;
     let (mut parts, mut layer_types) = (Vec::new(), Vec::new());
     for (layer, mixer) in model.layers.iter().enumerate() {
         let (kind, part) = match mixer {

@@ -40,6 +40,15 @@ const OPTIONS: &[&str] = &[
     "mixers: {m: {type: lola, window: 2, heads: 4, kv_heads: 2, value_dim: 9, feature_dim: 5, rope: false}}",
     "mixers: {m: {type: lola, window: 4, cache: 3}}",
     "mixers: {m: {type: lola, window: 7, cache: 20, evict: 6, heads: 2, kv_heads: 1, feature_dim: 4}}",
+    "mixers: {m: {type: fox, window: 9, heads: 4, kv_heads: 2, value_dim: 5, rope: true}}",
+    "mixers: {m: {type: path, forget_gate: true, heads: 4, kv_heads: 2, value_dim: 5, conv_size: 1}}",
+    "mixers: {m: {type: rsa, query_read: true, levels: 3, slots: 5, chunk: 9, heads: 1, value_dim: 7}}",
+    "mixers: {m: {type: base_conv, filter_size: 90}}",
+    "mixers: {m: {type: attention, select: programmatic}}",
+    "mixers: {m: {type: attention, select: random, select_share: 0.5}}",
+    "mixers: {m: {type: attention, select: learned, select_share: 0.4}}",
+    "mixers: {m: {type: attention, window: 3, rosa: {bits: 2}}}",
+    "mixers: {m: {type: linear}}, rosa: {fusion: pre}",
 ];
 
 struct Subject {
@@ -84,8 +93,9 @@ impl Subject {
         config.norm_eps = tolerance(runtime, 1e-5, 1e-2);
         // Rounding to bf16 in one layer would flip some of the next one's discrete choices, or be magnified
         // up to sevenfold by its Newton-Schulz steps.
-        let chooses =
-            options.split([' ', ',', ':', '}']).any(|word| ["mom", "cache", "newton_schulz"].contains(&word));
+        let chooses = options
+            .split([' ', ',', ':', '}'])
+            .any(|word| ["mom", "cache", "learned", "rosa", "newton_schulz"].contains(&word));
         if chooses && runtime.dtype == DType::BF16 {
             config.layers.truncate(1);
         }
@@ -139,6 +149,10 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
         Batch { ids: ids(1, 75), targets: ids(2, 75), segments: Segments::from_lengths([70, 0, 5]) };
     batch.targets[3] = UNSCORED;
     for_each_mixer(|Subject { name, network, weights }| {
+        // Rounding to bf16 flips signs, and ROSA then reads elsewhere. Its op has its own test in bf16.
+        if name.contains("rosa") && network.runtime.dtype == DType::BF16 {
+            return Ok(());
+        }
         let reference = Network::new(&network.config, &Runtime::reference());
         let exact: Vec<Tensor> = weights.iter().map(on_host).collect();
         let method = Method::whole(network, Purpose::Train);
@@ -166,6 +180,13 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
                 tolerance(&network.runtime, 1e-4, 0.1),
                 if idle { 1.0 } else { 0.0 },
             );
+            // The gradients that pass through ROSA's symbols are counterfactual, so no difference shows them.
+            let upstream = ["embed", "layers.0", "rosa.norm", "rosa.q", "rosa.k", "rosa.v"]
+                .iter()
+                .any(|part| spec.name.contains(part));
+            if name.contains("rosa") && upstream {
+                continue;
+            }
             let loss = |step: f64| -> Result<f64> {
                 let mut moved = exact.clone();
                 moved[index] = (&exact[index] + (&direction * step)?)?;

@@ -147,3 +147,41 @@ fn one_memory_with_all_tokens_and_huge_scores_stay_finite() -> Result<()> {
         lola.stays_finite(ids(1, 100)).map(drop)
     })
 }
+
+#[test]
+fn rosa_at_its_initial_weights_changes_no_output() -> Result<()> {
+    on_each_backend(|runtime| {
+        let [plain, post, pre] = ["", ", rosa: {fusion: post}", ", rosa: {fusion: pre}"].map(|rosa| {
+            let config = testing::config(
+                &format!("model: {{hidden_size: 24, pattern: [kda, attention]{rosa}}}"),
+                &[],
+            )?;
+            let network = Network::new(&config.model, runtime);
+            Subject { name: rosa.into(), weights: network.initialise(0)?, network }
+                .hidden(&[&ids(1, 70)], &mut [])
+                .map(|x| bits(&x))
+        });
+        let plain = plain?;
+        assert!(plain == post? && plain == pre?);
+        Ok(())
+    })
+}
+
+#[test]
+fn a_token_that_is_not_selected_gets_nothing_from_attention() -> Result<()> {
+    let runtime = &backends()[0];
+    for (rule, expected) in [("programmatic", 181..=181), ("random", 30..=70), ("learned", 30..=50)] {
+        let mut subject = Subject::new(
+            &format!(
+                "mixers: {{m: {{type: attention, select: {rule}}}, n: {{type: base_conv, filter_size: 1}}}}, pattern: [m, n]"
+            ),
+            runtime,
+        )?;
+        let with = subject.hidden(&[&ids(1, 200)], &mut [])?;
+        subject.set("0.self_attn.o_proj.weight", Tensor::zeros_like)?;
+        let changes = numbers(&(with - subject.hidden(&[&ids(1, 200)], &mut [])?)?.abs()?.sum(1)?);
+        let selected = changes.iter().filter(|&&change| change > 0.0).count();
+        assert!(expected.contains(&selected), "{rule} selected {selected} of 200");
+    }
+    Ok(())
+}

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::{Head, KEYS, QUERIES};
+use super::{Head, KEYS, QUERIES, gates};
 use crate::backend::cpu::matrix::{Mat, MatMut, Tile, copy, padded};
 use crate::backend::cpu::product::{Onto, product};
 use crate::backend::cpu::simd::Simd;
@@ -26,6 +26,14 @@ pub struct Given<'a> {
     pub keys: Range<usize>,
 }
 
+impl Given<'_> {
+    /// Rows of `k`, counted from the first that this task writes.
+    #[inline(always)]
+    fn local(&self, rows: Range<usize>) -> Range<usize> {
+        rows.start - self.keys.start..rows.end - self.keys.start
+    }
+}
+
 /// One thread's scratch.
 pub struct Scratch {
     /// The head's keys and values and their gradients, gathered because every block comes back to them.
@@ -41,6 +49,8 @@ pub struct Scratch {
     d_o_t: Tile,
     weights: Tile,
     d_scores: Tile,
+    /// For the gates' running sums.
+    d_sums: Vec<f64>,
 }
 
 impl Scratch {
@@ -57,6 +67,7 @@ impl Scratch {
             d_o_t: Tile::zeros(value_dim, QUERIES),
             weights: Tile::zeros(KEYS, QUERIES),
             d_scores: Tile::zeros(KEYS, QUERIES),
+            d_sums: vec![0.0; longest],
         }
     }
 
@@ -66,7 +77,8 @@ impl Scratch {
         copy(s, self.keys.rows_mut(all.clone()), head.x.k.rows(given.keys.clone()));
         copy(s, self.values.rows_mut(all.clone()), head.x.v.rows(given.keys.clone()));
         self.d_keys.rows_mut(all.clone()).fill(0.0);
-        self.d_values.rows_mut(all).fill(0.0);
+        self.d_values.rows_mut(all.clone()).fill(0.0);
+        self.d_sums[all].fill(0.0);
         let rows = &given.queries;
         for queries in steps(rows.clone(), QUERIES) {
             self.block(s, given, &queries);
@@ -78,6 +90,9 @@ impl Scratch {
         }
         copy(s, d.k, self.d_keys.all());
         copy(s, d.v, self.d_values.all());
+        if let Some(dg) = d.g {
+            gates::finish(&self.d_sums, given.local(head.op.keys[head.sequence].clone()), dg);
+        }
     }
 
     #[inline(always)]
@@ -96,7 +111,7 @@ impl Scratch {
         copy(s, self.d_o_t.corner_mut(value_dim, width), self.d_o.rows(0..count).t());
         self.d_queries_t.all_mut().fill(0.0);
         for keys in head.key_tiles(queries) {
-            let (rows, height) = (keys.start - given.keys.start..keys.end - given.keys.start, keys.len());
+            let (rows, height) = (given.local(keys.clone()), keys.len());
             let (k, v) = (
                 self.keys.rows(rows.clone()).cols(0..key_dim),
                 self.values.rows(rows.clone()).cols(0..value_dim),
@@ -115,6 +130,9 @@ impl Scratch {
                 }
             }
             let (p, ds) = (p.view(), ds.view());
+            if head.gates.is_some() {
+                gates::gather(s, &mut self.d_sums, ds, given.local(head.own(queries)), rows.clone());
+            }
             product(
                 s,
                 self.d_values.rows_mut(rows.clone()),

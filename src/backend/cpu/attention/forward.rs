@@ -102,6 +102,7 @@ pub fn one_by_one<S: Simd>(s: S, head: &Head, queries: Range<usize>, mut o: MatM
         let (mut scores, mut weights) = (vec![0.0; keys.len()], vec![0.0; keys.len()]);
         for (score, key) in scores.iter_mut().zip(keys.clone()) {
             *score = head.op.scale as f32 * s.dot(x.q.row(query), x.k.row(key));
+            *score += head.gates.map_or(0.0, |gates| gates.bias(head.op.own(head.sequence, query), key));
         }
         let (top, total) = shifted_exp(s, &scores, &mut weights);
         o.fill(0.0);

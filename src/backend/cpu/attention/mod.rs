@@ -6,12 +6,13 @@
 
 mod backward;
 mod forward;
+mod gates;
 
 use std::ops::Range;
 
 use candle_core::Tensor;
 
-use super::host::{Host, tensor, unwritten};
+use super::host::{Host, optional_tensor, tensor, unwritten};
 use super::matrix::{Mat, MatMut};
 use super::simd::{Simd, with_simd};
 use super::{Cpu, parallel, steps};
@@ -29,23 +30,36 @@ struct Head<'a> {
     op: &'a Attention,
     sequence: usize,
     x: AttentionInputs<Mat<'a>>,
+    gates: Option<&'a gates::Sums>,
+}
+
+/// The inputs, and each head's sums of gates if there are any.
+type Held<'a> = (AttentionInputs<Host<'a>>, Vec<gates::Sums>);
+
+fn hold<'a>(op: &Attention, inputs: &'a AttentionInputs) -> Result<Held<'a>> {
+    let (x, count) = (Attention::map(inputs, |_, x| Host::of(x))?, inputs.heads().count);
+    let sums =
+        x.g.iter()
+            .flat_map(|g| (0..count).map(|head| gates::Sums::new(op, g.matrix(count).head(head, 1))))
+            .collect();
+    Ok((x, sums))
 }
 
 impl<'a> Head<'a> {
-    fn new(
-        op: &'a Attention,
-        x: &'a AttentionInputs<Host>,
-        heads: Heads,
-        sequence: usize,
-        head: usize,
-    ) -> Self {
+    fn new(op: &'a Attention, (x, gates): &'a Held, heads: Heads, sequence: usize, head: usize) -> Self {
         let shared =
             |data: &'a Host, width| data.matrix(heads.key_heads() * width).head(head / heads.group, width);
         let q = x.q.matrix(heads.count * heads.key_dim).head(head, heads.key_dim);
         Self {
             op,
             sequence,
-            x: AttentionInputs { q, k: shared(&x.k, heads.key_dim), v: shared(&x.v, heads.value_dim) },
+            x: AttentionInputs {
+                q,
+                k: shared(&x.k, heads.key_dim),
+                v: shared(&x.v, heads.value_dim),
+                g: None,
+            },
+            gates: gates.get(head),
         }
     }
 
@@ -57,11 +71,20 @@ impl<'a> Head<'a> {
         steps(first.start..last.end, KEYS)
     }
 
-    /// Sets the scores that a query does not see to minus infinity.
+    /// The rows of `k` that belong to `queries`.
+    #[inline(always)]
+    fn own(&self, queries: &Range<usize>) -> Range<usize> {
+        self.op.own(self.sequence, queries.start)..self.op.own(self.sequence, queries.end - 1) + 1
+    }
+
+    /// Applies the gates, and sets the scores that a query does not see to minus infinity.
     #[inline(always)]
     fn mask<S: Simd>(&self, s: S, mut scores: MatMut, queries: &Range<usize>, keys: &Range<usize>) {
         let (first, last) =
             (self.op.visible(self.sequence, queries.start), self.op.visible(self.sequence, queries.end - 1));
+        if let Some(gates) = self.gates {
+            gates.add_to(s, scores.reborrow(), self.own(queries), keys.clone());
+        }
         if last.start <= keys.start && keys.end <= first.end {
             return;
         }
@@ -98,8 +121,7 @@ fn pieces(op: &Attention, heads: usize) -> Vec<Range<usize>> {
 
 impl Kernel<Attention> for Cpu {
     fn forward(&self, op: &Attention, inputs: &AttentionInputs, _: Pass) -> Result<Forward> {
-        let (x, heads, tokens) =
-            (Attention::map(inputs, |_, x| Host::of(x))?, inputs.heads(), op.queries.tokens());
+        let (x, heads, tokens) = (hold(op, inputs)?, inputs.heads(), op.queries.tokens());
         let blocks: Vec<(usize, Range<usize>)> = op
             .queries
             .iter()
@@ -147,8 +169,7 @@ impl Kernel<Attention> for Cpu {
         saved: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<AttentionInputs> {
-        let (x, heads, key_rows) =
-            (Attention::map(inputs, |_, x| Host::of(x))?, inputs.heads(), inputs.k.dim(0)?);
+        let (x, heads, key_rows) = (hold(op, inputs)?, inputs.heads(), inputs.k.dim(0)?);
         let (o, log_sums, d_o) = (Host::of(&saved[0])?, Host::of(&saved[1])?, Host::of(&upstream[0])?);
         let (Heads { count, group, key_dim, value_dim }, d_log_sums) =
             (heads, upstream.get(1).map(Host::of).transpose()?);
@@ -158,9 +179,9 @@ impl Kernel<Attention> for Cpu {
         let pieces = pieces(op, count);
         let parts = pieces.len() / op.queries.count().max(1);
         let (mut dq, mut dk, mut dv) = (
-            unwritten(x.q.len()),
-            unwritten(x.k.len() * group * parts),
-            unwritten(x.v.len() * group * parts),
+            unwritten(inputs.q.elem_count()),
+            unwritten(inputs.k.elem_count() * group * parts),
+            unwritten(inputs.v.elem_count() * group * parts),
         );
         let starts = op.keys.iter().skip(1).map(|keys| keys.start);
         let bounds: Vec<usize> = std::iter::once(0).chain(starts).chain([key_rows]).collect();
@@ -170,12 +191,15 @@ impl Kernel<Attention> for Cpu {
         };
         let dq_shares =
             MatMut::new(&mut dq, count * key_dim).grid(pieces.iter().map(Range::len), &vec![key_dim; count]);
+        let mut dg = inputs.g.as_ref().map(|g| unwritten(g.elem_count() * parts));
+        let mut dg_shares = dg.as_deref_mut().map_or(Vec::new(), |dg| share(dg, 1)).into_iter();
         let shares = dq_shares.into_iter().zip(share(&mut dk, key_dim)).zip(share(&mut dv, value_dim));
+        let shares = shares.map(move |((q, k), v)| AttentionInputs { q, k, v, g: dg_shares.next() });
         let longest = owned.iter().copied().max().unwrap_or(0);
         parallel::for_each_with(
             shares.enumerate(),
             || backward::Scratch::new(heads, longest),
-            |scratch, (index, ((q, k), v))| {
+            |scratch, (index, d)| {
                 let (sequence, head) = (index / count / parts, index % count);
                 let given = backward::Given {
                     head: Head::new(op, &x, heads, sequence, head),
@@ -186,13 +210,14 @@ impl Kernel<Attention> for Cpu {
                     queries: pieces[index / count].clone(),
                     keys: bounds[sequence]..bounds[sequence + 1],
                 };
-                with_simd!(self.isa, |s| scratch.run(s, &given, AttentionInputs { q, k, v }));
+                with_simd!(self.isa, |s| scratch.run(s, &given, d));
             },
         );
         Ok(AttentionInputs {
             q: tensor(dq, inputs.q.shape())?,
             k: tensor(self.sum_parts(dk, group * parts, key_dim), inputs.k.shape())?,
             v: tensor(self.sum_parts(dv, group * parts, value_dim), inputs.v.shape())?,
+            g: optional_tensor(dg.map(|dg| self.sum_parts(dg, parts, 1)), &inputs.g)?,
         })
     }
 }

@@ -1,0 +1,17 @@
+# PaTH attention with a forget gate.
+#   chunkwise train configs/path.yaml --set data.files=corpus.txt
+model:
+  hidden_size: 128
+  num_layers: 4
+  pattern: [path]
+  mixers:
+    path: {forget_gate: true}
+data:
+  type: text
+  seq_len: 256
+train:
+  steps: 300
+  batch_size: 8
+  optimizer: {type: adamw, lr: 2e-3}
+  schedule: {type: cosine, warmup_steps: 30}
+  checkpoint_every: 100

@@ -1,0 +1,98 @@
+//! Zoology's selective attention (Arora et al., 2023): each token's output is multiplied by `f`, which is mostly zero.
+//! docs/attention.md gives the three rules. None looks ahead.
+
+use std::collections::HashSet;
+
+use rand::Rng;
+
+use super::routing::on_host;
+use super::{Call, Declare, Init, Purpose, Stream, Weight};
+use crate::config::Selection;
+use crate::error::require;
+use crate::ops::{self, Activation, Value};
+use crate::{Result, random};
+
+pub struct Selector {
+    kind: Selection,
+    share: f64,
+    scorer: Option<Weight>,
+}
+
+/// Of one sequence so far.
+#[derive(Clone, Default)]
+pub struct Seen {
+    ids: HashSet<u32>,
+    tokens: u64,
+    selected: u64,
+}
+
+impl Selector {
+    pub fn new(kind: Selection, share: f64, stream: Stream, declare: &mut Declare) -> Self {
+        Self {
+            kind,
+            share,
+            scorer: (kind == Selection::Learned)
+                .then(|| declare.tensor("select.weight", &[1, stream.width], Init::Normal)),
+        }
+    }
+
+    fn selects(&self, seen: &mut Seen, id: u32, score: f64) -> bool {
+        seen.tokens += 1;
+        let selected = match self.kind {
+            Selection::Programmatic => !seen.ids.insert(id),
+            Selection::Random => random::stream(id.into(), "selection", seen.tokens).random_bool(self.share),
+            Selection::Learned => {
+                score > self.share && (seen.selected as f64) < self.share * seen.tokens as f64
+            }
+        };
+        seen.selected += u64::from(selected);
+        selected
+    }
+
+    /// `o`, the attention's output for `x`, times `f`.
+    pub fn apply(
+        &self,
+        call: &mut Call,
+        x: &Value,
+        o: Value,
+        cache: Option<&mut Vec<Seen>>,
+    ) -> Result<Value> {
+        let (mut fresh, tokens) = (Vec::new(), call.ids.len());
+        let seen = cache.unwrap_or(&mut fresh);
+        require!(
+            seen.is_empty() || seen.len() == call.segments.count(),
+            "the cache has another number of sequences"
+        );
+        seen.resize(call.segments.count(), Seen::default());
+        let score =
+            |scorer| ops::activate(Activation::Sigmoid, 1.0, ops::linear(&ops::widen(x)?, &call.w[scorer])?);
+        let scores = self.scorer.map(score).transpose()?;
+        let (known, mut selected) = (
+            scores
+                .as_ref()
+                .map_or(Ok(vec![1.0; tokens]), |scores| on_host(scores).map(|rows| rows.concat()))?,
+            Vec::new(),
+        );
+        for (rows, seen) in call.segments.iter().zip(seen) {
+            selected.extend(rows.map(|row| f64::from(self.selects(seen, call.ids[row], known[row]))));
+        }
+        let mut f = Value::from(ops::constant_of(selected, (tokens, 1), o.detached())?);
+        if let Some(scores) = scores {
+            if call.purpose == Purpose::Train {
+                // The mean score of a sequence is pressed down while it is above the share.
+                let (share, over) = (self.share, |rows: std::ops::Range<usize>| {
+                    vec![
+                        f64::from(known[rows.clone()].iter().sum::<f64>() > self.share * rows.len() as f64);
+                        rows.len()
+                    ]
+                });
+                let pressed = ops::constant(call.segments.iter().flat_map(over).collect(), &scores)?;
+                call.losses.extend(ops::compose([&scores, &pressed], move |[scores, pressed]| {
+                    Ok([((scores - share)? * pressed)?.mean_all()?])
+                })?);
+            }
+            [f] = ops::compose([&scores, &f], |[scores, f]| Ok([(scores * f)?]))?;
+        }
+        ops::combine(o, f, (0..tokens as u32).collect())
+    }
+}
