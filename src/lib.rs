@@ -2,7 +2,7 @@
 //!
 //! A [`Config`] describes a model, its data and its training. A [`Trainer`] runs it, and a [`Model`]
 //! is loaded from the result to be scored or sampled. A [`Sweep`] trains a grid of configs, a [`Report`]
-//! compares the results, and [`kernel`] runs the sequence ops on their own.
+//! compares the results, a [`Baseline`] says what counting achieves, and [`kernel`] runs the sequence ops on their own.
 //!
 //! ```no_run
 //! use std::ops::ControlFlow;
@@ -20,6 +20,7 @@
 //! The work runs on rayon's current thread pool. docs/architecture.md maps the inside.
 
 mod backend;
+mod baselines;
 mod config;
 mod data;
 mod error;
@@ -38,6 +39,7 @@ mod sweep;
 mod testing;
 mod train;
 
+pub use baselines::{Baseline, BaselineData, Mixture};
 pub use config::Config;
 pub use data::{Preparation, Prepared, Stream};
 pub use error::{Error, Result};

@@ -24,6 +24,12 @@ grid:
     omega: {model.pattern: [omega]}
     lola: {model.pattern: [lola]}
     attention: {model.pattern: [attention]}
+    fox: {model.pattern: [fox]}
+    path: {model.pattern: [path]}
+    rsa: {model.pattern: [rsa]}
+    base_conv: {model.pattern: [base_conv, long], model.mixers.long: {type: base_conv, filter_size: 32}}
+    selective: {model.pattern: [base_conv, attention], model.mixers.attention.select: programmatic}
+    rosa: {model.pattern: [attention], model.mixers.attention: {window: 4, rosa: {}}}
     hybrid: {model.pattern: [kda, kda, kda, mla], model.num_layers: 4}
   model.hidden_size: [16, 32]
 seeds: [0, 1]

@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use chunkwise::{Evaluation, Model};
+use chunkwise::{Evaluation, Mixture, Model};
 
-use super::{Context, Failure, Overrides};
+use super::{Context, Failure, Overrides, baseline};
 
 /// Score a model: on its own validation data, a text, or another config's data
 #[derive(clap::Args)]
@@ -23,6 +23,9 @@ pub struct Eval {
     /// The length of examples or windows, which may exceed that of training; short for --set data.seq_len=T
     #[arg(long, value_name = "T")]
     seq_len: Option<usize>,
+    /// Also score a count-based baseline, and its mixture with the model; --set mix.order=5 fixes a parameter
+    #[arg(long, value_name = "KIND", conflicts_with = "test")]
+    mix: Option<String>,
     #[command(flatten)]
     overrides: Overrides,
 }
@@ -30,10 +33,17 @@ pub struct Eval {
 impl Eval {
     pub fn run(mut self, context: &Context) -> Result<(), Failure> {
         self.overrides.set.extend(self.seq_len.map(|length| format!("data.seq_len={length}")));
+        let settings =
+            self.overrides.set.extract_if(.., |setting| self.mix.is_some() && setting.starts_with("mix."));
+        let settings: Vec<String> = settings.map(|setting| setting["mix.".len()..].to_owned()).collect();
         let model = match &self.task {
             Some(task) => Model::load_for_task(&self.model, task, &self.overrides.set, &context.runtime)?,
             None => Model::load(&self.model, &self.overrides.set, &context.runtime)?,
         };
+        if let Some(kind) = &self.mix {
+            let mixture = model.mix(kind, &settings, self.text.as_deref())?;
+            return context.report(&mixture, mixture_in_words(&mixture));
+        }
         let result = match &self.text {
             Some(text) => model.evaluate_text(text)?,
             None if self.test => model.test()?,
@@ -41,6 +51,23 @@ impl Eval {
         };
         context.report(&result, in_words(&result))
     }
+}
+
+fn mixture_in_words(mixture: &Mixture) -> String {
+    let (model, [first, second]) = (&mixture.model, mixture.baseline_weights);
+    let line = |(name, loss): (String, f64)| {
+        let bits = model.bits_per_byte.map(|bits| format!(", {:.4} bits per byte", bits * loss / model.loss));
+        format!("loss {loss:.4}{}: {name}", bits.unwrap_or_default())
+    };
+    let lines = [
+        (format!("the model, on {} tokens", model.tokens), model.loss),
+        (baseline::described(&mixture.baseline, &mixture.baseline_parameters), mixture.baseline_loss),
+        (
+            format!("their mixture, with weights of {first:.2} and {second:.2} for the baseline"),
+            mixture.mixed_loss,
+        ),
+    ];
+    lines.map(line).join("\n")
 }
 
 pub fn in_words(result: &Evaluation) -> String {

@@ -1,6 +1,7 @@
 //! Parsing and printing, with a file for each command. Results go to standard output, and all else to
 //! standard error.
 
+mod baseline;
 mod eval;
 mod export;
 mod generate;
@@ -45,6 +46,7 @@ enum Command {
     Report(report::Report),
     Prepare(prepare::Prepare),
     Export(export::Export),
+    Baseline(baseline::Baseline),
     #[command(subcommand)]
     Kernel(kernel::Kernel),
 }
@@ -126,11 +128,14 @@ fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
     let team = if matches!(command, Command::Train(_)) { Team::join()? } else { Team::default() };
     let runtime = match &command {
         // These compute nothing on a device.
-        Command::Export(_) | Command::Init(_) | Command::Prepare(_) => Runtime::new("cpu", "f32")?,
+        Command::Baseline(_) | Command::Export(_) | Command::Init(_) | Command::Prepare(_) => {
+            Runtime::new("cpu", "f32")?
+        }
         _ => team.runtime(&common.device, &common.dtype)?,
     };
     let context = Context { runtime, json: common.json };
     match command {
+        Command::Baseline(baseline) => baseline.run(&context),
         Command::Init(init) => init.run(&context),
         Command::Export(export) => export.run(&context, &common.dtype),
         Command::Train(train) => train.run(&context, team),

@@ -7,7 +7,7 @@ use super::{Context, Failure};
 /// Compare runs, sweeps or kernel benchmarks: tables, CSV files, plots and one HTML page
 #[derive(clap::Args)]
 pub struct Report {
-    /// Runs, sweeps, files from `kernel bench --json`, or directories of those
+    /// Runs, sweeps, files from `kernel bench --json` or `baseline --json`, or directories of those
     #[arg(required = true, value_name = "DIR")]
     inputs: Vec<PathBuf>,
     /// Where to write [default: report, within the directory if there is only one]

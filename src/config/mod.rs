@@ -3,6 +3,7 @@
 //! A [`Document`] is the untyped YAML with `--set` applied. A [`Table`] reads typed values out of it.
 //! The other modules each hold one section's types, beside the function that reads them.
 
+mod baseline;
 mod data;
 mod document;
 mod mixers;
@@ -19,6 +20,7 @@ use std::path::Path;
 use serde_json::Value;
 
 use crate::{Error, Result};
+pub use baseline::{Parameter, read_parameters};
 pub use data::{
     CorpusConfig, DataConfig, Encoding, Reading, Setting, Source, Storage, Task, TaskConfig, Unit,
 };

@@ -17,7 +17,7 @@ use crate::files::Tokenizer;
 use crate::model::Batch;
 use crate::ops::{Segments, UNSCORED};
 pub use corpus::Corpus;
-pub use prepare::{Preparation, Prepared};
+pub use prepare::{Preparation, Prepared, sizes, tokenise};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Example {

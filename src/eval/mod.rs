@@ -145,12 +145,12 @@ impl Model {
         Ok(Evaluation { slices, ..self.summarise(total)? })
     }
 
-    fn summarise(&self, score: Score) -> Result<Evaluation> {
+    pub(crate) fn summarise(&self, score: Score) -> Result<Evaluation> {
         let bytewise = self.config.data.storage().is_some() && self.tokenizer.is_bytes();
         Evaluation::new(score, bytewise.then_some(score.tokens))
     }
 
-    fn score(
+    pub(crate) fn score(
         &self,
         seq_len: usize,
         examples: Examples,

@@ -3,12 +3,14 @@
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
+use candle_core::Tensor;
+
 use super::{Evaluation, Part};
 use crate::Result;
 use crate::config::{Reading, Storage};
 use crate::data::{self, Corpus};
 use crate::error::require;
-use crate::model::Model;
+use crate::model::{Batch, Model};
 use crate::ops::Score;
 
 /// Zoology takes a pair that is more frequent than this in training to be memorised, and not recalled.
@@ -24,6 +26,15 @@ impl Model {
     /// # Errors
     /// If the file cannot be read or has fewer than two tokens, or the model has no text tokenizer.
     pub fn evaluate_text(&self, path: &Path) -> Result<Evaluation> {
+        self.inspect_text(path, |_, _| Ok(()))
+    }
+
+    /// The same, showing `inspect` each batch with its losses and hits.
+    pub(crate) fn inspect_text(
+        &self,
+        path: &Path,
+        mut inspect: impl FnMut(&Batch, &Tensor) -> Result<()>,
+    ) -> Result<Evaluation> {
         let reading = match self.config.data.storage() {
             Some(Storage::Text { reading, .. }) => reading.clone(),
             _ => Reading::default(),
@@ -37,6 +48,7 @@ impl Model {
         let (mut by_position, mut repeated, mut other) =
             (vec![Score::default(); range_of(seq_len) + 1], HashMap::<Pair, Score>::new(), Score::default());
         let total = self.score(seq_len, corpus.windows(0..count, seq_len, usize::MAX), |batch, rows| {
+            inspect(batch, rows)?;
             let rows = rows.to_vec2::<f32>()?;
             for window in batch.segments.iter() {
                 let mut seen = HashSet::new();

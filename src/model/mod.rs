@@ -80,6 +80,16 @@ pub fn parts_of(path: &Path) -> Result<(PathBuf, Tokenizer)> {
     describe(path).map(|(folder, _, tokenizer)| (weight_file::locate(&folder), tokenizer))
 }
 
+/// The config and the tokenizer of any of those, or of a config file.
+pub fn config_of(path: &Path) -> Result<(Config, Tokenizer)> {
+    if path.is_file() {
+        let config = Config::load(path, &[])?;
+        return config.data.tokenizer().map(|tokenizer| (config, tokenizer));
+    }
+    let (_, document, tokenizer) = describe(path)?;
+    Ok((Config::resolve(&document)?, tokenizer))
+}
+
 /// The folder that holds the weights, and the config and tokenizer that go with them.
 fn describe(path: &Path) -> Result<(PathBuf, Document, Tokenizer)> {
     let shown = path.display();

@@ -39,7 +39,7 @@ pub struct Report {
 }
 
 impl Report {
-    /// Each of `paths` is a run or a sweep, a file of what `kernel bench --json` printed, or a directory of those.
+    /// Each of `paths` is a run or a sweep, a file of what `kernel bench --json` or `baseline --json` printed, or a directory of those.
     ///
     /// # Errors
     /// If one is none of these, or is damaged.
@@ -59,7 +59,7 @@ impl Report {
             if !found.add(path)?
                 && !inside.iter().try_fold(false, |any, path| found.add(path).map(|added| any | added))?
             {
-                refuse!("{} is no run, sweep or kernel benchmark, and holds none", path.display());
+                refuse!("{} is no run, sweep, baseline or kernel benchmark, and holds none", path.display());
             }
         }
         let mut sections = Vec::new();
@@ -67,7 +67,8 @@ impl Report {
             let stem = if found.sweeps.len() > 1 { format!("sweep-{number}") } else { "sweep".into() };
             sections.push(sweeps::section(path, stem)?);
         }
-        sections.extend((!found.runs.is_empty()).then(|| runs::section(&found.runs)).transpose()?);
+        let any = !found.runs.is_empty() || !found.baselines.is_empty();
+        sections.extend(any.then(|| runs::section(&found.runs, &found.baselines)).transpose()?);
         sections.extend((!found.kernels.is_empty()).then(|| kernels::section(&found.kernels)));
         Ok(Self { sections })
     }
@@ -130,6 +131,7 @@ impl std::fmt::Display for Report {
 struct Found {
     runs: Vec<PathBuf>,
     sweeps: Vec<PathBuf>,
+    baselines: Vec<runs::Baseline>,
     /// Each measurement, with the name of its file.
     kernels: Vec<(String, Value)>,
 }
@@ -143,6 +145,10 @@ impl Found {
             self.runs.push(path.to_owned());
         } else if path.is_file() {
             let json: Value = files::read_results(path)?;
+            if let Ok(baseline) = serde::Deserialize::deserialize(&json) {
+                self.baselines.push(baseline);
+                return Ok(true);
+            }
             let all = json["results"].as_array().map_or(std::slice::from_ref(&json), Vec::as_slice);
             if !all.iter().all(|one| one["rule"].is_string() && one["seq_len"].is_u64()) {
                 return Ok(false);

@@ -20,6 +20,27 @@ pub struct Line {
     val_accuracy: Option<f64>,
 }
 
+/// What `baseline --json` printed.
+#[derive(Deserialize)]
+pub struct Baseline {
+    kind: String,
+    loss: f64,
+    accuracy: f64,
+    training_tokens: f64,
+}
+
+impl Baseline {
+    /// As a run that has these results from its start to step `last`.
+    fn log(&self, last: usize) -> (String, Vec<Line>) {
+        let (tokens, val_loss, val_accuracy) =
+            (Some(self.training_tokens), Some(self.loss), Some(self.accuracy));
+        (
+            self.kind.clone(),
+            [0, last].map(|step| Line { step, tokens, train_loss: None, val_loss, val_accuracy }).into(),
+        )
+    }
+}
+
 /// The log of a run. A last line that is still being written is left out.
 pub fn read(run: &Path) -> Result<Vec<Line>> {
     let (path, mut lines, mut text) = (run.join(METRICS), Vec::new(), Vec::new());
@@ -50,12 +71,12 @@ pub fn curves(logs: &[(String, Vec<Line>)], context: &str) -> [Plot; 3] {
     ]
 }
 
-pub fn section(runs: &[PathBuf]) -> Result<Section> {
+pub fn section(runs: &[PathBuf], baselines: &[Baseline]) -> Result<Section> {
     let name = |run: &PathBuf| match runs.iter().filter(|other| name_of(other) == name_of(run)).count() {
         1 => name_of(run),
         _ => run.to_string_lossy().into(),
     };
-    let logs = runs.iter().map(|run| Ok((name(run), read(run)?))).collect::<Result<Vec<_>>>()?;
+    let mut logs = runs.iter().map(|run| Ok((name(run), read(run)?))).collect::<Result<Vec<_>>>()?;
     let row = |(name, log): &(String, Vec<Line>)| {
         let latest = |measure: fn(&Line) -> Option<f64>| log.iter().rev().find_map(measure);
         let entries = [
@@ -68,10 +89,11 @@ pub fn section(runs: &[PathBuf]) -> Result<Section> {
         ];
         entries.map(|(name, entry)| (name.to_owned(), entry)).into()
     };
-    Ok(Section {
-        title: "Runs".into(),
-        stem: "runs".into(),
-        table: Table::new(logs.iter().map(row).collect()),
-        plots: curves(&logs, "").into(),
-    })
+    let table = Table::new(
+        logs.iter().map(row).chain(baselines.iter().map(|baseline| row(&baseline.log(0)))).collect(),
+    );
+    let last = logs.iter().filter_map(|(_, log)| log.last()).map(|line| line.step).max().unwrap_or(1);
+    logs.extend(baselines.iter().map(|baseline| baseline.log(last)));
+    logs[runs.len()..].iter_mut().flat_map(|(_, log)| log).for_each(|line| line.train_loss = line.val_loss);
+    Ok(Section { title: "Runs".into(), stem: "runs".into(), table, plots: curves(&logs, "").into() })
 }

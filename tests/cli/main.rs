@@ -1,5 +1,6 @@
 //! Drives the real binary, as a user would.
 
+mod baselines;
 mod corpora;
 #[cfg(feature = "cuda")]
 mod cuda;

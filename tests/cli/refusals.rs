@@ -158,7 +158,7 @@ fn a_kernel_case_that_does_not_fit_its_rule_is_refused() {
         ("kda", "beta", None, "needs beta"),
         ("gla", "unused", None, "takes no beta"),
         ("gated_delta", "unused", None, "g is"),
-        ("fox", "unused", None, "no rule `fox`"),
+        ("mamba", "unused", None, "no rule `mamba`"),
         ("kda", "gate", cut("g", 0), "takes no tensor `gate`"),
         ("kda", "k", cut("k", 3), "k is"),
         ("kda", "v", cut("v", 1), "v is"),

@@ -1,11 +1,13 @@
-//! Picking rows by id, and adding them up again.
+//! Cutting and joining tensors, picking rows by id, and adding them up again.
+
+use std::ops::Range;
 
 use candle_core::{DType, Tensor};
 
 use super::Cpu;
 use super::host::{Host, tensor, unwritten};
 use super::matrix::Mat;
-use super::parallel::{self, block_rows};
+use super::parallel::{self, BLOCK, block_rows};
 use super::simd::{Simd, with_simd};
 use crate::Result;
 use crate::backend::{Combine, CombineInputs, Forward, Kernel, Layout, Pass};
@@ -36,7 +38,61 @@ impl Cpu {
     }
 }
 
+/// Joins the given columns of each part, where each is a matrix of `height` rows.
+fn side_by_side(parts: &[(&Tensor, Range<usize>)], height: usize, shape: Vec<usize>) -> Result<Tensor> {
+    let held = parts.iter().map(|(part, _)| Host::of(part)).collect::<Result<Vec<_>>>()?;
+    let mut y = unwritten(shape.iter().product());
+    let (mut rest, mut tasks, width) =
+        (&mut y[..], Vec::new(), shape.iter().product::<usize>() / height.max(1));
+    if height == 1 {
+        for (from, (_, cols)) in held.iter().zip(parts) {
+            let own;
+            (own, rest) = rest.split_at_mut(cols.len());
+            tasks.extend(own.chunks_mut(4 * BLOCK).zip(from[cols.clone()].chunks(4 * BLOCK)));
+        }
+        parallel::for_each(tasks.into_iter(), |(to, from)| to.copy_from_slice(from));
+    } else {
+        parallel::for_each(
+            rest.chunks_mut((block_rows(width.max(1)) * width).max(1)).enumerate(),
+            |(block, mut y)| {
+                for row in (block * block_rows(width)..).take(y.len() / width) {
+                    for (from, (_, cols)) in held.iter().zip(parts) {
+                        let own;
+                        (own, y) = y.split_at_mut(cols.len());
+                        own.copy_from_slice(&from[row * (from.len() / height)..][cols.clone()]);
+                    }
+                }
+            },
+        );
+    }
+    tensor(y, shape)
+}
+
 impl Layout for Cpu {
+    fn narrow(&self, x: &Tensor, axis: usize, start: usize, len: usize) -> Result<Tensor> {
+        let part = x.narrow(axis, start, len)?;
+        if part.is_contiguous() {
+            return Ok(part);
+        }
+        let (height, inner) =
+            (x.dims()[..axis].iter().product(), x.dims()[axis + 1..].iter().product::<usize>());
+        side_by_side(&[(x, start * inner..(start + len) * inner)], height, part.dims().to_vec())
+    }
+
+    fn concat(&self, parts: &[Tensor], axis: usize) -> Result<Tensor> {
+        if let [only] = parts {
+            return Ok(only.clone());
+        }
+        let (mut shape, height) =
+            (parts[0].dims().to_vec(), parts[0].dims()[..axis].iter().product::<usize>());
+        shape[axis] = parts.iter().map(|part| part.dims()[axis]).sum();
+        side_by_side(
+            &Vec::from_iter(parts.iter().map(|part| (part, 0..part.elem_count() / height.max(1)))),
+            height,
+            shape,
+        )
+    }
+
     fn gather(&self, table: &Tensor, ids: &[u32], _: DType) -> Result<Tensor> {
         self.weighted_rows(Host::of(table)?.matrix(table.dim(1)?), ids.len(), |row| {
             [(1.0, ids[row])].into_iter()

@@ -28,9 +28,9 @@ const STRIP: usize = 48;
 const SHARE: usize = 1 << 19;
 /// Reading an element of `b` from memory takes about as long as this many.
 const READ: usize = 16;
-/// With up to this many rows, as in decoding, `b` is read where it lies, and so many of its rows at a time.
+/// With up to this many rows, as in decoding, `b` is read where it lies, in so many streams.
 const FEW_ROWS: usize = 4;
-const STREAMS: usize = 8;
+const STREAMS: usize = 4;
 
 /// Room for the operands that one thread is working on.
 struct Packed {
@@ -52,6 +52,9 @@ thread_local! {
 
 pub fn matmul(cpu: &Cpu, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>) -> Result<Tensor> {
     let few = matrices(&terms[0].0).1[0] <= FEW_ROWS;
+    if few {
+        parallel::stay_awake();
+    }
     in_blocks(terms, addend, |c, onto, a, b| {
         if few && !a.is_transposed() {
             with_simd!(cpu.isa, |s| few_rows(s, c, onto, a, b));
@@ -176,6 +179,14 @@ fn blocked<S: Simd, A: Arithmetic<S>>(
     onto: Onto,
     [a, b]: [Mat; 2],
 ) {
+    // A small `b` that lies the right way stays in the cache as it is.
+    if A::TERMS == 1
+        && !b.is_transposed()
+        && b.height() <= DEPTH.min(DEPTH * PANEL / b.strides()[0])
+        && (!a.is_transposed() || a.height() <= 2 * PANEL)
+    {
+        return product(s, c, onto, a, b);
+    }
     let (Packed { a: packed_a, b: packed_b, stages: [stage_a, stage_b], ahead }, step) =
         (packed, DEPTH * A::TERMS);
     let after = |range: &Range<usize>, step: usize, end: usize| range.end..end.min(range.end + step);
@@ -237,9 +248,12 @@ fn few_rows<S: Simd>(s: S, mut c: MatMut, onto: Onto, a: Mat, b: Mat) {
     if !b.is_transposed() {
         return product(s, c, onto, a, b);
     }
-    for cols in steps(0..b.width(), STREAMS) {
+    // Each stream runs through its own stretch of memory, which is what the processor's prefetcher follows best.
+    let stretch = b.width().div_ceil(STREAMS);
+    for first in 0..stretch {
+        let cols = (first..b.width()).step_by(stretch);
         let columns: [&[f32]; STREAMS] =
-            std::array::from_fn(|i| b.t().row((cols.start + i).min(cols.end - 1)));
+            std::array::from_fn(|i| b.t().row((first + i * stretch).min(b.width() - 1)));
         for row in 0..a.height() {
             let mut sums = [s.splat(0.0); STREAMS];
             for at in s.offsets(a.width()) {

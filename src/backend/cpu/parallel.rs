@@ -3,7 +3,9 @@
 //! Results must not depend on the thread count. So tasks write disjoint outputs, and wherever they
 //! feed a sum, the shapes alone decide how the work is cut and in which order the parts are added.
 
+use std::cell::Cell;
 use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 use rayon::prelude::*;
 
@@ -36,6 +38,24 @@ pub fn for_each_with<T, W>(
         }
     };
     if threads <= 1 { drain(0) } else { (0..threads).into_par_iter().for_each(drain) }
+}
+
+/// Keeps some other threads looking for work for a moment. To wake one takes longer than a task of decoding does.
+pub fn stay_awake() {
+    const MOMENT: Duration = Duration::from_millis(2);
+    const MOST: usize = 8;
+    thread_local!(static UNTIL: Cell<Option<Instant>> = const { Cell::new(None) });
+    let (now, caller) = (Instant::now(), rayon::current_thread_index());
+    if rayon::current_num_threads() > 1 && UNTIL.get().is_none_or(|until| now > until) {
+        UNTIL.set(Some(now + MOMENT));
+        rayon::spawn_broadcast(move |thread| {
+            while Some(thread.index()) != caller && thread.index() < MOST && now.elapsed() < MOMENT {
+                if rayon::yield_now() == Some(rayon::Yield::Idle) {
+                    std::hint::spin_loop();
+                }
+            }
+        });
+    }
 }
 
 /// Cuts an output that may be absent into blocks, for zipping with those that are not.

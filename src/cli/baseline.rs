@@ -1,0 +1,56 @@
+//! `chunkwise baseline`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use chunkwise::BaselineData;
+
+use super::{Context, Failure, eval};
+
+/// Fit a count-based model, and score it as `eval` would
+#[derive(clap::Args)]
+pub struct Baseline {
+    /// additive, jelinek_mercer, katz, witten_bell, absolute, kneser_ney, modified_kneser_ney, pitman_yor, snm, ppm, ctw,
+    /// binary_ctw, pst, lz78 or lz_ms
+    kind: String,
+    /// The file to fit to
+    #[arg(long, value_name = "FILE", requires = "test", required_unless_present = "data")]
+    train: Option<PathBuf>,
+    /// The file to score
+    #[arg(long, value_name = "FILE", requires = "train")]
+    test: Option<PathBuf>,
+    /// `bytes`, `words` for sentences with a line each, or a tokenizer.json
+    #[arg(long, value_name = "NAME", default_value = "bytes", conflicts_with = "data")]
+    tokenizer: PathBuf,
+    /// Take the tokenizer, the training part and the validation windows of a run or a config
+    #[arg(long, value_name = "RUN", conflicts_with = "train")]
+    data: Option<PathBuf>,
+    /// Write a back-off model to this ARPA file
+    #[arg(long, value_name = "FILE")]
+    arpa: Option<PathBuf>,
+    /// Fix a parameter that would be tuned, as in --set order=5
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    set: Vec<String>,
+}
+
+impl Baseline {
+    pub fn run(self, context: &Context) -> Result<(), Failure> {
+        let files = [self.train, self.test].map(Option::unwrap_or_default);
+        let data = match (self.data, self.tokenizer.to_str()) {
+            (Some(run), _) => BaselineData::Run(run),
+            (None, Some("bytes")) => BaselineData::Bytes(files),
+            (None, Some("words")) => BaselineData::Words(files),
+            (None, _) => BaselineData::Tokens(files, self.tokenizer),
+        };
+        let result = chunkwise::Baseline::run(&self.kind, &self.set, &data, self.arpa.as_deref())?;
+        let (name, bits) = (described(&result.kind, &result.parameters), result.bits_per_token);
+        context.report(
+            &result,
+            format_args!("{name}: {bits:.4} bits a token\n{}", eval::in_words(&result.evaluation)),
+        )
+    }
+}
+
+pub fn described(kind: &str, parameters: &BTreeMap<String, f64>) -> String {
+    parameters.iter().fold(kind.to_owned(), |text, (name, value)| format!("{text}, {name} {value}"))
+}

@@ -1,0 +1,108 @@
+//! `baseline`, `eval --mix`, and baselines in a report.
+
+use std::collections::HashMap;
+
+use crate::harness::{Scratch, number};
+
+/// Reads an ARPA file by the format's own rule, and gives the log10 probability of `words` from the `first` on.
+fn arpa_score(arpa: &str, words: &[&str], first: usize) -> f64 {
+    let mut grams = HashMap::new();
+    for fields in
+        arpa.lines().map(|line| line.split('\t').collect::<Vec<_>>()).filter(|fields| fields.len() > 1)
+    {
+        grams.insert(
+            fields[1],
+            [fields[0], fields.get(2).unwrap_or(&"0")].map(|number| number.parse::<f64>().unwrap()),
+        );
+    }
+    let words: Vec<&str> =
+        words.iter().map(|word| if grams.contains_key(word) { word } else { "<unk>" }).collect();
+    let find = |words: &[&str]| grams.get(words.join(" ").as_str());
+    let score = |last: usize| {
+        let start =
+            (last.saturating_sub(8)..=last).find(|&start| find(&words[start..=last]).is_some()).unwrap();
+        let skipped = (last.saturating_sub(8)..start).filter_map(|longer| find(&words[longer..last]));
+        find(&words[start..=last]).unwrap()[0] + skipped.map(|gram| gram[1]).sum::<f64>()
+    };
+    (first..words.len()).map(score).sum()
+}
+
+#[test]
+fn an_arpa_file_gives_the_reported_loss() {
+    let (scratch, test) = (Scratch::new(), "naïve line number 7.\nline naïve zebra number\n");
+    scratch.write("test.txt", test);
+    for kind in [
+        "additive",
+        "jelinek_mercer",
+        "katz",
+        "witten_bell",
+        "absolute",
+        "kneser_ney",
+        "modified_kneser_ney",
+        "pitman_yor",
+    ] {
+        for tokenizer in ["bytes", "words"] {
+            let result = scratch.json(&format!("baseline {kind} --train corpus.txt --test test.txt --set order=3 --tokenizer {tokenizer} --arpa model"));
+            let (arpa, bytes) = (
+                String::from_utf8(scratch.read("model")).unwrap(),
+                Vec::from_iter(test.bytes().map(|byte| byte.to_string())),
+            );
+            let sentence =
+                |line| arpa_score(&arpa, &Vec::from_iter(format!("<s> {line} </s>").split(' ')), 1);
+            let total = if tokenizer == "words" {
+                test.lines().map(sentence).sum()
+            } else {
+                arpa_score(&arpa, &Vec::from_iter(bytes.iter().map(String::as_str)), 0)
+            };
+            let perplexity = 10_f64.powf(-total / number(&result["tokens"]));
+            assert!(
+                (perplexity / number(&result["perplexity"]) - 1.0).abs() < 1e-5,
+                "{kind} on {tokenizer}: {perplexity}, {result}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_baseline_is_scored_on_a_runs_own_tokens_mixed_with_it_and_drawn_beside_it() {
+    let scratch = Scratch::trained();
+    let (model, baseline) = (scratch.json("eval run"), scratch.json("baseline ppm --data run --set order=2"));
+    let mixture = scratch.json("eval run --mix ppm --set mix.order=2");
+    assert_eq!([&baseline["tokens"], &mixture["loss"]], [&model["tokens"], &model["loss"]]);
+    assert!((number(&mixture["baseline_loss"]) - number(&baseline["loss"])).abs() < 1e-9);
+    assert!(
+        number(&mixture["mixed_loss"]) < number(&model["loss"]) && number(&baseline["accuracy"]) > 0.7,
+        "{mixture} {baseline}"
+    );
+    assert_eq!(baseline["loss"], scratch.json("baseline ppm --data text.yaml --set order=2")["loss"]);
+
+    // The baseline knows the first half and not the second, so each weight shows which half it came from.
+    scratch.write("halves.txt", "naïve line number 7.\n".repeat(10) + &"enil rebmun ".repeat(18));
+    let weights = scratch.json("eval run --mix ppm --text halves.txt")["baseline_weights"].clone();
+    assert!(number(&weights[0]) < 0.5 && number(&weights[1]) > 0.5, "{weights}");
+
+    scratch.write("ppm.json", baseline.to_string());
+    scratch.json("report run ppm.json --out report");
+    assert!(String::from_utf8_lossy(&scratch.read("report/runs-loss.svg")).contains("ppm"));
+}
+
+#[test]
+fn what_a_baseline_cannot_take_is_refused() {
+    let scratch = Scratch::new();
+    scratch.write("empty", "");
+    scratch.write("many", (0..70_000).map(|word| format!("w{word} ")).collect::<String>());
+    scratch.write("task.yaml", "data: mqar");
+    for (line, cause) in [
+        ("katz --train empty --test corpus.txt", "the training data is empty"),
+        ("katz --train corpus.txt --test empty", "the test data is empty"),
+        ("katz --train corpus.txt --test corpus.txt --set order=0", "`order` is 0"),
+        ("katz --train corpus.txt --test corpus.txt --set ordre=2", "did you mean `order`"),
+        ("ctw --train many --test corpus.txt --tokenizer words", "too large for ctw"),
+        ("kneser-ney --train corpus.txt --test corpus.txt", "did you mean `kneser_ney`"),
+        ("ppm --train corpus.txt --test corpus.txt --arpa model", "no back-off model"),
+        ("katz --train corpus.txt --test many --arpa corpus.txt", "would be overwritten"),
+        ("katz --data task.yaml", "needs a corpus"),
+    ] {
+        scratch.refuses(&format!("baseline {line}"), cause);
+    }
+}
