@@ -14,12 +14,12 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 sys.modules["fla"] = None  # type: ignore[assignment]  # transformers would prefer its GPU-only kernels.
 
 import matplotlib.pyplot as plt
 import torch
+from torch import Tensor
 from torch.nn import functional
 from transformers import AutoModelForCausalLM
 from transformers.models.kimi_linear import modeling_kimi_linear as kimi
@@ -41,12 +41,14 @@ def median_ms(work: Callable[[], object], runs: int = 5) -> float:
     return statistics.median(once() for _ in range(runs))
 
 
-def tuned_kda(q: Any, k: Any, v: Any, g: Any, beta: Any, use_qk_l2norm_in_kernel: bool = False, **_: Any) -> Any:
+def tuned_kda(
+    q: Tensor, k: Tensor, v: Tensor, g: Tensor, beta: Tensor, use_qk_l2norm_in_kernel: bool = False, **_: object
+) -> tuple[Tensor, None]:
     """KDA in batched products. It divides by its decays, so it overflows under strong gates."""
     if use_qk_l2norm_in_kernel:
         q, k = (functional.normalize(x, dim=-1) for x in (q, k))
 
-    def chunked(x: Any) -> Any:
+    def chunked(x: Tensor) -> Tensor:
         return x.unflatten(1, (-1, CHUNK)).permute(1, 0, 3, 2, 4).contiguous()
 
     total, beta = chunked(g).cumsum(-2), chunked(beta.unsqueeze(-1))
@@ -69,10 +71,10 @@ def kernel_peers() -> dict[str, Side]:
     g, g_head = (functional.logsigmoid(torch.randn(axes) + 3).requires_grad_() for axes in (shape, shape[:3]))
     beta = torch.rand(shape[:3], requires_grad=True)
 
-    def both_ways(run: Callable[[], Any]) -> Side:
+    def both_ways(run: Callable[[], Tensor]) -> Side:
         return lambda: median_ms(lambda: run().sum().backward())
 
-    def attention() -> Any:
+    def attention() -> Tensor:
         return functional.scaled_dot_product_attention(*(x.transpose(1, 2) for x in (q, k, v)), is_causal=True)
 
     return {
@@ -110,9 +112,9 @@ def decoding_peer(folder: Path) -> Side:
 
 
 def compare(binary: Path, folder: Path) -> list[tuple[str, str, float, float]]:
-    def ours(line: str, *more: str) -> Any:
+    def ours(line: str, *more: str) -> dict[str, float]:
         command = [str(binary), *line.split(), *more, "--json"]
-        return json.loads(subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout)
+        return dict(json.loads(subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout))
 
     def kernel(rule: str) -> Side:
         return lambda: float(ours(f"kernel bench --rule {rule}")["forward_backward_ms"])
@@ -122,7 +124,9 @@ def compare(binary: Path, folder: Path) -> list[tuple[str, str, float, float]]:
         return 1e3 * 2048 / float(ours(line, str(CONFIG))["tokens_per_s"])
 
     def decode() -> float:
-        return 1e3 / float(ours("generate run --temperature 0 --max-tokens 256 --prompt", "a" * 512)["decode_tokens_per_s"])
+        return 1e3 / float(
+            ours("generate run --temperature 0 --max-tokens 256 --prompt", "a" * 512)["decode_tokens_per_s"]
+        )
 
     (folder / "corpus").write_text("".join(random.choices("abcdefgh ", k=100_000)))
     train("--out run")

@@ -2,6 +2,9 @@
 // A warp takes one head of one sequence, and each lane a stretch of its rows.
 #include "common.cuh"
 
+// A gate below this is shut all the same, and would take the later gates' digits from the sums.
+constexpr float SHUT = -1e5f;
+
 // Calls `put(i, term(0) + ... + term(i))` for each i below `count`.
 template <class F, class G> DEVICE void running_sums(i64 count, F term, G put) {
     i64 stretch = (count + WARP - 1) / WARP, first = min(lane() * stretch, count), end = min(first + stretch, count);
@@ -17,7 +20,8 @@ template <class F, class G> DEVICE void running_sums(i64 count, F term, G put) {
 __global__ void gate_sums(const float* g, float* sums, const i64* keys, Heads heads) {
     Span rows = Span::of(keys, blockIdx.x / heads.count);
     auto at = [&](i64 i) { return (rows.start + i) * heads.count + blockIdx.x % heads.count; };
-    running_sums(rows.length, [&](i64 i) { return g[at(i)]; }, [&](i64 i, LongSum sum) { reinterpret_cast<LongSum*>(sums)[at(i)] = sum; });
+    running_sums(rows.length, [&](i64 i) { return g[at(i)] < SHUT ? SHUT : g[at(i)]; },
+                 [&](i64 i, LongSum sum) { reinterpret_cast<LongSum*>(sums)[at(i)] = sum; });
 }
 
 // A gate is in the sums from its own row on. They gain dS by its rows, the queries, and lose it by its columns.

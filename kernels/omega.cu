@@ -69,7 +69,7 @@ struct Strip {
 
 // P and S.
 template <class T>
-__global__ __launch_bounds__(THREADS) void omega_scores(
+__global__ __launch_bounds__(THREADS, 1) void omega_scores(
     const T* q, const T* k, const T* gamma, const float* g, float* weights, float* scores, const i64* spans, OmegaShape op) {
     Chunk c = Chunk::of_block(spans, op);
     for (int i = threadIdx.x; i <= c.span; i += THREADS) {
@@ -88,7 +88,7 @@ __global__ __launch_bounds__(THREADS) void omega_scores(
 
 // E, O and the memories. `states`, which may be null, gets the one before each chunk.
 template <class T>
-__global__ __launch_bounds__(THREADS) void omega_forward(
+__global__ __launch_bounds__(THREADS, 1) void omega_forward(
     const T* q_all, const T* k_all, const T* v, const float* h0, const float* weights, const float* scores,
     T* o, float* ht, float* errors, float* states, const i64* spans, OmegaShape op) {
     Strip strip(spans, op);
@@ -118,7 +118,7 @@ __global__ __launch_bounds__(THREADS) void omega_forward(
 
 // dV = dE, and in `d_states` the gradient that each chunk's update of the memory gets.
 template <class T>
-__global__ __launch_bounds__(THREADS) void omega_backward(
+__global__ __launch_bounds__(THREADS, 1) void omega_backward(
     const T* q_all, const T* k_all, const T* d_o_all, const float* d_ht, const float* weights, const float* scores,
     T* dv, float* d_h0, float* d_states, const i64* spans, OmegaShape op) {
     Strip strip(spans, op);
@@ -145,7 +145,7 @@ __global__ __launch_bounds__(THREADS) void omega_backward(
 
 // dQ, dK, dgamma and dg. `d_weights` and `d_scores` are scratch.
 template <class T>
-__global__ __launch_bounds__(THREADS) void omega_gradients(
+__global__ __launch_bounds__(THREADS, 1) void omega_gradients(
     const T* q_all, const T* k_all, const float* g, const T* d_o_all, const T* dv, const float* weights, const float* scores,
     const float* errors, const float* states, const float* d_states, float* d_weights, float* d_scores,
     T* dq, T* dk, T* d_gamma, float* dg, const i64* spans, OmegaShape op) {

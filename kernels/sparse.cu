@@ -21,7 +21,7 @@ DEVICE int smallest(const float* x, int count) {
 }
 
 // `recalls`, [lanes, capacity, V + 1], and `all_scores`, [lanes, capacity], are scratch.
-__global__ __launch_bounds__(THREADS) void sparse_read(
+__global__ __launch_bounds__(THREADS, 1) void sparse_read(
     const float* queries, const float* pairs, float* states, float* all_slots, float* recalls, float* all_scores, float* o,
     const i64* lanes, const i64* already_held, SparseShape op) {
     int values = op.value_dim, first_value = op.key_dim + op.features, width = first_value + values + 1;

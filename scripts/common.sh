@@ -56,7 +56,7 @@ python_with_peers() {
 use_shared_target() {
   export CARGO_TARGET_DIR=$cache/target
   if [[ $(cat "$cache/checkout" 2>/dev/null) != "$root" ]]; then
-    cargo clean --quiet --release --manifest-path "$root/Cargo.toml" -p chunkwise -p ptx-simulator
+    rm -rf "$CARGO_TARGET_DIR"/release/.fingerprint/{chunkwise,ptx-simulator}-*
     echo "$root" >"$cache/checkout"
   fi
 }
@@ -66,6 +66,7 @@ use_simulator() {
   CUDA_ROOT=$("$root/scripts/install-cuda")
   local stand_ins=$cache/simulator
   use_shared_target
+  export CARGO_PROFILE_RELEASE_INCREMENTAL=true
   cargo build --quiet --release --manifest-path "$root/Cargo.toml" -p ptx-simulator >&2
   mkdir -p "$stand_ins"
   for name in cuda cublas cublasLt curand nvrtc; do

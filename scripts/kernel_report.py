@@ -1,16 +1,18 @@
 #!/usr/bin/env python3
 """Assembles every kernel for each supported architecture, and fails if one spills registers.
 
-    kernel_report.py PTX_DIRECTORY [--log FILE]...
+    kernel_report.py PTX_DIRECTORY [--log FILE]... [--cache DIRECTORY]
 
 Kernels for keys above 128 may spill. With --log, which takes a PTX_SIMULATOR_LOG, it also prints a Markdown
 table of the kernels launched there. Needs ptxas and c++filt on PATH.
 """
 
 import argparse
+import hashlib
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -34,12 +36,24 @@ class Kernel:
     static_shared_bytes: int
 
 
-def assemble(ptx: Path, architecture: str) -> list[Kernel]:
+def ptxas_report(ptx: Path, architecture: str, cache: Path | None) -> str:
+    digest = hashlib.sha256(f"{shutil.which('ptxas')} {architecture}".encode() + ptx.read_bytes()).hexdigest()
+    known = cache / f"{digest}.report" if cache else None
+    if known and known.exists():
+        return known.read_text()
     command = ["ptxas", "-v", f"-arch={architecture}", "-o", os.devnull, str(ptx)]
     run = subprocess.run(command, capture_output=True, text=True, check=False)
-    found = ASSEMBLED.findall(run.stderr)
-    if run.returncode or len(found) != ptx.read_text().count(".entry "):
+    if run.returncode:
         sys.exit(f"{ptx.name} did not assemble for {architecture}:\n{run.stderr}")
+    if known:
+        known.write_text(run.stderr)
+    return run.stderr
+
+
+def assemble(ptx: Path, architecture: str, cache: Path | None) -> list[Kernel]:
+    found = ASSEMBLED.findall(ptxas_report(ptx, architecture, cache))
+    if len(found) != ptx.read_text().count(".entry "):
+        sys.exit(f"ptxas did not report on every kernel of {ptx.name} for {architecture}")
     return [
         Kernel(symbol, architecture, int(spilled), int(registers), sum(map(int, re.findall(r"(\d+) bytes smem", rest))))
         for symbol, spilled, registers, rest in found
@@ -89,12 +103,15 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("directory", type=Path)
     parser.add_argument("--log", type=Path, action="append", default=[])
+    parser.add_argument("--cache", type=Path, help="where to keep what ptxas said of each file")
     arguments = parser.parse_args()
     files = sorted(arguments.directory.glob("*.ptx"))
     if not files:
         sys.exit(f"there is no PTX in {arguments.directory}")
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        jobs = [pool.submit(assemble, ptx, architecture) for ptx in files for architecture in ARCHITECTURES]
+        jobs = [
+            pool.submit(assemble, ptx, architecture, arguments.cache) for ptx in files for architecture in ARCHITECTURES
+        ]
         kernels = [kernel for job in jobs for kernel in job.result()]
     names = demangle(sorted({kernel.symbol for kernel in kernels}))
     if arguments.log:

@@ -16,7 +16,7 @@ mod tests;
 mod variable;
 
 use std::collections::{BTreeMap, HashMap};
-use std::io::Write;
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -106,6 +106,8 @@ pub struct Baseline {
     pub bits_per_token: f64,
     /// How many tokens it was fitted to.
     pub training_tokens: usize,
+    /// With words, how many of the test file's the training file lacks.
+    pub unknown_words: Option<usize>,
     /// Of the whole process. Known on Linux only.
     pub peak_memory_bytes: Option<u64>,
 }
@@ -241,6 +243,13 @@ impl Baseline {
                 refuse!("{kind} is no back-off model, so it has no ARPA form");
             }
             files::check_output(path, &data.paths())?;
+            let mut start = Vec::new();
+            std::fs::File::open(path).and_then(|old| old.take(64).read_to_end(&mut start)).ok();
+            require!(
+                start.is_empty() || start.trim_ascii_start().starts_with(b"\\data\\"),
+                "{} is no ARPA file, and would be overwritten",
+                path.display()
+            );
         }
         let through = |[train, test]: &[PathBuf; 2], tokenizer: Tokenizer| {
             let (text, bytes) = Text::read(test, &tokenizer)?;
@@ -265,6 +274,8 @@ impl Baseline {
             }
         };
         let evaluation = fitted.score(&text, given, bytes)?;
+        let unknown_words =
+            vocabulary.as_ref().map(|_| text.tokens.iter().filter(|&&word| word == 0).count());
         arpa.map_or(Ok(()), |path| fitted.write_arpa(path, vocabulary))?;
         Ok(Self {
             kind: kind.to_owned(),
@@ -272,6 +283,7 @@ impl Baseline {
             evaluation,
             parameters: fitted.parameters,
             training_tokens: fitted.training_tokens,
+            unknown_words,
             peak_memory_bytes: memory::peak(),
         })
     }

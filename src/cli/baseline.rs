@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use chunkwise::BaselineData;
 
-use super::{Context, Failure, eval};
+use super::{Context, Failure, eval, notify};
 
 /// Fit a count-based model, and score it as `eval` would
 #[derive(clap::Args)]
@@ -17,7 +17,7 @@ pub struct Baseline {
     #[arg(long, value_name = "FILE", requires = "test", required_unless_present = "data")]
     train: Option<PathBuf>,
     /// The file to score
-    #[arg(long, value_name = "FILE", requires = "train")]
+    #[arg(long, value_name = "FILE", requires = "train", conflicts_with = "data")]
     test: Option<PathBuf>,
     /// `bytes`, `words` for sentences with a line each, or a tokenizer.json
     #[arg(long, value_name = "NAME", default_value = "bytes", conflicts_with = "data")]
@@ -44,6 +44,11 @@ impl Baseline {
         };
         let result = chunkwise::Baseline::run(&self.kind, &self.set, &data, self.arpa.as_deref())?;
         let (name, bits) = (described(&result.kind, &result.parameters), result.bits_per_token);
+        if let Some(unknown @ 1..) = result.unknown_words {
+            notify(format_args!(
+                "{unknown} test words are not in the training file, and are scored as <unk>"
+            ));
+        }
         context.report(
             &result,
             format_args!("{name}: {bits:.4} bits a token\n{}", eval::in_words(&result.evaluation)),

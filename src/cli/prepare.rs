@@ -1,5 +1,6 @@
 //! `chunkwise prepare`.
 
+use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
 use chunkwise::{Config, Preparation, Stream};
@@ -100,10 +101,14 @@ impl Corpus {
         if let Some(size) = how.vocab_size {
             notify(format_args!("training a tokenizer of up to {size} tokens"));
         }
-        let (carry_on, mut progress) = (until_signal()?, Bytes::new());
+        // Until the first shard is begun there is nothing to tidy up, and a signal may simply end the process.
+        let (mut carry_on, mut progress) = (None, Bytes::new());
         let prepared = how.run(files, out, move |done, total| {
             progress.show(done, total);
-            carry_on()
+            carry_on
+                .get_or_insert_with(until_signal)
+                .as_ref()
+                .map_or(ControlFlow::Continue(()), |carry_on| carry_on())
         })?;
         if prepared.end_token.is_none() && how.tokenizer.is_some() {
             notify(
@@ -113,7 +118,11 @@ impl Corpus {
         let [tokens, documents] = [prepared.tokens, prepared.documents].map(|count| HumanCount(count as u64));
         context.report(
             &prepared,
-            format_args!("wrote {tokens} tokens of {documents} documents to {}", out.display()),
+            format_args!(
+                "wrote {tokens} tokens of {documents} documents, with a vocabulary of {}, to {}",
+                prepared.vocab_size,
+                out.display()
+            ),
         )
     }
 }

@@ -86,6 +86,11 @@ impl Document {
         Ok(document)
     }
 
+    /// False if it has a pattern, and `name` is not in it.
+    pub fn may_use_mixer(&self, name: &str) -> bool {
+        self.root["model"]["pattern"].as_array().is_none_or(|pattern| pattern.iter().any(|used| used == name))
+    }
+
     /// Applies each `dotted.key=YAML value`.
     pub fn with_overrides(mut self, overrides: &[String]) -> Result<Self> {
         for text in overrides {

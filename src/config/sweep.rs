@@ -117,6 +117,11 @@ impl SweepConfig {
                 file.origin(list)
             );
             require!(
+                values.is_empty() || !overrides.iter().any(|set| set.split('=').next() == Some(key)),
+                "{}: `{list}` would replace the `{key}` of --set; change the file instead",
+                file.origin(list)
+            );
+            require!(
                 (1..values.len()).all(|i| !values[..i].contains(&values[i])),
                 "{}: `{list}` repeats a value",
                 file.origin(list)

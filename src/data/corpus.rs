@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use super::documents::Documents;
+use super::documents::{Documents, Piece};
 use super::{Example, Examples, prepare};
 use crate::config::{Encoding, Reading};
 use crate::error::{refuse, require};
@@ -32,19 +32,21 @@ fn first_where(mut range: Range<usize>, reached: impl Fn(usize) -> bool) -> usiz
     range.start
 }
 
-/// Whether it is a plain file whose bytes are no Unicode, or have control characters that text does not.
+/// Whether it is a plain file whose bytes are no Unicode, or have more control characters than stray into a text.
 fn is_binary(path: &Path, reading: &Reading) -> bool {
-    let all_pieces = |encoding, good: fn(&[u8]) -> bool| {
-        Documents::open(path, &Reading { encoding, ..reading.clone() }).is_ok_and(|mut documents| {
-            std::iter::from_fn(|| documents.next_piece().transpose())
-                .all(|piece| piece.is_ok_and(|piece| good(&piece.text)))
-        })
+    let share_of_controls = |encoding| {
+        let reading = Reading { encoding, ..reading.clone() };
+        let (mut documents, mut controls, mut all) = (Documents::open(path, &reading).ok()?, 0, 1);
+        while let Some(Piece { text, .. }) = documents.next_piece().ok()? {
+            controls +=
+                text.iter().filter(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace()).count();
+            all += text.len();
+        }
+        Some(controls as f64 / all as f64)
     };
-    let is_text =
-        |text: &[u8]| text.iter().all(|byte| !byte.is_ascii_control() || byte.is_ascii_whitespace());
     reading.encoding == Encoding::Unicode
-        && !all_pieces(Encoding::Unicode, is_text)
-        && all_pieces(Encoding::Raw, |_| true)
+        && share_of_controls(Encoding::Unicode).is_none_or(|share| share > 0.01)
+        && share_of_controls(Encoding::Raw).is_some()
 }
 
 impl Corpus {

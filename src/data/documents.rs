@@ -63,6 +63,14 @@ impl<'a> Documents<'a> {
                     decoder.window_log_max(31).map_err(&failed)?;
                     Box::new(decoder)
                 }
+                [0xfd, b'7', b'z', b'X'] | [b'B', b'Z', b'h', b'1'..=b'9'] | [b'P', b'K', 3, 4]
+                    if reading.encoding != Encoding::Raw =>
+                {
+                    refuse!(
+                        "{} is packed with xz, bzip2 or zip; unpack it, or use gzip or zstd",
+                        path.display()
+                    )
+                }
                 _ => Box::new(own),
             };
             let advice = "name its encoding with --encoding or `data.encoding`";
@@ -71,7 +79,10 @@ impl<'a> Documents<'a> {
                 Encoding::Unicode => Box::new(Decoded::new(bytes, path, None, advice)),
                 Encoding::Named(encoding) => Box::new(Decoded::new(bytes, path, Some(encoding), advice)),
             };
-            match [".jsonl", ".ndjson", ".json"].iter().any(|end| name.ends_with(end)) {
+            match [".jsonl", ".ndjson", ".json", ".jsonlines", ".ldjson", ".jl"]
+                .iter()
+                .any(|end| name.ends_with(end))
+            {
                 true => json_lines(text, path, &reading.field),
                 false => plain(text, path, reading),
             }
@@ -189,7 +200,7 @@ fn parquet_rows<'a>(file: File, path: &'a Path, field: &'a str) -> Result<More<'
     };
     let mut rows = guarded(path, || {
         let only = Type::group_type_builder(schema.name()).with_fields(vec![Arc::clone(column)]).build()?;
-        Ok(RowIter::from_file_into(Box::new(reader)).project(Some(only))?.with_batch_size(64))
+        Ok(RowIter::from_file_into(Box::new(reader)).project(Some(only))?.with_batch_size(8))
     })?;
     let mut number = 0;
     Ok(Box::new(move |text| {

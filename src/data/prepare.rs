@@ -132,7 +132,7 @@ impl Preparation {
         require!(self.shard_tokens > 0, "a shard must hold at least one token");
         let (folder, total, failed) = (files::new_folder(out)?, sizes.iter().sum(), Error::writing(out));
         let tokenizer = self.tokenizer(files, &reading)?;
-        let manifest = files::try_publish(&folder, |aside| {
+        let manifest = files::publish_folder(&folder, |aside| {
             let (mut writer, mut before) =
                 (FolderWriter::new(aside, &tokenizer, self.shard_tokens).map_err(&failed)?, 0);
             for (path, size) in files.iter().zip(sizes) {
@@ -177,7 +177,10 @@ impl Preparation {
         let tokenizer = match (&self.tokenizer, self.vocab_size) {
             (None, None) => Tokenizer::BYTES,
             (Some(path), None) => Tokenizer::from_file(path)?,
-            (None, Some(size @ 257..=MAX_VOCABULARY)) => Tokenizer::train(&sample(files, reading)?, size)?,
+            (None, Some(size @ 257..=MAX_VOCABULARY)) => {
+                require!(reading.encoding != Encoding::Raw, "a tokenizer cannot be trained on raw files");
+                Tokenizer::train(&sample(files, reading)?, size)?
+            }
             (None, Some(size)) => refuse!(
                 "the vocabulary size is {size}, but must be from 257 (all bytes and an end token) to {MAX_VOCABULARY}"
             ),

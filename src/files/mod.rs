@@ -104,6 +104,19 @@ pub fn try_publish<T>(path: &Path, make: impl FnOnce(&Path) -> Result<T>) -> Res
     outcome
 }
 
+/// The same for a folder, which `make` finds empty. A second process that wants it meanwhile is refused.
+pub fn publish_folder<T>(path: &Path, make: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
+    // Not every system can open or lock a directory.
+    let claim = |folder: &Path| File::open(folder).ok().map(|file| (file.try_lock(), file));
+    let taken = matches!(claim(&aside(path)), Some((Err(TryLockError::WouldBlock), _)));
+    require!(!taken, "{} is being written by another process", path.display());
+    let made = try_publish(path, |aside| {
+        fs::create_dir(aside).map_err(Error::writing(path))?;
+        Ok((claim(aside), make(aside)?))
+    });
+    made.map(|(_claim, made)| made)
+}
+
 pub fn publish_json(path: &Path, value: &impl serde::Serialize) -> Result<()> {
     publish(path, |aside| write_json(aside, value))
 }

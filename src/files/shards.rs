@@ -1,6 +1,6 @@
 //! Tokenised documents, in memory or in memory-mapped files. docs/formats.md describes the files.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::ops::{Deref, Range};
 use std::path::{Path, PathBuf};
@@ -204,7 +204,6 @@ fn create(folder: &Path, shard: usize) -> io::Result<[BufWriter<File>; 2]> {
 
 impl<'a> FolderWriter<'a> {
     pub fn new(folder: &'a Path, tokenizer: &'a Tokenizer, full: usize) -> io::Result<Self> {
-        fs::create_dir(folder)?;
         let current = Writer::new(create(folder, 0)?, width(tokenizer), Xxh3::new());
         Ok(Self { folder, tokenizer, full, done: Vec::new(), current })
     }

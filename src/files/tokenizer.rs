@@ -4,8 +4,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use tokenizers::AddedToken;
-use tokenizers::models::TrainerWrapper;
 use tokenizers::models::bpe::{BPE, BpeTrainer, Vocab};
+use tokenizers::models::{ModelWrapper, TrainerWrapper};
 use tokenizers::pre_tokenizers::byte_level::ByteLevel;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -23,6 +23,9 @@ const END_TOKENS: [&str; 8] = [
     "<|eos|>",
     "[SEP]",
 ];
+
+/// Tells apart tokenizers with one vocabulary that fold case, normalise or split differently.
+const PROBE: &[u8] = "The  Quick fox's 12345 cafe\u{301}s,\n\tand then the other \u{fb01}ne ones.".as_bytes();
 
 #[derive(Clone)]
 enum Kind {
@@ -82,7 +85,19 @@ impl Tokenizer {
     }
 
     fn trained(mut tokenizer: tokenizers::Tokenizer) -> Result<Self> {
-        tokenizer.with_padding(None).with_truncation(None).map_err(failed)?;
+        // Whatever would make the tokens of a text differ from ours, here or after an export.
+        tokenizer
+            .with_post_processor(None::<ByteLevel>)
+            .with_padding(None)
+            .with_truncation(None)
+            .map_err(failed)?;
+        if let ModelWrapper::BPE(model) = tokenizer.get_model()
+            && model.dropout.is_some()
+        {
+            let mut model = model.clone();
+            model.dropout = None;
+            tokenizer.with_model(model);
+        }
         let vocabulary = tokenizer.get_vocab(true);
         if vocabulary.len() == 256 && spelt_bytes().iter().all(|(word, id)| vocabulary.get(word) == Some(id))
         {
@@ -160,7 +175,7 @@ impl Tokenizer {
     pub fn require_same(&self, ours: &str, other: &Self, theirs: &str) -> Result<()> {
         let (Some(size), Some(other_size)) = (self.size(), other.size()) else { return Ok(()) };
         require!(
-            self.digest() == other.digest(),
+            self.digest() == other.digest() && self.encode(PROBE).ok() == other.encode(PROBE).ok(),
             "the tokenizer of {ours} ({size} tokens) does not match that of {theirs} ({other_size} tokens)"
         );
         Ok(())
@@ -245,12 +260,11 @@ impl Tokenizer {
             }
             Kind::Ids => Box::new(|token| Ok(token.map(|token| format!(" {token}")).unwrap_or_default())),
             Kind::Trained(tokenizer, _) => {
-                let mut stream = tokenizer.decode_stream(false);
+                let (mut stream, mut held) = (tokenizer.decode_stream(false), Vec::new());
                 Box::new(move |token| {
-                    Ok(token
-                        .map_or(Ok(None), |token| stream.step(token))
-                        .map_err(failed)?
-                        .unwrap_or_default())
+                    let Some(token) = token else { return tokenizer.decode(&held, false).map_err(failed) };
+                    held.push(token);
+                    Ok(stream.step(token).map_err(failed)?.inspect(|_| held.clear()).unwrap_or_default())
                 })
             }
         }

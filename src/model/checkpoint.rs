@@ -25,6 +25,8 @@ pub struct Manifest {
     pub format_version: u64,
     pub tokenizer: String,
     #[serde(default)]
+    pub tokenizer_digest: Option<String>,
+    #[serde(default)]
     pub end_tokens: Vec<u32>,
     /// Tells whether the corpus is still the same.
     pub data_fingerprint: Option<String>,
@@ -79,7 +81,13 @@ impl Manifest {
     }
 
     pub fn tokenizer(&self, checkpoint: &Path) -> Result<Tokenizer> {
-        Ok(Tokenizer::stored(&self.tokenizer, checkpoint)?.ending_with(self.end_tokens.clone()))
+        let tokenizer = Tokenizer::stored(&self.tokenizer, checkpoint)?;
+        require!(
+            self.tokenizer_digest.as_ref().is_none_or(|digest| *digest == tokenizer.digest()),
+            "the tokenizer in {} does not match the one that the model was trained with",
+            checkpoint.display()
+        );
+        Ok(tokenizer.ending_with(self.end_tokens.clone()))
     }
 }
 

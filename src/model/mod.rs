@@ -66,7 +66,17 @@ impl Model {
         if let Some(task) = task {
             document = document.with_task(&Document::read(task)?)?;
         }
-        let config = Config::resolve(&document.with_overrides(overrides)?)?;
+        let changed = document.with_overrides(overrides)?;
+        let config = Config::resolve(&changed)?;
+
+        for name in
+            overrides.iter().filter_map(|key| key.strip_prefix("model.mixers.")?.split(['.', '=']).next())
+        {
+            require!(
+                changed.may_use_mixer(name),
+                "this model's pattern has no mixer called `{name}`, so setting its keys would change nothing"
+            );
+        }
         let network = Network::new(&config.model, runtime);
         let file = WeightFile::open(&weight_file::locate(&folder), &network.specs)?;
         tokenizer.require_within(config.model.vocab_size)?;

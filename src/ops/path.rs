@@ -317,8 +317,9 @@ impl Walk {
 /// The output, `[N, H, V]`. With a cache, the sequences continue from it.
 pub fn path(inputs: &PathInputs, segments: &Segments, cache: Option<&mut Option<PathPast>>) -> Result<Value> {
     inputs.check(segments)?;
-    let ((tokens, key_heads, _), chunk) =
-        (inputs.w.detached().dims3()?, segments.longest().next_power_of_two().min(CHUNK));
+    let (tokens, key_heads, key_dim) = inputs.w.detached().dims3()?;
+    // Many more reflections than dimensions are far from independent, and their solve loses digits.
+    let chunk = segments.longest().min(4 * key_dim).next_power_of_two().min(CHUNK);
     let lanes: Vec<_> =
         segments.iter().flat_map(|rows| (0..key_heads).map(move |head| (rows.clone(), head))).collect();
     let padded = |(rows, head): (Range<usize>, usize)| {

@@ -126,7 +126,7 @@ fn path_equals_its_definition_forward_and_backward() -> Result<()> {
                     &format!("{lengths:?}, result {index} on {runtime}"),
                     got,
                     &want,
-                    tolerance(&runtime, if seed == 5 { 1e-4 } else { 2e-5 }, 0.02),
+                    tolerance(&runtime, 2e-5, 0.02),
                     0.5,
                 );
             }

@@ -77,16 +77,9 @@ impl Report {
     /// Returns their paths, the page's first.
     ///
     /// # Errors
-    /// If `directory` cannot be written, or has an `index.html` from elsewhere.
+    /// If `directory` cannot be written, or a file from elsewhere would be replaced.
     pub fn write(&self, directory: &Path) -> Result<Vec<PathBuf>> {
         const MARK: &str = "chunkwise report";
-        let old = std::fs::read(directory.join("index.html"))
-            .map_or(MARK.into(), |old| String::from_utf8_lossy(&old).into_owned());
-        require!(
-            old.contains(MARK),
-            "{} has an index.html that is no report; choose another --out",
-            directory.display()
-        );
         std::fs::create_dir_all(directory).map_err(files::cannot_create(directory))?;
         let (mut contents, mut parts) = (Vec::new(), Vec::new());
         for Section { title, stem, table, plots } in &self.sections {
@@ -111,6 +104,10 @@ impl Report {
             }
         };
         contents.insert(0, ("index.html".into(), page.into_string()));
+        let ours = std::fs::read_to_string(directory.join("index.html")).is_ok_and(|old| old.contains(MARK));
+        if let Some((name, _)) = contents.iter().find(|(name, _)| !ours && directory.join(name).exists()) {
+            refuse!("{} has a file {name} that is no report's; choose another --out", directory.display());
+        }
         contents
             .iter()
             .map(|(name, text)| (directory.join(name), text))
@@ -146,7 +143,7 @@ impl Found {
         } else if path.is_file() {
             let json: Value = files::read_results(path)?;
             if let Ok(baseline) = serde::Deserialize::deserialize(&json) {
-                self.baselines.push(baseline);
+                self.baselines.push(runs::Baseline::saved_as(baseline, &name_of(&path.with_extension(""))));
                 return Ok(true);
             }
             let all = json["results"].as_array().map_or(std::slice::from_ref(&json), Vec::as_slice);

@@ -30,6 +30,11 @@ pub struct Baseline {
 }
 
 impl Baseline {
+    /// Two of one kind are told apart by their files.
+    pub fn saved_as(self, name: &str) -> Self {
+        Self { kind: if name == self.kind { self.kind } else { format!("{} ({name})", self.kind) }, ..self }
+    }
+
     /// As a run that has these results from its start to step `last`.
     fn log(&self, last: usize) -> (String, Vec<Line>) {
         let (tokens, val_loss, val_accuracy) =

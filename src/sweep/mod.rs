@@ -11,6 +11,8 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use crate::config::{CellConfig, Config, Source, SweepConfig};
 use crate::error::require;
 use crate::model::{Model, Network, checkpoint};
@@ -50,7 +52,7 @@ impl Sweep {
     /// # Errors
     /// If any run's config is invalid or too large for memory, or `out` is in use or holds a single run.
     pub fn new(path: &Path, overrides: &[String], out: &Path, runtime: &Runtime) -> Result<Self> {
-        let SweepConfig { axes, cells } = SweepConfig::load(path, overrides)?;
+        let SweepConfig { axes, mut cells } = SweepConfig::load(path, overrides)?;
         let describe = |cell: &CellConfig| {
             let config = &cell.runs[0][0].0;
             let network = Network::new(&config.model, runtime);
@@ -70,6 +72,10 @@ impl Sweep {
             axes: axes.into_iter().map(|(name, is_data)| Axis { name, is_data }).collect(),
             cells: cells.iter().map(describe).collect::<Result<_>>()?,
         };
+        for cell in &mut cells {
+            let circumstances = circumstances(&cell.runs[0][0].0, runtime)?;
+            cell.runs.iter_mut().flatten().for_each(|(_, digest)| *digest ^= circumstances);
+        }
         let names: Vec<String> = cells.iter().map(|cell| directory(&cell.labels, &cell.runs[0][0])).collect();
         require!(
             names.iter().collect::<std::collections::HashSet<_>>().len() == names.len(),
@@ -80,6 +86,12 @@ impl Sweep {
             !out.join(checkpoint::CONFIG).exists(),
             "{} holds a single run; choose another --out",
             out.display()
+        );
+        let old = out.join(results::FILE);
+        require!(
+            !old.exists() || files::read_results::<Results>(&old).is_ok(),
+            "{} is not a sweep's; choose another --out",
+            old.display()
         );
         let (results, stopping) = (Mutex::new(results), AtomicBool::new(false));
         Ok(Self {
@@ -187,10 +199,6 @@ impl Sweep {
     }
 
     fn train(&self, config: &Config, path: &Path, observer: Observer) -> Result<Option<Scores>> {
-        data::open(config, &config.data.tokenizer()?)?
-            .tests()?
-            .iter_mut()
-            .try_for_each(|slice| slice.examples.next().transpose().map(drop))?;
         let destination =
             if path.join(files::LOCK).exists() { Destination::Resume } else { Destination::New }(
                 path.to_owned(),
@@ -213,6 +221,14 @@ impl Sweep {
             slices: test.slices,
         }))
     }
+}
+
+/// Checks a cell's data, and digests what its results depend on besides the config: the corpus and the precision.
+fn circumstances(config: &Config, runtime: &Runtime) -> Result<u64> {
+    let dataset = data::open(config, &config.data.tokenizer()?)?;
+    dataset.tests()?.iter_mut().try_for_each(|slice| slice.examples.next().transpose().map(drop))?;
+    let corpus = dataset.fingerprint().map_or(0, |digest| xxh3_64(digest.as_bytes()));
+    Ok(corpus ^ u64::from(runtime.dtype == candle_core::DType::BF16))
 }
 
 /// Readable as far as that is safe, and unique by its digest.

@@ -126,6 +126,7 @@ impl State {
         let manifest = Manifest {
             format_version: checkpoint::FORMAT_VERSION,
             tokenizer: tokenizer.name().to_owned(),
+            tokenizer_digest: Some(tokenizer.digest()),
             end_tokens: tokenizer.end_tokens.clone(),
             data_fingerprint: dataset.fingerprint(),
             progress: self.progress.clone(),

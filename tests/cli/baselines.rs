@@ -101,6 +101,7 @@ fn what_a_baseline_cannot_take_is_refused() {
         ("kneser-ney --train corpus.txt --test corpus.txt", "did you mean `kneser_ney`"),
         ("ppm --train corpus.txt --test corpus.txt --arpa model", "no back-off model"),
         ("katz --train corpus.txt --test many --arpa corpus.txt", "would be overwritten"),
+        ("katz --train corpus.txt --test many --arpa task.yaml", "is no ARPA file"),
         ("katz --data task.yaml", "needs a corpus"),
     ] {
         scratch.refuses(&format!("baseline {line}"), cause);

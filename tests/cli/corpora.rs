@@ -98,6 +98,7 @@ fn a_fault_in_a_corpus_is_named_with_its_place_and_leaves_nothing() {
         ("d.jsonl", b"{\"text\": null}", "d.jsonl, line 1: the field `text` is not text"),
         ("e.jsonl.gz", &zipped[..zipped.len() / 2], "cannot read e.jsonl.gz"),
         ("f.parquet", &table[..table.len() / 2], "cannot read f.parquet"),
+        ("h.txt.xz", b"\xfd7zXZ\0", "is packed with xz"),
         ("g.txt", b"\n\n", "the corpus is empty"),
     ] {
         scratch.write(name, bytes);
@@ -109,6 +110,12 @@ fn a_fault_in_a_corpus_is_named_with_its_place_and_leaves_nothing() {
     scratch.refuses("prepare corpus.txt --out shards --encoding klingon", "klingon");
     scratch.refuses("prepare corpus.txt --out shards --vocab-size 100", "from 257");
     scratch.refuses("prepare corpus.txt --out .", "already exists");
+    if cfg!(unix) {
+        std::fs::create_dir(scratch.path(".shards.partial")).unwrap();
+        let other = std::fs::File::open(scratch.path(".shards.partial")).unwrap();
+        other.lock().unwrap();
+        scratch.refuses("prepare corpus.txt --out shards", "being written by another process");
+    }
     assert_eq!(scratch.json("prepare a.txt --encoding raw --out shards")["tokens"], 8);
 }
 

@@ -125,7 +125,11 @@ fn a_bad_sweep_is_refused_before_any_run() {
         scratch.write("bad.yaml", SWEEP.replace(from, to));
         scratch.refuses("sweep bad.yaml --out never", cause);
     }
+    scratch.write("good.yaml", SWEEP);
+    scratch.refuses("sweep good.yaml --out never --set seed=5", "would replace the `seed` of --set");
     assert!(!scratch.path("never").exists());
+    scratch.write("sweep.json", "{\"mine\": 1}");
+    scratch.refuses("sweep good.yaml --out .", "is not a sweep's");
 }
 
 #[test]

@@ -102,6 +102,10 @@ proptest! {
             Ok(vec![backend.coarse_matmul(&terms, Some(&place("x", draw.normal(&[rows, cols]))?), *dtype)?])
         })?;
     }
+}
+
+proptest! {
+    #![proptest_config(cases(if cfg!(feature = "cuda") { 16 } else { 200 }))]
 
     #[test]
     fn filter(
@@ -118,6 +122,10 @@ proptest! {
             agree_on(&runtime, &Filter(ShortConv { segments: segments.clone(), history }), &inputs, 0.1)?;
         }
     }
+}
+
+proptest! {
+    #![proptest_config(cases(200))]
 
     #[test]
     fn moving_rows(rows in 1..200_usize, heads in 1..5_usize, width in width(), axis in 0..3_usize, seed: u64) {

@@ -134,8 +134,7 @@ impl Model {
             "eos_token": ends.first().and_then(|&end| self.tokenizer.spelling(end)),
         });
         let tensors = self.exported_weights(dtype)?;
-        files::publish(&files::new_folder(out)?, |aside| {
-            std::fs::create_dir(aside)?;
+        let write = |aside: &Path| {
             files::write_json(&aside.join(CONFIG), &config)?;
             files::write_json(&aside.join(GENERATION_CONFIG), &generation)?;
             if self.tokenizer.size().is_some() {
@@ -144,6 +143,9 @@ impl Model {
             }
             let named = tensors.iter().map(|(name, tensor)| (name.clone(), tensor));
             files::write_tensors(&aside.join(checkpoint::WEIGHTS), named, Some(("format", "pt".into())))
+        };
+        files::publish_folder(&files::new_folder(out)?, |aside| {
+            write(aside).map_err(crate::Error::writing(out))
         })
     }
 

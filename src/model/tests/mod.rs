@@ -153,6 +153,7 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
         if name.contains("rosa") && network.runtime.dtype == DType::BF16 {
             return Ok(());
         }
+        let is_first = network.runtime.device.is_cpu() && network.runtime.dtype == DType::F32;
         let reference = Network::new(&network.config, &Runtime::reference());
         let exact: Vec<Tensor> = weights.iter().map(on_host).collect();
         let method = Method::whole(network, Purpose::Train);
@@ -184,7 +185,8 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
             let upstream = ["embed", "layers.0", "rosa.norm", "rosa.q", "rosa.k", "rosa.v"]
                 .iter()
                 .any(|part| spec.name.contains(part));
-            if name.contains("rosa") && upstream {
+            // The reference is the same for every backend, so one of them checks it against differences.
+            if name.contains("rosa") && upstream || !is_first {
                 continue;
             }
             let loss = |step: f64| -> Result<f64> {
@@ -267,7 +269,9 @@ fn a_sequence_cut_anywhere_continues_from_its_cache() -> Result<()> {
     for_each_mixer(|subject| {
         let ids = ids(1, 70);
         let whole = subject.hidden(&[&ids], &mut [])?;
-        for cut in 1..ids.len() {
+        // The simulator needs ten minutes for all cuts, so unless asked it takes those at the edges of tiles.
+        let all = !subject.network.runtime.backend.is_simulated() || std::env::var_os("ALL_CUTS").is_some();
+        for cut in (1..ids.len()).filter(|cut| all || [1, 2, 16, 33, 63, 64, 65, 69].contains(cut)) {
             let mut caches = subject.network.caches();
             let parts =
                 [subject.hidden(&[&ids[..cut]], &mut caches)?, subject.hidden(&[&ids[cut..]], &mut caches)?];

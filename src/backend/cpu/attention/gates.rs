@@ -14,13 +14,17 @@ pub struct Sums {
     low: Vec<f32>,
 }
 
+/// A gate below this is shut all the same, and would take the later gates' digits from the sums.
+const SHUT: f32 = -1e5;
+
 impl Sums {
     pub fn new(op: &Attention, g: Mat) -> Self {
         let mut sums = Self { high: vec![0.0; g.height()], low: vec![0.0; g.height()] };
         for rows in op.keys.iter().cloned() {
             let mut sum = 0.0;
             for row in rows {
-                sum += f64::from(g.at(row, 0));
+                let gate = g.at(row, 0);
+                sum += f64::from(if gate < SHUT { SHUT } else { gate });
                 (sums.high[row], sums.low[row]) = (sum as f32, (sum - f64::from(sum as f32)) as f32);
             }
         }
