@@ -2,7 +2,8 @@
 
     peers.py BINARY [PLOT.svg]
 
-Each pair is timed back to back, three times over, and the best of each side counts. benches/peers sets this up.
+Each pair is timed back to back, five times over, and the round with the median ratio counts. benches/peers sets
+this up.
 """
 
 import json
@@ -26,12 +27,12 @@ from transformers.models.kimi_linear import modeling_kimi_linear as kimi
 from transformers.models.qwen3_next import modeling_qwen3_next as qwen
 
 CONFIG = Path(__file__).resolve().parent.parent / "configs/text.yaml"
-ROUNDS, CHUNK = 3, 32
+ROUNDS, CHUNK = 5, 32
 # Each side returns the milliseconds that it takes for the same work.
 Side = Callable[[], float]
 
 
-def median_ms(work: Callable[[], object], runs: int = 5) -> float:
+def median_ms(work: Callable[[], object], runs: int = 3) -> float:
     def once() -> float:
         start = time.perf_counter()
         work()
@@ -143,7 +144,8 @@ def compare(binary: Path, folder: Path) -> list[tuple[str, str, float, float]]:
     rows = []
     for work, peer, *sides in pairs:
         times = [[side() for side in sides] for _ in range(ROUNDS)]
-        rows.append((work, peer, min(pair[0] for pair in times), min(pair[1] for pair in times)))
+        own, theirs = sorted(times, key=lambda pair: pair[1] / pair[0])[ROUNDS // 2]
+        rows.append((work, peer, own, theirs))
     return rows
 
 

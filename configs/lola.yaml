@@ -3,18 +3,21 @@
 model:
   hidden_size: 64
   num_layers: 2
-  pattern: [lola]
+  pattern: [base_conv, lola]
   mixers:
-    lola: {heads: 1, window: 2, feature_dim: 16}
+    lola: {heads: 1, window: 4, feature_dim: 16}
   ffn: none
+  init_std: 0.1
+  tie_embeddings: true
 data:
   type: mqar
   vocab_size: 64
   seq_len: 32
   pairs: 8
-  test: [{}, {seq_len: 64, pairs: 16}]
+  test: [{}, {seq_len: 64, pairs: 16}, {seq_len: 128, pairs: 30}]
 train:
   steps: 2000
   batch_size: 32
-  optimizer: {type: adamw, lr: 3e-3}
-  schedule: {type: cosine, warmup_steps: 100}
+  optimizer: {type: adamw, lr: 1e-2}
+  schedule: {type: wsd, warmup_steps: 50}
+  target_accuracy: 0.995
