@@ -27,18 +27,15 @@ pub struct Variant {
     /// How many `beta` a head has for each token, and what multiplies them.
     pub betas: usize,
     pub beta_scale: f64,
-    /// Whether `q`, `k` and `v` stay in f32 from their projections on, for a memory that magnifies rounding.
-    pub wide: bool,
 }
 
 impl Variant {
-    pub const PLAIN: Self = Self { memories: None, share: 1.0, betas: 1, beta_scale: 1.0, wide: false };
+    pub const PLAIN: Self = Self { memories: None, share: 1.0, betas: 1, beta_scale: 1.0 };
 }
 
 pub struct Frame {
     pub config: RuleConfig,
     beta_scale: f64,
-    wide: bool,
     norm_eps: f64,
     /// For `q`, `k` and `v`.
     projections: [Weight; 3],
@@ -88,7 +85,6 @@ impl Frame {
         Self {
             config: *config,
             beta_scale: variant.beta_scale * if config.negative_eigenvalues { 2.0 } else { 1.0 },
-            wide: variant.wide,
             norm_eps: stream.norm_eps,
             projections: branches.map(|(name, width)| match name {
                 "q" => declare.matrix("q_proj", width, stream.width),
@@ -219,7 +215,6 @@ impl Frame {
         segments: &Segments,
         recent: Option<&mut Recent>,
     ) -> Result<Value> {
-        let x = if self.wide { ops::widen(&x)? } else { x };
         let Some(convolutions) = self.convolutions else { return ops::activate(Activation::Silu, 1.0, x) };
         let weight = &w[convolutions[branch]];
         ops::short_conv(

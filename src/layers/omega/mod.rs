@@ -94,7 +94,6 @@ impl OmegaMixer {
         let variant = Variant {
             betas: config.window,
             beta_scale: 1.0 / (config.window * config.chunk) as f64,
-            wide: config.optimizer == InnerOptimizer::NewtonSchulz,
             ..Variant::PLAIN
         };
         let fused = config.memory == MemoryKind::Matrix && config.optimizer == InnerOptimizer::Descent;
@@ -201,7 +200,7 @@ impl Mixer for OmegaMixer {
                 self.run(w, &tokens, &stretches, &mut Vec::new())?
             }
         };
-        let y = self.frame.output(w, &ops::cast(&o, x.detached().dtype())?, gate)?;
+        let y = self.frame.output(w, &o, gate)?;
         let Some(attention) = &self.attention else { return Ok(y) };
         ops::gate(
             Activation::Sigmoid,

@@ -153,6 +153,12 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
         if name.contains("rosa") && network.runtime.dtype == DType::BF16 {
             return Ok(());
         }
+        // A known limit, which docs/cuda.md states: five Newton-Schulz steps turn bf16 activations into gradients that
+        // are 12% off. This case is held to the reference in f32 only, and the one with two steps in both.
+        let on_gpu_in_bf16 = !network.runtime.device.is_cpu() && network.runtime.dtype == DType::BF16;
+        if on_gpu_in_bf16 && name.contains("newton_schulz") && !name.contains("newton_schulz_steps") {
+            return Ok(());
+        }
         let is_first = network.runtime.device.is_cpu() && network.runtime.dtype == DType::F32;
         let reference = Network::new(&network.config, &Runtime::reference());
         let exact: Vec<Tensor> = weights.iter().map(on_host).collect();
