@@ -275,7 +275,7 @@ fn a_sequence_cut_anywhere_continues_from_its_cache() -> Result<()> {
     for_each_mixer(|subject| {
         let ids = ids(1, 70);
         let whole = subject.hidden(&[&ids], &mut [])?;
-        // The simulator needs ten minutes for all cuts, so unless asked it takes those at the edges of tiles.
+        // The simulator needs eight minutes for all cuts, so unless asked it takes those at the edges of tiles.
         let all = !subject.network.runtime.backend.is_simulated() || std::env::var_os("ALL_CUTS").is_some();
         for cut in (1..ids.len()).filter(|cut| all || [1, 2, 16, 33, 63, 64, 65, 69].contains(cut)) {
             let mut caches = subject.network.caches();
