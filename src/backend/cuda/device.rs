@@ -10,6 +10,7 @@ use cudarc::driver::sys::CUdevice_attribute as Attribute;
 use cudarc::driver::sys::CUmemPool_attribute::CU_MEMPOOL_ATTR_RELEASE_THRESHOLD;
 use cudarc::driver::{CudaContext, CudaFunction, result};
 
+use super::simulator::Simulator;
 use crate::error::require;
 use crate::{Error, Result};
 
@@ -25,6 +26,8 @@ pub struct Cuda {
     pub(super) multiprocessors: usize,
     /// The most shared memory that a thread block may have, in bytes.
     pub(super) shared_limit: usize,
+    /// If that is what stands in for the driver.
+    pub(super) simulator: Option<Simulator>,
     /// The kernels that have been loaded, by symbol.
     pub(super) functions: Mutex<HashMap<&'static str, CudaFunction>>,
     /// The most recently used first.
@@ -103,6 +106,7 @@ impl Cuda {
             shared_limit: context
                 .attribute(Attribute::CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_BLOCK_OPTIN)?
                 as usize,
+            simulator: Simulator::find(),
             functions: Mutex::default(),
             tables: Mutex::default(),
         })

@@ -142,6 +142,20 @@ impl Grid {
     }
 }
 
+/// What a launch does, as its caller reckons it. `scripts/gpu-estimate` adds these up where nothing is executed.
+#[derive(Clone, Copy, Default)]
+pub struct Cost {
+    /// Of the tensor-core instructions, padding included.
+    pub flops: f64,
+    /// The distinct bytes of global memory that it touches, unless those are just its tensor arguments, whole.
+    pub bytes: Option<f64>,
+}
+
+/// The size of a tensor's elements.
+pub fn bytes_of(tensor: &Tensor) -> f64 {
+    (tensor.elem_count() * tensor.dtype().size_in_bytes()) as f64
+}
+
 fn defect(message: String) -> Error {
     candle_core::Error::msg(message).into()
 }
@@ -160,6 +174,10 @@ impl Cuda {
     }
 
     pub(super) fn launch(&self, name: &str, grid: Grid, args: &[Arg]) -> Result<()> {
+        self.launch_at(Cost::default(), name, grid, args)
+    }
+
+    pub(super) fn launch_at(&self, cost: Cost, name: &str, grid: Grid, args: &[Arg]) -> Result<()> {
         let &(module, kernel) =
             KERNELS.get(name).ok_or_else(|| defect(format!("there is no kernel {name}")))?;
         if args.len() != kernel.parameters.len() {
@@ -183,6 +201,9 @@ impl Cuda {
         }
         stream.context().bind_to_thread()?;
         let function = self.function(module, kernel, grid.shared)?;
+        if let Some(simulator) = &self.simulator {
+            simulator.declare(cost.flops, cost.bytes.map_or_else(|| self.argument_bytes(args), Ok)?);
+        }
         let mut pointers: Vec<*mut c_void> =
             values.iter_mut().map(|value| value.as_mut_ptr().cast()).collect();
         let (threads, shared) = ((grid.threads as u32, 1, 1), grid.shared as u32);
@@ -199,6 +220,16 @@ impl Cuda {
             )
         };
         launched.map_err(|error| defect(format!("{name} failed: {error:?}")))
+    }
+
+    /// The size of the tensors among `args`, of which one that is given twice counts once.
+    fn argument_bytes(&self, args: &[Arg]) -> Result<f64> {
+        let tensors = args.iter().filter_map(|arg| match arg {
+            Arg::Reads(tensor) | Arg::Writes(tensor) => *tensor,
+            _ => None,
+        });
+        let sizes = tensors.map(|tensor| Ok((self.address(tensor)?, bytes_of(tensor))));
+        Ok(sizes.collect::<Result<HashMap<_, _>>>()?.values().sum())
     }
 
     /// The bytes of `arg`, if it is of the C++ type `wanted`.

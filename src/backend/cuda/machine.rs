@@ -1,6 +1,5 @@
 //! What the host can learn about a GPU: its name and memory, times, and on the simulator counts.
 
-use std::ffi::{CStr, c_char, c_void};
 use std::time::Duration;
 
 use cudarc::driver::result;
@@ -9,9 +8,6 @@ use cudarc::driver::sys::CUevent_flags;
 use super::Cuda;
 use crate::Result;
 use crate::backend::{LaunchCounts, Machine};
-
-/// The name that the stand-in driver of the tests gives its device.
-const SIMULATOR: &str = "PTX simulator";
 
 impl Machine for Cuda {
     fn describe(&self) -> String {
@@ -27,7 +23,7 @@ impl Machine for Cuda {
     }
 
     fn is_simulated(&self) -> bool {
-        self.name == SIMULATOR
+        self.simulator.is_some()
     }
 
     fn time(&self, work: &dyn Fn() -> Result<()>) -> Result<Duration> {
@@ -38,9 +34,10 @@ impl Machine for Cuda {
     }
 
     fn count(&self, work: &dyn Fn() -> Result<()>) -> Result<Vec<LaunchCounts>> {
-        simulator_events()?;
+        let Some(simulator) = &self.simulator else { return work().map(|()| Vec::new()) };
+        simulator.events()?;
         work()?;
-        let launches = simulator_events()?.into_iter().filter(|event| event["event"] == "launch");
+        let launches = simulator.events()?.into_iter().filter(|event| event["event"] == "launch");
         let name = |mut counts: LaunchCounts| {
             counts.kernel = super::launch::name_of(&counts.kernel).to_owned();
             counts
@@ -49,25 +46,4 @@ impl Machine for Cuda {
             .map(|event| Ok(name(serde_json::from_value(event).map_err(candle_core::Error::wrap)?)))
             .collect()
     }
-}
-
-/// What this thread has asked of the simulator since the last call.
-fn simulator_events() -> Result<Vec<serde_json::Value>> {
-    type Sink = extern "C" fn(*mut c_void, *const c_char);
-    extern "C" fn sink(events: *mut c_void, event: *const c_char) {
-        // SAFETY: `events` is the vector below, and `event` a C string, for the length of this call.
-        let (events, event) = unsafe { (&mut *events.cast::<Vec<Vec<u8>>>(), CStr::from_ptr(event)) };
-        events.push(event.to_bytes().to_owned());
-    }
-    let mut events = Vec::<Vec<u8>>::new();
-    // SAFETY: only the simulator has this symbol, and with this type. It is loaded already.
-    unsafe {
-        let driver = libloading::Library::new(libloading::library_filename("cuda"))
-            .map_err(candle_core::Error::wrap)?;
-        let record = driver
-            .get::<extern "C" fn(Sink, *mut c_void)>("ptx_simulator_record")
-            .map_err(candle_core::Error::wrap)?;
-        record(sink, (&raw mut events).cast());
-    }
-    events.iter().map(|event| Ok(serde_json::from_slice(event).map_err(candle_core::Error::wrap)?)).collect()
 }

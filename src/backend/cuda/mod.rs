@@ -11,6 +11,7 @@ mod matmul;
 mod omega;
 mod recurrence;
 mod rows;
+mod simulator;
 mod sparse;
 mod tiles;
 
