@@ -20,6 +20,8 @@ pub struct Device {
     /// The shared memory that a block may opt in to.
     pub shared_bytes: usize,
     pub memory_bytes: usize,
+    /// If not, work is only checked and recorded, and memory is only counted.
+    pub executes: bool,
 }
 
 impl Device {
@@ -29,6 +31,7 @@ impl Device {
                 capability: setting("PTX_SIMULATOR_CAPABILITY", 80)?,
                 shared_bytes: setting("PTX_SIMULATOR_SHARED_BYTES", 163 << 10)?,
                 memory_bytes: setting("PTX_SIMULATOR_MEMORY_BYTES", 8 << 30)?,
+                executes: setting("PTX_SIMULATOR_EXECUTE", 1)? != 0,
             })
         });
         DEVICE.as_ref().map_err(|reason| Error::Invalid(reason.clone()))

@@ -31,6 +31,23 @@ pub enum Error {
     /// A kernel misbehaved.
     #[error(transparent)]
     Fault(Box<Fault>),
+    /// A call that breaks the rules of stream capture.
+    #[error(transparent)]
+    Capture(#[from] CaptureError),
+}
+
+/// The ways to misuse stream capture.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs, reason = "the messages describe the variants")]
+pub enum CaptureError {
+    #[error("a capture does not permit {0}")]
+    Forbidden(&'static str),
+    #[error("an earlier error invalidated the capture")]
+    Invalidated,
+    #[error("the stream is {0} being captured")]
+    State(&'static str),
+    #[error("a capture must end on the thread that began it")]
+    WrongThread,
 }
 
 /// A kernel's misdeed, and where it happened.

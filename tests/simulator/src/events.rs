@@ -28,16 +28,17 @@ pub fn emit(event: impl FnOnce() -> Value) -> Result<(), Error> {
         return Ok(());
     }
     let event = event().to_string();
-    if let Some(log) = &*LOG {
-        let failed = |error: &std::io::Error| Error::Invalid(format!("PTX_SIMULATOR_LOG: {error}"));
-        // One write a line keeps the lines of different threads and processes apart.
-        log.as_ref()
-            .map_err(failed)?
-            .write_all(format!("{event}\n").as_bytes())
-            .map_err(|error| failed(&error))?;
-    }
+    log(&event)?;
     RECORDED.with_borrow_mut(|recorded| recorded.as_mut().map(|events| events.push(event)));
     Ok(())
+}
+
+/// Appends an event to the log alone.
+pub fn log(event: &str) -> Result<(), Error> {
+    let Some(log) = &*LOG else { return Ok(()) };
+    let failed = |error: &std::io::Error| Error::Invalid(format!("PTX_SIMULATOR_LOG: {error}"));
+    // One write a line keeps the lines of different threads and processes apart.
+    log.as_ref().map_err(failed)?.write_all(format!("{event}\n").as_bytes()).map_err(|error| failed(&error))
 }
 
 /// Returns this thread's events since the previous call, and records from now on.

@@ -1,8 +1,13 @@
 //! `c = alpha op(a) op(b) + beta c` on column-major matrices, computed natively and summed in `f32`.
 
+use std::sync::Arc;
+
 use half::bf16;
 use serde_json::json;
 
+use crate::device::Device;
+use crate::memory::Allocation;
+use crate::program::Precision;
 use crate::simd::{add_scaled, vectorised};
 use crate::{Error, FaultKind, events, memory};
 
@@ -59,6 +64,24 @@ impl Matrix {
         Self { address: self.address.wrapping_add_signed(offset), ..self }
     }
 
+    /// The distinct bytes of a batch of them.
+    fn bytes(self, [rows, columns]: [usize; 2], batches: usize) -> usize {
+        rows * columns * self.element.size() * if self.stride == 0 { batches.min(1) } else { batches }
+    }
+
+    /// The allocation that holds the whole matrix and its offset there, unless it is empty.
+    fn locate(self, shape: [usize; 2]) -> Result<Option<(Arc<Allocation>, usize)>, FaultKind> {
+        let ([rows, columns], size) = (self.stored(shape), self.element.size());
+        if rows == 0 || columns == 0 {
+            return Ok(None);
+        }
+        let (allocation, start) = memory::span(self.address, ((columns - 1) * self.leading + rows) * size)?;
+        if start % size != 0 {
+            return Err(FaultKind::Misaligned { space: "global", offset: start as i64, bytes: size });
+        }
+        Ok(Some((allocation, start)))
+    }
+
     /// Checks the bounds of the whole matrix, then shows `visit` each stored column and its address.
     fn columns(
         self,
@@ -66,13 +89,7 @@ impl Matrix {
         mut visit: impl FnMut(usize, u64, &mut [u8]) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let ([rows, columns], size) = (self.stored(shape), self.element.size());
-        if rows == 0 || columns == 0 {
-            return Ok(());
-        }
-        let (allocation, start) = memory::span(self.address, ((columns - 1) * self.leading + rows) * size)?;
-        if start % size != 0 {
-            return Err(FaultKind::Misaligned { space: "global", offset: start as i64, bytes: size }.into());
-        }
+        let Some((allocation, start)) = self.locate(shape)? else { return Ok(()) };
         let mut bytes = vec![0; rows * size];
         (0..columns).try_for_each(|column| {
             let offset = column * self.leading * size;
@@ -112,14 +129,21 @@ pub struct Gemm {
     pub a: Matrix,
     pub b: Matrix,
     pub c: Matrix,
-    /// How many low bits of the elements of `a` and `b` the tensor cores would lose.
-    pub dropped_bits: u32,
+    /// What the elements of `a` and `b` are rounded to.
+    pub precision: Precision,
 }
 
 impl Gemm {
-    pub fn run(&self) -> Result<(), Error> {
+    /// `a`, `b` and `c`, each with its shape.
+    fn matrices(&self) -> [(Matrix, [usize; 2]); 3] {
         let Self { m, n, k, a, b, c, .. } = *self;
-        for (name, matrix, shape) in [("lda", a, [m, k]), ("ldb", b, [k, n]), ("ldc", c, [m, n])] {
+        [(a, [m, k]), (b, [k, n]), (c, [m, n])]
+    }
+
+    /// Refuses what cuBLAS would before it launches anything.
+    pub fn check(&self) -> Result<(), Error> {
+        let Self { a, b, c, .. } = *self;
+        for (name, (matrix, shape)) in ["lda", "ldb", "ldc"].into_iter().zip(self.matrices()) {
             let least = matrix.stored(shape)[0].max(1);
             if matrix.leading < least {
                 return Err(Error::Invalid(format!("{name} is {}, below {least}", matrix.leading)));
@@ -129,15 +153,43 @@ impl Gemm {
             let types = [a.element, b.element, c.element];
             return Err(Error::Unsupported(format!("a product with the types {types:?}")));
         }
-        (0..self.batches).try_for_each(|batch| self.one(a.nth(batch), b.nth(batch), c.nth(batch)))?;
-        events::emit(|| json!({"event": "gemm", "m": m, "n": n, "k": k, "batches": self.batches}))
+        Ok(())
+    }
+
+    pub fn run(&self) -> Result<(), Error> {
+        let Self { m, n, k, batches, a, b, c, .. } = *self;
+        let executes = Device::get()?.executes;
+        for batch in 0..batches {
+            if executes {
+                self.one(a.nth(batch), b.nth(batch), c.nth(batch))?;
+            } else {
+                for (matrix, shape) in self.matrices() {
+                    matrix.nth(batch).locate(shape)?;
+                }
+            }
+        }
+        events::emit(|| {
+            let operands = if a.element == Element::Bf16 { Precision::Bf16 } else { self.precision };
+            let bytes = self.matrices().map(|(matrix, shape)| matrix.bytes(shape, batches));
+            json!({
+                "event": "gemm",
+                "m": m,
+                "n": n,
+                "k": k,
+                "batches": batches,
+                "type": operands.name(),
+                "flops": 2 * m * n * k * batches,
+                "global_bytes": bytes.iter().sum::<usize>(),
+            })
+        })
     }
 
     fn one(&self, a: Matrix, b: Matrix, c: Matrix) -> Result<(), Error> {
         let Self { m, n, alpha, beta, .. } = *self;
         let k = if alpha == 0.0 { 0 } else { self.k };
-        let left = a.panels::<ROWS>([m, k], self.dropped_bits)?;
-        let right = Matrix { transposed: !b.transposed, ..b }.panels::<COLUMNS>([n, k], self.dropped_bits)?;
+        let left = a.panels::<ROWS>([m, k], self.precision.dropped_bits())?;
+        let right = Matrix { transposed: !b.transposed, ..b }
+            .panels::<COLUMNS>([n, k], self.precision.dropped_bits())?;
         let mut blocks = vec![[[0.0; ROWS]; COLUMNS]; m.div_ceil(ROWS)];
         c.columns([m, n], |column, address, bytes| {
             if column % COLUMNS == 0 {

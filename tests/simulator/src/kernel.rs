@@ -3,12 +3,11 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use serde_json::json;
-
 use crate::device::{DEFAULT_SHARED_BYTES, Device, MAX_BLOCK, MAX_GRID, MAX_THREADS};
+use crate::launch::{DECLARED, Launch};
 use crate::program::{Program, Site};
 use crate::ptx::{self, Layout, Source};
-use crate::{Error, decode, events, execute};
+use crate::{Error, decode};
 
 /// Loaded PTX.
 pub struct Module {
@@ -74,24 +73,15 @@ impl Kernel {
     }
 
     /// Runs the kernel to its end, given the bytes of each parameter.
-    pub fn launch(&self, shape: Shape, arguments: &[&[u8]]) -> Result<(), Error> {
+    pub fn launch(self: &Arc<Self>, shape: Shape, arguments: &[&[u8]]) -> Result<(), Error> {
+        self.prepare(shape, arguments)?.run()
+    }
+
+    /// Checks a launch, and keeps all that running it needs.
+    pub(crate) fn prepare(self: &Arc<Self>, shape: Shape, arguments: &[&[u8]]) -> Result<Launch, Error> {
+        let declared = DECLARED.take();
         self.check(shape)?;
-        let counts = execute::run(self, shape, self.pack(arguments)?, events::wanted())?;
-        events::emit(|| {
-            json!({
-                "event": "launch",
-                "kernel": self.name,
-                "grid": shape.grid,
-                "block": shape.block,
-                "shared_bytes": self.layout.shared_bytes + shape.shared_bytes,
-                "mma": counts.mma,
-                "global_bytes": counts.global_bytes,
-                "shared_transactions": counts.shared_transactions,
-                "bank_conflicts": counts.bank_conflicts,
-                "global_sectors": counts.global_sectors,
-                "global_sectors_ideal": counts.global_sectors_ideal,
-            })
-        })
+        Ok(Launch { kernel: self.clone(), shape, parameters: self.pack(arguments)?, declared })
     }
 
     pub(crate) fn dynamic_limit(&self) -> usize {

@@ -2,7 +2,8 @@
 //!
 //! A program reaches it through the C entry points in [`api`]. Behind them, a [`Module`] indexes PTX
 //! text. The first request for a [`Kernel`] parses it (`ptx`) and turns it into a program (`decode`),
-//! which a launch runs a warp at a time on the calling thread (`execute`), checking every access.
+//! which a launch runs a warp at a time on the calling thread (`execute`), checking every access. Work
+//! reaches the device through a `stream`, which may capture it into a `graph` instead.
 //!
 //! ```
 //! use ptx_simulator::{Module, Shape, memory};
@@ -31,12 +32,15 @@ mod error;
 mod events;
 mod execute;
 mod gemm;
+mod graph;
 mod kernel;
+mod launch;
 pub mod memory;
 mod program;
 mod ptx;
 mod registers;
 mod simd;
+mod stream;
 
-pub use error::{Error, Fault, FaultKind, Use};
+pub use error::{CaptureError, Error, Fault, FaultKind, Use};
 pub use kernel::{Kernel, Module, Shape};

@@ -1,8 +1,9 @@
 //! Global memory, kept on the host.
 //!
-//! The address space is cut into regions of 64 GiB. The first few are the windows through which
+//! The address space is cut into regions of 256 GiB. The first few are the windows through which
 //! generic addresses reach other spaces. Each allocation has a region to itself, which is never used
-//! again, so an address tells which allocation it strayed from, and whether that has been freed.
+//! again, so an address tells which allocation it strayed from, and whether that has been freed. Only
+//! a graph maps memory at one address twice.
 
 use std::collections::BTreeMap;
 use std::marker::PhantomData;
@@ -12,7 +13,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use crate::device::Device;
 use crate::{Error, FaultKind};
 
-pub(crate) const REGION_BITS: u32 = 36;
+pub(crate) const REGION_BITS: u32 = 38;
 pub(crate) const SHARED_REGION: u64 = 1;
 pub(crate) const LOCAL_REGION: u64 = 2;
 pub(crate) const PARAMETER_REGION: u64 = 3;
@@ -23,6 +24,8 @@ const ORIGIN: u64 = (1 << (REGION_BITS - 1)) - 256;
 /// Bytes that, like a GPU's, any thread may touch; the client orders conflicting accesses.
 pub(crate) struct Allocation {
     pub base: u64,
+    len: usize,
+    /// Empty on a device that only records.
     bytes: NonNull<[u8]>,
 }
 
@@ -33,7 +36,12 @@ unsafe impl Sync for Allocation {}
 
 impl Allocation {
     pub fn len(&self) -> usize {
-        self.bytes.len()
+        self.len
+    }
+
+    /// Its bytes, unless they are only counted.
+    fn committed(&self) -> Option<View<'_>> {
+        (self.bytes.len() == self.len).then(|| self.view())
     }
 
     /// The offset of `address`, if `bytes` bytes from there on are inside.
@@ -99,11 +107,12 @@ struct Heap {
     live: BTreeMap<u64, Arc<Allocation>>,
     next_region: u64,
     used: usize,
+    peak: usize,
 }
 
 fn heap() -> MutexGuard<'static, Heap> {
     static HEAP: Mutex<Heap> =
-        Mutex::new(Heap { live: BTreeMap::new(), next_region: FIRST_HEAP_REGION, used: 0 });
+        Mutex::new(Heap { live: BTreeMap::new(), next_region: FIRST_HEAP_REGION, used: 0, peak: 0 });
     HEAP.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -131,25 +140,45 @@ pub(crate) fn used() -> usize {
     heap().used
 }
 
+/// The most bytes that have ever been allocated at once.
+pub(crate) fn peak() -> usize {
+    heap().peak
+}
+
 /// Returns the address of `bytes` new bytes, which read as NaN.
 pub fn allocate(bytes: usize) -> Result<u64, Error> {
-    let capacity = Device::get()?.memory_bytes;
-    let mut storage = Vec::new();
-    let region = {
+    let base = reserve();
+    map(base, bytes).map(|()| base)
+}
+
+/// A new address, with no memory at it yet.
+pub(crate) fn reserve() -> u64 {
+    let mut heap = heap();
+    heap.next_region += 1;
+    (heap.next_region - 1) << REGION_BITS | ORIGIN
+}
+
+/// Puts `len` new bytes at a reserved address.
+pub(crate) fn map(base: u64, len: usize) -> Result<(), Error> {
+    let device = Device::get()?;
+    let (mut storage, committed) = (Vec::new(), if device.executes { len } else { 0 });
+    {
         let mut heap = heap();
-        let room = (capacity - heap.used).min(ORIGIN as usize);
-        if bytes > room || storage.try_reserve_exact(bytes).is_err() {
-            return Err(Error::OutOfMemory(bytes));
+        let room = (device.memory_bytes - heap.used).min(ORIGIN as usize);
+        if len > room || storage.try_reserve_exact(committed).is_err() {
+            return Err(Error::OutOfMemory(len));
         }
-        heap.used += bytes;
-        heap.next_region += 1;
-        heap.next_region - 1
-    };
-    storage.resize(bytes, 0xFF);
-    let base = region << REGION_BITS | ORIGIN;
+        heap.used += len;
+        heap.peak = heap.peak.max(heap.used);
+    }
+    storage.resize(committed, 0xFF);
     let bytes = NonNull::from(Box::leak(storage.into_boxed_slice()));
-    heap().live.insert(region, Arc::new(Allocation { base, bytes }));
-    Ok(base)
+    let mut heap = heap();
+    // A launch of a graph that failed halfway may have left its memory there.
+    if let Some(stale) = heap.live.insert(base >> REGION_BITS, Arc::new(Allocation { base, len, bytes })) {
+        heap.used -= stale.len;
+    }
+    Ok(())
 }
 
 /// Frees what [`allocate`] returned.
@@ -166,28 +195,37 @@ pub fn free(address: u64) -> Result<(), Error> {
 /// Copies from the device.
 pub fn read(address: u64, into: &mut [u8]) -> Result<(), Error> {
     let (allocation, offset) = span(address, into.len())?;
-    allocation.view().read(offset, into);
+    match allocation.committed() {
+        Some(view) => view.read(offset, into),
+        None => into.fill(0),
+    }
     Ok(())
 }
 
 /// Copies to the device.
 pub fn write(address: u64, from: &[u8]) -> Result<(), Error> {
     let (allocation, offset) = span(address, from.len())?;
-    allocation.view().write(offset, from);
+    if let Some(view) = allocation.committed() {
+        view.write(offset, from);
+    }
     Ok(())
 }
 
 /// Copies within the device.
 pub(crate) fn copy(to: u64, from: u64, bytes: usize) -> Result<(), Error> {
     let ((target, to), (source, from)) = (span(to, bytes)?, span(from, bytes)?);
-    // SAFETY: `pointer` checks both ranges, which may overlap.
-    unsafe { target.view().pointer(to, bytes).copy_from(source.view().pointer(from, bytes), bytes) };
+    if let Some((target, source)) = target.committed().zip(source.committed()) {
+        // SAFETY: `pointer` checks both ranges, which may overlap.
+        unsafe { target.pointer(to, bytes).copy_from(source.pointer(from, bytes), bytes) };
+    }
     Ok(())
 }
 
 pub(crate) fn fill(address: u64, value: u8, bytes: usize) -> Result<(), Error> {
     let (allocation, offset) = span(address, bytes)?;
-    // SAFETY: `pointer` checks the range.
-    unsafe { allocation.view().pointer(offset, bytes).write_bytes(value, bytes) };
+    if let Some(view) = allocation.committed() {
+        // SAFETY: `pointer` checks the range.
+        unsafe { view.pointer(offset, bytes).write_bytes(value, bytes) };
+    }
     Ok(())
 }

@@ -16,6 +16,35 @@ pub struct Program {
     pub constants: Vec<(Row, u64)>,
     /// The size of the narrowest store that can reach shared memory.
     pub narrowest_store: usize,
+    /// The narrowest that any `mma` takes.
+    pub operands: Precision,
+}
+
+/// What a matmul multiplies, from the widest to the narrowest. Tensor cores do not take `F32`.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Precision {
+    F32,
+    Tf32,
+    Bf16,
+}
+
+impl Precision {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::F32 => "f32",
+            Self::Tf32 => "tf32",
+            Self::Bf16 => "bf16",
+        }
+    }
+
+    /// How many low bits of an `f32` it loses.
+    pub fn dropped_bits(self) -> u32 {
+        match self {
+            Self::F32 => 0,
+            Self::Tf32 => 13,
+            Self::Bf16 => 16,
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -62,7 +91,7 @@ pub enum Members {
 
 pub enum Collective {
     Exchange(Compute),
-    Mma(Compute),
+    Mma { work: Compute, flops: u64 },
     LoadMatrices(Box<LoadMatrices>),
     WarpBarrier,
     BlockBarrier,

@@ -34,14 +34,13 @@ macro_rules! refuse {
     )*};
 }
 
-create!(driver: cuStreamCreate cuStreamCreateWithPriority cuEventCreate);
+create!(driver: cuEventCreate);
 create!(random: curandCreateGenerator);
 
 succeed! {
-    cuDevicePrimaryCtxRelease_v2 cuCtxSynchronize cuFuncSetCacheConfig
-    cuStreamSynchronize cuStreamQuery cuStreamWaitEvent cuStreamDestroy_v2
-    cuEventRecord cuEventSynchronize cuEventQuery cuEventDestroy_v2
-    cublasSetStream_v2
+    cuDevicePrimaryCtxRelease_v2 cuFuncSetCacheConfig
+    cuStreamWaitEvent cuStreamDestroy_v2
+    cuEventRecord cuEventDestroy_v2
     curandDestroyGenerator curandSetStream curandSetPseudoRandomGeneratorSeed curandSetGeneratorOffset
 }
 
@@ -51,7 +50,7 @@ refuse!(driver: cuEventElapsedTime cuEventElapsedTime_v2);
 // cudarc and candle link to these whether or not a program calls them.
 refuse! {
     driver: cuCtxCreate_v4 cuCtxDestroy_v2 cuModuleLoad cuModuleGetGlobal_v2 cuLaunchCooperativeKernel
-    cuMemHostAlloc cuMemFreeHost cuMemcpyPeerAsync cuStreamBeginCapture_v2 cuStreamEndCapture
+    cuMemHostAlloc cuMemFreeHost cuMemcpyPeerAsync
 }
 refuse!(blas: cublasSgemm_v2 cublasDgemm_v2 cublasSgemmStridedBatched cublasDgemmStridedBatched);
 refuse! {

@@ -2,11 +2,14 @@
 
 use std::ffi::c_int;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::status::{Status, blas};
-use super::{Out, give, null};
+use super::{Out, Stream, give, null};
 use crate::Error;
 use crate::gemm::{Element, Gemm, Matrix};
+use crate::graph::Node;
+use crate::program::Precision;
 
 const R_32F: u32 = 0;
 const R_16BF: u32 = 14;
@@ -20,6 +23,13 @@ const TF32_TENSOR_OP_MATH: u32 = 3;
 #[derive(Default)]
 pub struct Blas {
     allows_tf32: AtomicBool,
+    stream: Mutex<Stream>,
+}
+
+impl Blas {
+    fn stream(&self) -> MutexGuard<'_, Stream> {
+        self.stream.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 /// Makes a handle.
@@ -32,6 +42,12 @@ pub extern "C" fn cublasCreate_v2(handle: Out<*mut Blas>) -> Status {
 #[unsafe(no_mangle)]
 pub extern "C" fn cublasDestroy_v2(handle: Option<Box<Blas>>) -> Status {
     blas(|| handle.map(drop).ok_or_else(null))
+}
+
+/// Sets the stream that the handle's products go to.
+#[unsafe(no_mangle)]
+pub extern "C" fn cublasSetStream_v2(handle: Option<&Blas>, stream: Stream) -> Status {
+    blas(|| handle.map(|handle| *handle.stream() = stream).ok_or_else(null))
 }
 
 /// Sets whether `f32` operands are rounded to `tf32`.
@@ -75,19 +91,22 @@ pub extern "C" fn cublasGemmStridedBatchedEx(
     batches: c_int, compute: u32, _algorithm: c_int,
 ) -> Status {
     blas(|| {
+        let handle = handle.ok_or_else(null)?;
         let gemm = Gemm {
             m: size(m)?,
             n: size(n)?,
             k: size(k)?,
             batches: size(batches)?,
-            dropped_bits: dropped_bits(handle.ok_or_else(null)?, compute)?,
+            precision: precision(handle, compute)?,
             alpha: *alpha.ok_or_else(null)?,
             beta: *beta.ok_or_else(null)?,
             a: matrix(a, a_type, lda, a_stride, a_op)?,
             b: matrix(b, b_type, ldb, b_stride, b_op)?,
             c: matrix(c, c_type, ldc, c_stride, 0)?,
         };
-        gemm.run()
+        gemm.check()?;
+        let stream = *handle.stream();
+        stream.submit(Node::work(move || gemm.run()))
     })
 }
 
@@ -95,12 +114,12 @@ fn size(value: c_int) -> Result<usize, Error> {
     value.try_into().map_err(|_| Error::Invalid(format!("a size of {value}")))
 }
 
-fn dropped_bits(handle: &Blas, compute: u32) -> Result<u32, Error> {
+fn precision(handle: &Blas, compute: u32) -> Result<Precision, Error> {
     match compute {
-        COMPUTE_32F if handle.allows_tf32.load(Ordering::Relaxed) => Ok(13),
-        COMPUTE_32F | COMPUTE_32F_PEDANTIC => Ok(0),
-        COMPUTE_32F_FAST_TF32 => Ok(13),
-        COMPUTE_32F_FAST_16BF => Ok(16),
+        COMPUTE_32F if handle.allows_tf32.load(Ordering::Relaxed) => Ok(Precision::Tf32),
+        COMPUTE_32F | COMPUTE_32F_PEDANTIC => Ok(Precision::F32),
+        COMPUTE_32F_FAST_TF32 => Ok(Precision::Tf32),
+        COMPUTE_32F_FAST_16BF => Ok(Precision::Bf16),
         _ => Err(Error::Unsupported(format!("compute type {compute}"))),
     }
 }

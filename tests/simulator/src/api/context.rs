@@ -105,9 +105,3 @@ pub extern "C" fn cuCtxSetCurrent(context: Handle) -> Status {
     CURRENT.set(context);
     0
 }
-
-/// No stream ever is.
-#[unsafe(no_mangle)]
-pub extern "C" fn cuStreamIsCapturing(_stream: Handle, capturing: Out<u32>) -> Status {
-    driver(|| give(capturing, 0))
-}

@@ -4,7 +4,8 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 use std::sync::Arc;
 
 use super::status::{Status, driver};
-use super::{Handle, Out, give, null};
+use super::{Out, Stream, give, null};
+use crate::graph::Node;
 use crate::{Error, Kernel, Module, Shape};
 
 const MAX_THREADS_PER_BLOCK: u32 = 0;
@@ -83,7 +84,7 @@ pub extern "C" fn cuFuncSetAttribute(function: Option<&Kernel>, attribute: u32, 
 /// Runs a kernel to its end, so a fault is this call's error and leaves the context usable.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn cuLaunchKernel(
-    function: Option<&Kernel>,
+    function: *const Kernel,
     grid_x: u32,
     grid_y: u32,
     grid_z: u32,
@@ -91,12 +92,19 @@ pub unsafe extern "C" fn cuLaunchKernel(
     block_y: u32,
     block_z: u32,
     shared_bytes: u32,
-    _stream: Handle,
+    stream: Stream,
     parameters: *const *const c_void,
     extra: *const *const c_void,
 ) -> Status {
     driver(|| {
-        let kernel = function.ok_or_else(null)?;
+        if function.is_null() {
+            return Err(null());
+        }
+        // SAFETY: `cuModuleGetFunction` took the pointer from an `Arc`, which its module still holds.
+        let kernel = unsafe {
+            Arc::increment_strong_count(function);
+            Arc::from_raw(function)
+        };
         let slots = &kernel.layout.parameters;
         if !extra.is_null() {
             return Err(Error::Unsupported("parameters passed through `extra`".to_owned()));
@@ -108,9 +116,8 @@ pub unsafe extern "C" fn cuLaunchKernel(
             unsafe { std::slice::from_raw_parts(parameters.add(index).read().cast(), slot.len()) }
         });
         let (grid, block) = ([grid_x, grid_y, grid_z], [block_x, block_y, block_z]);
-        kernel.launch(
-            Shape { grid, block, shared_bytes: shared_bytes as usize },
-            &arguments.collect::<Vec<_>>(),
-        )
+        let shape = Shape { grid, block, shared_bytes: shared_bytes as usize };
+        let launch = kernel.prepare(shape, &arguments.collect::<Vec<_>>())?;
+        stream.submit(Node::work(move || launch.run()))
     })
 }

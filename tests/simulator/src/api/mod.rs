@@ -1,7 +1,7 @@
 //! The C entry points, under the names that CUDA 13.0 gives them.
 //!
-//! Every call finishes its work before it returns, so streams and events order nothing and their
-//! handles carry no state. A failure is printed to stderr and returned as the library's own code.
+//! Every call finishes its work before it returns, unless a graph captures it, so streams and events
+//! order nothing. A failure is printed to stderr and returned as the library's own code.
 //!
 //! # Safety
 //! Each function asks of its pointers what NVIDIA's function of the same name does.
@@ -12,19 +12,27 @@ mod blas;
 mod context;
 mod launch;
 mod status;
+mod stream;
 mod transfer;
 
 use std::ffi::{CString, c_char, c_void};
+
+use serde_json::json;
 
 pub use blas::*;
 pub use context::*;
 pub use launch::*;
 pub use status::{Status, cuGetErrorName, cuGetErrorString};
+pub use stream::*;
 pub use transfer::*;
 
-use crate::{Error, events};
+use crate::device::Device;
+pub use crate::graph::{Graph, GraphExec};
+use crate::launch::{DECLARED, Declared};
+pub use crate::stream::Stream;
+use crate::{Error, events, memory};
 
-/// A context, stream, event, module, function or library handle.
+/// A context, event, pool or generator handle.
 pub type Handle = *mut c_void;
 /// The value of every handle that has no state.
 const STATELESS: Handle = std::ptr::without_provenance_mut(0x100);
@@ -42,13 +50,27 @@ fn null() -> Error {
 }
 
 /// Passes `sink` each event on this thread since the previous call, as JSON, and records from now on.
+/// It also marks the place in the log.
 #[unsafe(no_mangle)]
 pub extern "C" fn ptx_simulator_record(
     sink: extern "C" fn(*mut c_void, *const c_char),
     context: *mut c_void,
 ) {
+    status::driver(|| events::log(&json!({"event": "record", "peak_bytes": memory::peak()}).to_string()));
     // JSON escapes the one byte that a C string cannot hold.
     for event in events::take().into_iter().flat_map(CString::new) {
         sink(context, event.as_ptr());
     }
+}
+
+/// Says what this thread's next launch does, for a device that will not run it to find out.
+#[unsafe(no_mangle)]
+pub extern "C" fn ptx_simulator_declare(flops: f64, bytes: f64) {
+    DECLARED.set(Some(Declared { flops: flops as u64, bytes: bytes as u64 }));
+}
+
+/// Whether launches and GEMMs run, or are only recorded.
+#[unsafe(no_mangle)]
+pub extern "C" fn ptx_simulator_executes() -> bool {
+    Device::get().is_ok_and(|device| device.executes)
 }

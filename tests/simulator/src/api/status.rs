@@ -5,22 +5,26 @@ use std::io::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::{Out, give};
-use crate::{Error, FaultKind};
+use crate::{CaptureError, Error, FaultKind};
 
 /// A `CUresult`, `cublasStatus_t` or `curandStatus_t`. Zero is success.
 pub type Status = u32;
 
-const DRIVER_CODES: [(Status, &CStr, &CStr); 11] = [
+const DRIVER_CODES: [(Status, &CStr, &CStr); 15] = [
     (0, c"CUDA_SUCCESS", c"no error"),
     (1, c"CUDA_ERROR_INVALID_VALUE", c"invalid argument"),
     (2, c"CUDA_ERROR_OUT_OF_MEMORY", c"out of memory"),
     (218, c"CUDA_ERROR_INVALID_PTX", c"the simulator cannot load this PTX"),
+    (401, c"CUDA_ERROR_ILLEGAL_STATE", c"the stream is not in the state that the call needs"),
     (500, c"CUDA_ERROR_NOT_FOUND", c"no such kernel"),
     (700, c"CUDA_ERROR_ILLEGAL_ADDRESS", c"a kernel strayed from its memory"),
     (710, c"CUDA_ERROR_ASSERT", c"an assertion failed in a kernel"),
     (716, c"CUDA_ERROR_MISALIGNED_ADDRESS", c"a kernel used a misaligned address"),
     (719, c"CUDA_ERROR_LAUNCH_FAILED", c"the simulator found a fault in a kernel"),
     (801, c"CUDA_ERROR_NOT_SUPPORTED", c"the simulator does not support this"),
+    (900, c"CUDA_ERROR_STREAM_CAPTURE_UNSUPPORTED", c"not permitted during a capture"),
+    (901, c"CUDA_ERROR_STREAM_CAPTURE_INVALIDATED", c"an earlier error invalidated the capture"),
+    (908, c"CUDA_ERROR_STREAM_CAPTURE_WRONG_THREAD", c"another thread began the capture"),
     (999, c"CUDA_ERROR_UNKNOWN", c"the simulator panicked"),
 ];
 
@@ -32,6 +36,10 @@ pub fn driver(call: impl FnOnce() -> Result<(), Error>) -> Status {
         Error::Ptx { .. } => 218,
         Error::NotFound(_) => 500,
         Error::Unsupported(_) => 801,
+        Error::Capture(CaptureError::State(_)) => 401,
+        Error::Capture(CaptureError::Forbidden(_)) => 900,
+        Error::Capture(CaptureError::Invalidated) => 901,
+        Error::Capture(CaptureError::WrongThread) => 908,
         Error::Fault(fault) => match fault.kind {
             FaultKind::OutOfBounds { .. } | FaultKind::Unallocated(_) | FaultKind::UseAfterFree(_) => 700,
             FaultKind::Assertion => 710,

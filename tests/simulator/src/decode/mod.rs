@@ -19,7 +19,7 @@ mod warp;
 use std::collections::HashMap;
 use std::ops::Range;
 
-use crate::program::{Instruction, Op, Program};
+use crate::program::{Instruction, Op, Precision, Program};
 use crate::ptx::{Body, Operand, Statement, size_of_type};
 use crate::registers::{Row, SPECIALS};
 use crate::{Error, FaultKind};
@@ -54,6 +54,7 @@ pub fn decode(body: &Body) -> Result<Program, Error> {
             rows: used,
             constants: Vec::new(),
             narrowest_store: 16,
+            operands: Precision::F32,
         },
         current: &body.statements[0],
         modifiers: Vec::new(),
@@ -112,6 +113,7 @@ impl<'a> Decoder<'a> {
             "bar" | "barrier" => self.barrier(),
             "shfl" => self.shuffle(),
             "vote" => self.vote(),
+            "match" => self.match_any(),
             "redux" => self.reduce(),
             "activemask" => self.active_mask(),
             "mma" => self.mma(),

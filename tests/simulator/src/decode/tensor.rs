@@ -10,7 +10,7 @@ use std::hint::black_box;
 use super::convert::TF32;
 use super::operands::compute;
 use super::{Decoded, Decoder, Refusal};
-use crate::program::{Collective, Compute, LoadMatrices, Members, Op, Space};
+use crate::program::{Collective, Compute, LoadMatrices, Members, Op, Precision, Space};
 use crate::registers::{Lanes, Registers, Row, lanes, transpose};
 use crate::simd::add_scaled;
 
@@ -25,20 +25,22 @@ impl Decoder<'_> {
 
     pub fn mma(&mut self) -> Decoded {
         self.require(&["sync", "aligned"])?;
-        let work = match std::mem::take(&mut self.modifiers)[..] {
+        let mma = match std::mem::take(&mut self.modifiers)[..] {
             ["m16n8k16", "row", "col", "f32", "bf16", "bf16", "f32"] => self.product::<4, 2, 2>(),
             ["m16n8k8", "row", "col", "f32", "bf16", "bf16", "f32"] => self.product::<2, 1, 2>(),
             ["m16n8k8", "row", "col", "f32", "tf32", "tf32", "f32"] => self.product::<4, 2, 1>(),
             _ => Err(Refusal::Unknown),
         }?;
-        self.emit(Op::Collective(Members::Warp, Collective::Mma(work)))
+        self.emit(Op::Collective(Members::Warp, mma))
     }
 
     /// `d = a b + c`, with `A` and `B` registers of `PACKED` elements each.
-    fn product<const A: usize, const B: usize, const PACKED: usize>(&mut self) -> Decoded<Compute> {
+    fn product<const A: usize, const B: usize, const PACKED: usize>(&mut self) -> Decoded<Collective> {
         let (d, a) = (self.fragment::<4>(0)?, self.fragment::<A>(1)?);
         let (b, c) = (self.fragment::<B>(2)?, self.fragment::<4>(3)?);
-        Ok(compute(
+        let operands = if PACKED == 2 { Precision::Bf16 } else { Precision::Tf32 };
+        self.program.operands = self.program.operands.max(operands);
+        let work = compute(
             #[inline(always)]
             move |registers, _| {
                 let b = b.map(|row| by_depth(&registers[row]));
@@ -50,7 +52,9 @@ impl Decoder<'_> {
                     registers[d[1]] = lanes(|lane| sums[2 * lane + 1].to_bits());
                 }
             },
-        ))
+        );
+        let depth = 4 * B * PACKED;
+        Ok(Collective::Mma { work, flops: 2 * 16 * 8 * depth as u64 })
     }
 
     pub fn load_matrices(&mut self) -> Decoded {

@@ -4,7 +4,7 @@ use super::operands::compute;
 use super::{Decoded, Decoder, Refusal};
 use crate::program::{Collective, Compute, Members, Op};
 use crate::ptx::Operand;
-use crate::registers::{Row, WARP, each, lanes};
+use crate::registers::{Row, WARP, each, lanes, mask_of};
 
 impl Decoder<'_> {
     pub fn barrier(&mut self) -> Decoded {
@@ -84,6 +84,18 @@ impl Decoder<'_> {
         let work: Compute = Box::new(move |registers, active| {
             let (ayes, voters) = (registers.truth(votes), registers[members].map(|named| named & active));
             registers.write(d, active, voters.map(|voters| tally(ayes & voters, voters)));
+        });
+        self.exchange(members, work)
+    }
+
+    /// Each lane gets the mask of the members that hold the same value.
+    pub fn match_any(&mut self) -> Decoded {
+        self.require(&["any", "b32"])?;
+        let (d, a, members) = (self.result::<u32>(2)?, self.source::<u32>(1)?, self.source::<u32>(2)?);
+        let work: Compute = Box::new(move |registers, active| {
+            let (values, named) = (registers[a], registers[members]);
+            let peers = lanes(|lane| named[lane] & active & mask_of(|other| values[other] == values[lane]));
+            registers.write(d, active, peers);
         });
         self.exchange(members, work)
     }

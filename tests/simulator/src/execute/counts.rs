@@ -9,6 +9,7 @@ const BANKS_BYTES: usize = 128;
 #[derive(Default)]
 pub struct Counts {
     pub mma: u64,
+    pub flops: u64,
     pub global_bytes: u64,
     pub shared_transactions: u64,
     pub bank_conflicts: u64,

@@ -144,8 +144,9 @@ impl Warp {
         }
         match op {
             Collective::Exchange(work) => work(&mut self.registers, active),
-            Collective::Mma(work) => {
+            Collective::Mma { work, flops } => {
                 memories.counts.mma += 1;
+                memories.counts.flops += flops;
                 work(&mut self.registers, active);
             }
             Collective::LoadMatrices(load) => memories.load_matrices(load, &mut self.registers)?,

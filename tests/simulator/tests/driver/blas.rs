@@ -54,7 +54,11 @@ fn small([a_type, b_type, c_type]: [u32; 3], k: i32, lda: i32) -> (api::Status, 
 fn a_zero_beta_ignores_the_output() {
     events();
     assert_eq!(small([BF16, BF16, F32], 4, 2), (0, 24f32.to_bits()));
-    assert_eq!(events(), [serde_json::json!({"event": "gemm", "m": 2, "n": 1, "k": 4, "batches": 1})]);
+    let expected = serde_json::json!({
+        "event": "gemm", "m": 2, "n": 1, "k": 4, "batches": 1,
+        "type": "bf16", "flops": 16, "global_bytes": 16 + 8 + 8,
+    });
+    assert_eq!(events(), [expected]);
     assert_eq!(small([BF16; 3], 4, 2), (0, 0x41C0_41C0));
     assert_eq!(small([BF16; 3], 0, 2), (0, 0));
 }

@@ -33,6 +33,10 @@ fn exchanges() {
     check("shfl.sync.idx.b32 %r0, %t, 1, 0x1C1F, -1;", |lane| lane / 4 * 4 + 1);
     check("setp.lt.u32 %p0, %t, 3; vote.sync.ballot.b32 %r0, !%p0, -1;", |_| !7);
     check("redux.sync.add.u32 %r0, %t, -1;", |_| 31 * 16);
+    check("rem.u32 %r1, %t, 4; match.any.sync.b32 %r0, %r1, -1;", |lane| 0x1111_1111 << (lane % 4));
+    check("and.b32 %r1, %t, 16; shl.b32 %r2, 0xFFFF, %r1; match.any.sync.b32 %r0, 7, %r2;", |lane| {
+        0xFFFF << (lane & 16)
+    });
 }
 
 #[test]

@@ -59,7 +59,8 @@ fn a_byte_counts_once_however_many_blocks_touch_it() {
     launch(&module("ld.global.u32 %r0, [%mine]; ld.global.u16 %h0, [%mine+4];"), shape(3, 32)).unwrap();
     let expected = json!({
         "event": "launch", "kernel": "test", "grid": [3, 1, 1], "block": [32, 1, 1], "shared_bytes": 4096,
-        "mma": 0, "global_bytes": 130, "shared_transactions": 0, "bank_conflicts": 0,
+        "type": "f32", "mma": 0, "flops": 0, "global_bytes": 130,
+        "shared_transactions": 0, "bank_conflicts": 0,
         "global_sectors": 3 * (4 + 5), "global_sectors_ideal": 3 * (4 + 2),
     });
     assert_eq!(events(), [expected]);

@@ -2,13 +2,13 @@
 
 use std::ffi::CString;
 use std::mem::MaybeUninit;
-use std::process::Command;
-use std::ptr::{null, null_mut};
+use std::ptr::null;
 
+use ptx_simulator::api::Stream;
 use ptx_simulator::{Error, Module, Shape, api, memory};
 use serde_json::json;
 
-use crate::support::{events, launch, module, results, shape};
+use crate::support::{events, in_process_with, launch, module, out, results, shape};
 
 #[test]
 fn launch_limits() {
@@ -46,19 +46,11 @@ fn new_memory_is_nan() {
     }
 }
 
-/// The result of a call that must succeed.
-fn out<T>(call: impl FnOnce(api::Out<T>) -> api::Status) -> T {
-    let mut value = MaybeUninit::uninit();
-    assert_eq!(call(Some(&mut value)), 0);
-    // SAFETY: a call that succeeds writes its result.
-    unsafe { value.assume_init() }
-}
-
 #[test]
 fn a_round_trip_through_the_c_entry_points() {
     let ptx = module("ld.global.u32 %r0, [%mine]; add.u32 %r0, %r0, %t; st.global.u32 [%mine], %r0;");
     let ptx = CString::new(ptx).unwrap();
-    let buffer = out(|address| api::cuMemAllocAsync(address, 16, null_mut()));
+    let buffer = out(|address| api::cuMemAllocAsync(address, 16, Stream::LEGACY));
     let mut host = [10u32; 4];
     events();
     // SAFETY: the strings and `host` outlive the calls, and each handle is used before it is unloaded.
@@ -68,7 +60,7 @@ fn a_round_trip_through_the_c_entry_points() {
         let parameters = [(&raw const buffer).cast()];
         let run = |threads| {
             api::cuLaunchKernel(
-                kernel.as_ref(),
+                kernel,
                 1,
                 1,
                 1,
@@ -76,12 +68,12 @@ fn a_round_trip_through_the_c_entry_points() {
                 1,
                 1,
                 0,
-                null_mut(),
+                Stream::LEGACY,
                 parameters.as_ptr(),
                 null(),
             )
         };
-        assert_eq!(api::cuMemcpyHtoDAsync_v2(buffer, host.as_ptr().cast(), 16, null_mut()), 0);
+        assert_eq!(api::cuMemcpyHtoDAsync_v2(buffer, host.as_ptr().cast(), 16, Stream::LEGACY), 0);
         assert_eq!(api::cuMemsetD8_v2(buffer + 4, 0, 4), 0);
         assert_eq!(run(4), 0);
         assert_eq!(api::cuMemcpyDtoD_v2(buffer, buffer + 12, 4), 0);
@@ -105,30 +97,19 @@ fn there_is_no_time() {
     assert_eq!(cuEventElapsedTime_v2(), 801);
 }
 
-/// The environment is read once, so this test runs itself again in a process of its own.
 #[test]
 fn the_environment_describes_another_device() {
-    if std::env::var("PTX_SIMULATOR_CAPABILITY").is_ok_and(|capability| capability == "75") {
+    let settings = [("CAPABILITY", "75"), ("SHARED_BYTES", "65536"), ("MEMORY_BYTES", "1000")];
+    let Some(log) = in_process_with(&settings, || {
         let attributes = [75, 76, 97].map(|which| out(|value| api::cuDeviceGetAttribute(value, which, 0)));
         assert_eq!(attributes, [7, 5, 65_536]);
         assert!(matches!(Module::load(&module("")), Err(Error::Ptx { .. })));
         let all = memory::allocate(1000).unwrap();
         assert_eq!(api::cuMemAlloc_v2(Some(&mut MaybeUninit::uninit()), 1), 2);
         memory::free(all).unwrap();
-        assert_eq!(api::cuMemsetD8_v2(memory::allocate(1).unwrap(), 0, 1), 0);
+        assert_eq!(api::cuMemsetD8Async(memory::allocate(1).unwrap(), 0, 1, Stream::LEGACY), 0);
+    }) else {
         return;
-    }
-    let log = format!("{}/events-{}.jsonl", env!("CARGO_TARGET_TMPDIR"), std::process::id());
-    let child = Command::new(std::env::current_exe().unwrap())
-        .arg("the_environment_describes_another_device")
-        .env("PTX_SIMULATOR_CAPABILITY", "75")
-        .env("PTX_SIMULATOR_SHARED_BYTES", "65536")
-        .env("PTX_SIMULATOR_MEMORY_BYTES", "1000")
-        .env("PTX_SIMULATOR_LOG", &log)
-        .output()
-        .unwrap();
-    assert!(child.status.success(), "{}", String::from_utf8_lossy(&child.stdout));
-    let logged: serde_json::Value = serde_json::from_slice(&std::fs::read(&log).unwrap()).unwrap();
-    std::fs::remove_file(log).unwrap();
-    assert_eq!(logged, json!({"event": "memset", "bytes": 1}));
+    };
+    assert_eq!(log, [json!({"event": "memset", "bytes": 1})]);
 }

@@ -6,5 +6,7 @@ mod control;
 mod counts;
 mod device;
 mod faults;
+mod graphs;
+mod recording;
 mod support;
 mod tensor;

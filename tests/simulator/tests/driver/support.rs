@@ -1,6 +1,9 @@
 //! Builds and launches kernels from a few lines of PTX.
 
 use std::ffi::{CStr, c_char, c_void};
+use std::mem::MaybeUninit;
+use std::process::Command;
+use std::{env, fs, thread};
 
 use half::bf16;
 use ptx_simulator::{Error, Fault, Module, Shape, api, memory};
@@ -93,4 +96,55 @@ pub fn events() -> Vec<Value> {
     let mut events = Vec::new();
     api::ptx_simulator_record(push, (&raw mut events).cast());
     events
+}
+
+/// The result of a call that must succeed.
+pub fn out<T>(call: impl FnOnce(api::Out<T>) -> api::Status) -> T {
+    let mut value = MaybeUninit::uninit();
+    assert_eq!(call(Some(&mut value)), 0);
+    // SAFETY: a call that succeeds writes its result.
+    unsafe { value.assume_init() }
+}
+
+/// Runs `body` with these `PTX_SIMULATOR_*` variables, and returns its log. The environment is read once,
+/// so the calling test runs again in a process of its own, where this returns `None`.
+pub fn in_process_with(settings: &[(&str, &str)], body: impl FnOnce()) -> Option<Vec<Value>> {
+    let label = format!("{settings:?}");
+    if let Ok(wanted) = env::var("SETTINGS_UNDER_TEST") {
+        if wanted == label {
+            body();
+        }
+        return None;
+    }
+    let test = thread::current().name().unwrap().to_owned();
+    let log = format!("{}/{test}-{}.jsonl", env!("CARGO_TARGET_TMPDIR"), std::process::id());
+    fs::write(&log, "").unwrap();
+    let child = Command::new(env::current_exe().unwrap())
+        .args(["--exact", &test])
+        .envs(settings.iter().map(|(name, value)| (format!("PTX_SIMULATOR_{name}"), value)))
+        .envs([("PTX_SIMULATOR_LOG", &log), ("SETTINGS_UNDER_TEST", &label)])
+        .output()
+        .unwrap();
+    let (said, events) = (String::from_utf8_lossy(&child.stdout), fs::read_to_string(&log).unwrap());
+    fs::remove_file(log).unwrap();
+    assert!(said.contains("ok. 1 passed"), "{label}: {said}");
+    Some(events.lines().map(|line| serde_json::from_str(line).unwrap()).collect())
+}
+
+/// Launches one warp of a kernel from [`module`], through the C entry point.
+pub fn launch_on(stream: api::Stream, body: &str, out: u64) -> api::Status {
+    let kernel = Module::load(&module(body)).unwrap().kernel("test").unwrap();
+    let (kernel, parameters) = (std::sync::Arc::as_ptr(&kernel), [(&raw const out).cast()]);
+    // SAFETY: the kernel is in an `Arc`, and has one parameter of 64 bits.
+    unsafe {
+        api::cuLaunchKernel(kernel, 1, 1, 1, 32, 1, 1, 0, stream, parameters.as_ptr(), std::ptr::null())
+    }
+}
+
+/// `c = a a`, for square matrices of `f32`.
+pub fn square_on(stream: api::Stream, size: i32, a: u64, c: u64) -> api::Status {
+    let blas = api::Blas::default();
+    assert_eq!(api::cublasSetStream_v2(Some(&blas), stream), 0);
+    let (blas, n) = (Some(&blas), size);
+    api::cublasGemmEx(blas, 0, 0, n, n, n, Some(&1.0), a, 0, n, a, 0, n, Some(&0.0), c, 0, n, 68, -1)
 }

@@ -60,6 +60,8 @@ fn triton_products_match_f64() {
             assert!(error < 1e-6 * depth as f64, "{error} at depth {depth}");
             let counts = &events()[0];
             assert_eq!(counts["mma"], 4 * 8 * depth / product.step);
+            assert_eq!(counts["flops"], 2 * 64 * 64 * depth);
+            assert_eq!(counts["type"], if product.step == 16 { "bf16" } else { "tf32" });
             assert_eq!(counts["global_bytes"], 2 * 64 * depth * (32 / product.step) + 4 * 64 * 64);
             assert_eq!(counts["global_sectors"], counts["global_sectors_ideal"]);
         }
