@@ -14,6 +14,12 @@ pub enum Error {
     /// An allocation of this many bytes does not fit.
     #[error("out of memory: {0} bytes do not fit")]
     OutOfMemory(usize),
+    /// The driver does not know the device.
+    #[error("no device: {0}")]
+    NoDevice(String),
+    /// PTX that is newer than the driver.
+    #[error("unsupported PTX version: {0}")]
+    PtxVersion(String),
     /// The module has no kernel of this name.
     #[error("no kernel is named {0}")]
     NotFound(String),

@@ -6,7 +6,7 @@ use std::ffi::{c_char, c_int};
 use super::status::{Status, driver};
 use super::{Handle, Out, STATELESS, give, null};
 use crate::Error;
-use crate::device::{self, DEFAULT_SHARED_BYTES, Device, MAX_BLOCK, MAX_GRID, MAX_THREADS, MULTIPROCESSORS};
+use crate::device::{self, DEFAULT_SHARED_BYTES, Device, MAX_BLOCK, MAX_GRID, MAX_THREADS, Version};
 use crate::registers::WARP;
 
 thread_local! {
@@ -14,25 +14,32 @@ thread_local! {
 }
 
 fn device(ordinal: c_int) -> Result<&'static Device, Error> {
-    if ordinal == 0 { Device::get() } else { Err(Error::Invalid(format!("there is no device {ordinal}"))) }
+    if ordinal == 0 {
+        Device::visible()
+    } else {
+        Err(Error::Invalid(format!("there is no device {ordinal}")))
+    }
 }
 
-/// Fails if the environment describes no valid device.
+/// Fails if the environment describes no valid device, or one that is newer than the driver.
 #[unsafe(no_mangle)]
 pub extern "C" fn cuInit(_flags: u32) -> Status {
-    driver(|| Device::get().map(drop))
+    driver(|| Device::visible().map(drop))
 }
 
-/// CUDA 13.0.
+/// A thousand times the major version of CUDA, plus ten times the minor.
 #[unsafe(no_mangle)]
 pub extern "C" fn cuDriverGetVersion(version: Out<c_int>) -> Status {
-    driver(|| give(version, 13_000))
+    driver(|| {
+        let Version(major, minor) = Device::get()?.driver;
+        give(version, (1000 * major + 10 * minor) as c_int)
+    })
 }
 
 /// One.
 #[unsafe(no_mangle)]
 pub extern "C" fn cuDeviceGetCount(count: Out<c_int>) -> Status {
-    driver(|| give(count, 1))
+    driver(|| Device::visible().and_then(|_| give(count, 1)))
 }
 
 /// Accepts only device 0.
@@ -74,8 +81,8 @@ pub extern "C" fn cuDeviceGetAttribute(value: Out<c_int>, attribute: u32, ordina
             8 => DEFAULT_SHARED_BYTES.min(device.shared_bytes),
             10 => WARP,
             12 | 82 => 65_536, // registers in a block, and in a multiprocessor
-            16 => MULTIPROCESSORS as usize,
-            39 => 2048, // threads in a multiprocessor
+            16 => device.multiprocessors,
+            39 => device.multiprocessor_threads,
             75 => device.capability / 10,
             76 => device.capability % 10,
             81 => device.shared_bytes + 1024, // shared memory in a multiprocessor

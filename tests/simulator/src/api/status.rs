@@ -10,11 +10,13 @@ use crate::{CaptureError, Error, FaultKind};
 /// A `CUresult`, `cublasStatus_t` or `curandStatus_t`. Zero is success.
 pub type Status = u32;
 
-const DRIVER_CODES: [(Status, &CStr, &CStr); 15] = [
+const DRIVER_CODES: [(Status, &CStr, &CStr); 17] = [
     (0, c"CUDA_SUCCESS", c"no error"),
     (1, c"CUDA_ERROR_INVALID_VALUE", c"invalid argument"),
     (2, c"CUDA_ERROR_OUT_OF_MEMORY", c"out of memory"),
+    (100, c"CUDA_ERROR_NO_DEVICE", c"the driver knows no device"),
     (218, c"CUDA_ERROR_INVALID_PTX", c"the simulator cannot load this PTX"),
+    (222, c"CUDA_ERROR_UNSUPPORTED_PTX_VERSION", c"the PTX is newer than the driver"),
     (401, c"CUDA_ERROR_ILLEGAL_STATE", c"the stream is not in the state that the call needs"),
     (500, c"CUDA_ERROR_NOT_FOUND", c"no such kernel"),
     (700, c"CUDA_ERROR_ILLEGAL_ADDRESS", c"a kernel strayed from its memory"),
@@ -33,6 +35,8 @@ pub fn driver(call: impl FnOnce() -> Result<(), Error>) -> Status {
     guard(call, 999, |error| match error {
         Error::Invalid(_) | Error::Access(_) => 1,
         Error::OutOfMemory(_) => 2,
+        Error::NoDevice(_) => 100,
+        Error::PtxVersion(_) => 222,
         Error::Ptx { .. } => 218,
         Error::NotFound(_) => 500,
         Error::Unsupported(_) => 801,

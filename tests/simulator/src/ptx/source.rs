@@ -5,7 +5,7 @@ use std::sync::{Mutex, PoisonError};
 
 use super::declaration::Declaration;
 use super::lexer::{Lexer, Position};
-use crate::device::Device;
+use crate::device::{Device, Version};
 use crate::{Error, memory};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -84,7 +84,15 @@ impl Drop for Source {
 fn read_directive(lexer: &mut Lexer, directive: &str, files: &mut HashMap<u32, String>) -> Result<(), Error> {
     match directive {
         ".visible" | ".extern" | ".weak" => {}
-        ".version" => drop(lexer.token()?),
+        ".version" => {
+            let (text, device) = (lexer.token()?, Device::get()?);
+            let version: Version =
+                text.parse().map_err(|_| lexer.error(format!("`{text}` is no version")))?;
+            let (driver, newest) = (device.driver, device.newest_ptx());
+            if version > newest {
+                return Err(Error::PtxVersion(format!("{version}, and CUDA {driver} stops at {newest}")));
+            }
+        }
         ".address_size" => lexer.expect("64")?,
         ".pragma" => drop(lexer.list(";", Lexer::token)?),
         ".target" => {

@@ -113,3 +113,50 @@ fn the_environment_describes_another_device() {
     };
     assert_eq!(log, [json!({"event": "memset", "bytes": 1})]);
 }
+
+#[test]
+fn each_capability_has_its_own_limits() {
+    for (capability, multiprocessors, threads, kib) in [
+        ("80", 108, 2048, 163),
+        ("86", 82, 1536, 99),
+        ("89", 128, 1536, 99),
+        ("90", 132, 2048, 227),
+        ("120", 170, 1536, 99),
+    ] {
+        in_process_with(&[("CAPABILITY", capability)], || {
+            let attributes =
+                [16, 39, 81, 97].map(|which| out(|value| api::cuDeviceGetAttribute(value, which, 0)));
+            assert_eq!(attributes, [multiprocessors, threads, (kib + 1) << 10, kib << 10]);
+            let (kernel, most) =
+                (Module::load(&module("")).unwrap().kernel("test").unwrap(), (kib as usize - 4) << 10);
+            assert!(kernel.allow_shared(most).is_ok() && kernel.allow_shared(most + 1).is_err());
+        });
+    }
+}
+
+#[test]
+fn a_driver_refuses_newer_ptx() {
+    for (driver, code, newest, next) in [
+        ("12.4", 12_040, "8.4", "8.5"),
+        ("12.6", 12_060, "8.5", "8.6"),
+        ("12.9", 12_090, "8.8", "9.0"),
+        ("13", 13_000, "9.0", "9.1"),
+    ] {
+        in_process_with(&[("DRIVER", driver)], || {
+            assert_eq!(out(|version| api::cuDriverGetVersion(version)), code);
+            let load = |version: &str| {
+                let ptx = CString::new(format!(".version {version}\n.target sm_80")).unwrap();
+                // SAFETY: the image is a C string.
+                unsafe { api::cuModuleLoadData(Some(&mut MaybeUninit::uninit()), ptx.as_ptr()) }
+            };
+            assert_eq!([load(newest), load(next)], [0, 222]);
+        });
+    }
+}
+
+#[test]
+fn a_driver_does_not_see_a_newer_device() {
+    for (driver, status) in [("12.6", 100), ("12.8", 0), ("twelve", 1)] {
+        in_process_with(&[("CAPABILITY", "120"), ("DRIVER", driver)], || assert_eq!(api::cuInit(0), status));
+    }
+}
