@@ -20,6 +20,7 @@ mod cuda {
     pub fn build() -> Result<()> {
         println!("cargo::rerun-if-changed=kernels");
         println!("cargo::rerun-if-env-changed=NVCC");
+        println!("cargo::rerun-if-env-changed=CUDA_ROOT");
         let out = PathBuf::from(env::var("OUT_DIR")?);
         let mut sources: Vec<PathBuf> =
             fs::read_dir("kernels")?.flatten().map(|entry| entry.path()).collect();
@@ -50,7 +51,15 @@ mod cuda {
                 "Module {{ name: {source:?}, ptx: include_str!({ptx:?}), kernels: &[\n{kernels}] }},\n"
             );
         }
+        fs::write(out.join("ptx_version.rs"), version(&fs::read_to_string(ptx_of(&sources[0]))?)?)?;
         Ok(fs::write(out.join("modules.rs"), table + "]")?)
+    }
+
+    /// A `Version`, from the line `.version 9.0`. It decides which drivers can run the build.
+    fn version(ptx: &str) -> Result<String> {
+        let version =
+            ptx.lines().find_map(|line| line.strip_prefix(".version ")).ok_or("PTX has no version")?;
+        Ok(format!("Version({})", version.trim().replace('.', ", ")))
     }
 
     /// PTX for sm_80, which the driver finishes for that GPU or any later one.

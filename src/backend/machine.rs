@@ -19,10 +19,14 @@ pub trait Machine {
         false
     }
 
-    /// How long `work` takes there, until it is really done.
-    fn time(&self, work: &dyn Fn() -> Result<()>) -> Result<Duration> {
-        let start = Instant::now();
-        work().map(|()| start.elapsed())
+    /// How long each of `runs` runs of `work` takes there. They follow each other with no wait between
+    /// them, as a model's layers do.
+    fn time(&self, runs: usize, work: &dyn Fn() -> Result<()>) -> Result<Vec<Duration>> {
+        let once = |_| {
+            let start = Instant::now();
+            work().map(|()| start.elapsed())
+        };
+        (0..runs).map(once).collect()
     }
 
     /// On a simulator, what each launch of `work` did.

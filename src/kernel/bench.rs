@@ -1,7 +1,5 @@
 //! Times one op on random inputs.
 
-use std::time::{Duration, Instant};
-
 use candle_core::{Device, Tensor};
 use rand::Rng;
 use rand_distr::StandardNormal;
@@ -221,12 +219,10 @@ impl Workload {
     }
 
     fn median_ms(&self, upstream: &[Option<Tensor>]) -> Result<f64> {
-        let time = || self.runtime.backend.time(&|| self.call.run(upstream).map(drop));
-        time()?;
-        let (began, mut times) = (Instant::now(), Vec::new());
-        while times.len() < 5 || times.len() < 101 && began.elapsed() < Duration::from_secs(1) {
-            times.push(time()?);
-        }
+        let time = |runs| self.runtime.backend.time(runs, &|| self.call.run(upstream).map(drop));
+        // The first run loads the kernels, and the second says how many fit in a second.
+        let runs = (1.0 / time(2)?[1].as_secs_f64()) as usize;
+        let mut times = time(runs.clamp(5, 101))?;
         times.sort_unstable();
         Ok(times[times.len() / 2].as_secs_f64() * 1e3)
     }

@@ -69,6 +69,7 @@ impl Cuda {
     }
 
     fn new(ordinal: usize) -> Result<Self> {
+        super::driver::check()?;
         let count = Self::count()?;
         require!(
             ordinal < count,

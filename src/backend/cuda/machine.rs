@@ -26,11 +26,14 @@ impl Machine for Cuda {
         self.simulator.is_some()
     }
 
-    fn time(&self, work: &dyn Fn() -> Result<()>) -> Result<Duration> {
+    fn time(&self, runs: usize, work: &dyn Fn() -> Result<()>) -> Result<Vec<Duration>> {
         let mark = || self.raw.cuda_stream().record_event(Some(CUevent_flags::CU_EVENT_DEFAULT));
-        let start = mark()?;
-        work()?;
-        Ok(Duration::from_secs_f32(start.elapsed_ms(&mark()?)? / 1e3))
+        let mut marks = vec![mark()?];
+        for _ in 0..runs {
+            work()?;
+            marks.push(mark()?);
+        }
+        marks.windows(2).map(|pair| super::driver::elapsed(&pair[0], &pair[1])).collect()
     }
 
     fn count(&self, work: &dyn Fn() -> Result<()>) -> Result<Vec<LaunchCounts>> {
@@ -45,5 +48,23 @@ impl Machine for Cuda {
         launches
             .map(|event| Ok(name(serde_json::from_value(event).map_err(candle_core::Error::wrap)?)))
             .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The simulator fails the first request for a time, which shows how much was queued before it.
+    #[test]
+    #[ignore = "needs the simulator"]
+    fn every_run_is_queued_before_any_is_waited_for() {
+        let runs = std::cell::Cell::new(0);
+        let work = || {
+            runs.set(runs.get() + 1);
+            Ok(())
+        };
+        assert!(Cuda::open(0).unwrap().time(3, &work).is_err());
+        assert_eq!(runs.get(), 3);
     }
 }

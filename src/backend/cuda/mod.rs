@@ -4,6 +4,7 @@
 
 mod attention;
 mod device;
+mod driver;
 mod launch;
 mod layout;
 mod machine;
