@@ -51,29 +51,36 @@ python_with_peers() {
   python_with peers torch transformers==5.27.1 tensorboard matplotlib
 }
 
-# Points cargo at the shared target directory. It goes by file times, which do not compare between
-# checkouts, so our own crates are rebuilt whenever the checkout changes.
+# Points cargo at the shared target directory, unless CARGO_TARGET_DIR names another. Cargo goes by file times,
+# which do not compare between checkouts, so our own crates are rebuilt whenever the checkout changes.
 use_shared_target() {
-  export CARGO_TARGET_DIR=$cache/target
-  if [[ $(cat "$cache/checkout" 2>/dev/null) != "$root" ]]; then
+  CARGO_TARGET_DIR=$(realpath -ms "${CARGO_TARGET_DIR:-$cache/target}")
+  export CARGO_TARGET_DIR
+  mkdir -p "$CARGO_TARGET_DIR"
+  if [[ $CARGO_TARGET_DIR -ef $cache/target && $(cat "$cache/checkout" 2>/dev/null) != "$root" ]]; then
     rm -rf "$CARGO_TARGET_DIR"/release/.fingerprint/{chunkwise,ptx-simulator}-*
     echo "$root" >"$cache/checkout"
   fi
 }
 
+# Prints the CUDA version that the GPU's driver supports, such as 12.4, or nothing if there is no driver.
+driver_cuda() {
+  { nvidia-smi 2>/dev/null || true; } | sed -n 's/.*CUDA[A-Z ]* Version *: *\([0-9]*\.[0-9]*\).*/\1/p'
+}
+
 # Makes the cuda feature build and run against the simulator, in this shell.
 use_simulator() {
   CUDA_ROOT=$("$root/scripts/install-cuda")
-  local stand_ins=$cache/simulator
   use_shared_target
+  local stand_ins=$CARGO_TARGET_DIR/simulator nvcc=$cache/simulator/nvcc
   export CARGO_PROFILE_RELEASE_INCREMENTAL=true
   cargo build --quiet --release --manifest-path "$root/Cargo.toml" -p ptx-simulator >&2
-  mkdir -p "$stand_ins"
+  mkdir -p "$stand_ins" "$cache/simulator"
   for name in cuda cublas cublasLt curand nvrtc; do
     ln -sfn "$CARGO_TARGET_DIR/release/libptx_simulator.so" "$stand_ins/lib$name.so"
   done
-  cmp -s "$root/scripts/nvcc-for-simulator" "$stand_ins/nvcc" || cp "$root/scripts/nvcc-for-simulator" "$stand_ins/nvcc"
-  export CUDA_ROOT CUDA_COMPUTE_CAP=80 NVCC=$stand_ins/nvcc PATH=$CUDA_ROOT/bin:$PATH
+  cmp -s "$root/scripts/nvcc-for-simulator" "$nvcc" || cp "$root/scripts/nvcc-for-simulator" "$nvcc"
+  export CUDA_ROOT CUDA_COMPUTE_CAP=80 NVCC=$nvcc PATH=$CUDA_ROOT/bin:$PATH
   export LIBRARY_PATH=$stand_ins${LIBRARY_PATH:+:$LIBRARY_PATH}
   export LD_LIBRARY_PATH=$stand_ins:$CUDA_ROOT/lib${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
 }

@@ -61,7 +61,7 @@ def assemble(ptx: Path, architecture: str, cache: Path | None) -> list[Kernel]:
 
 
 def demangle(symbols: list[str]) -> dict[str, str]:
-    run = subprocess.run(["c++filt", *symbols], capture_output=True, text=True, check=True)
+    run = subprocess.run(["c++filt"], input="\n".join(symbols), capture_output=True, text=True, check=True)
     names = (line.removeprefix("void ").split("(")[0] for line in run.stdout.splitlines())
     return dict(zip(symbols, names, strict=True))
 
