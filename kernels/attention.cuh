@@ -1,91 +1,127 @@
-// What the attention kernels share (after Dao, FlashAttention-2). A thread block keeps one tile of queries
-// or keys, 16 rows to a warp, and the other side streams past it in steps. Scores never leave the
-// registers. They are in units of ln 2, so that the softmax is one exp2.
+// What the tiled attention kernels share (after Dao, FlashAttention-2). A thread block keeps one tile of queries
+// or keys, and the other side streams past it in steps. Scores never leave the registers.
 #pragma once
-#include "tile.cuh"
+#include "softmax.cuh"
 
-constexpr float LOG2_E = 1.4426950408889634f;
+// A kernel's tiles, in blocks: each warp keeps ROWS of its own side, and a step has STEP of the other. With two
+// ROWS, each fragment of the step that a warp loads feeds two products. `Tiling` in attention.rs has the same sizes.
+template <class T, int ROWS_, int STEP_> struct Tiling {
+    static constexpr int ROWS = IS_HALF<T> ? ROWS_ : 1, STEP = IS_HALF<T> ? STEP_ : 1;
+    static constexpr int HEIGHT = WARPS<T> * ROWS, THREADS = WARPS<T> * WARP;
 
-// A thread block's sequence and rows, and who sees whom. Rows count from the sequence's start.
-struct Band {
+    // Starts filling the tile that the block keeps.
+    template <int WIDTH> static DEVICE void fetch_own(Tile<T> to, Rows<const T> from, int top) {
+        TileLoader<T, HEIGHT, WIDTH, THREADS>(from).fetch(to, top);
+    }
+};
+
+// A thread block's sequence, head and rows, and who sees whom. Its own rows are keys if OF_KEYS, or else queries,
+// and all rows count from the sequence's start.
+//
+// The main loops use every register. So a kernel finds its Band again after the loop, and does not keep it.
+template <class Tiles, bool OF_KEYS> struct Band {
+    static constexpr int ROWS = Tiles::ROWS, STEP = Tiles::STEP;
+    Heads heads;
     Span queries, keys;
-    int top;     // the block's first row, among the queries or among the keys
+    int head;    // of the queries
+    int top;     // the block's first row
     int cached;  // keys before the first query's own
     int window;
     int hidden;  // the first key that no query sees
 
-    DEVICE Band(const i64* all_queries, const i64* all_keys, bool of_keys, int tile, int height, Sight sight, Heads heads) : window(sight.window) {
-        int sequence = Span::find(of_keys ? all_keys : all_queries, heads.sequences, tile);
+    // `index` counts the heads of each tile, and then the tiles.
+    DEVICE Band(u32 index, const i64* all_queries, const i64* all_keys, Sight sight, Heads heads) : heads(heads), window(sight.window) {
+        index = opaque(index), head = index % heads.count;
+        int tile = index / heads.count, sequence = Span::find(OF_KEYS ? all_keys : all_queries, heads.sequences, tile);
         queries = Span::of(all_queries, sequence), keys = Span::of(all_keys, sequence);
-        top = (tile - (of_keys ? keys : queries).first_tile) * height;
-        cached = keys.length - queries.length, hidden = sight.past_only ? cached : 0x7fffffff;
+        top = (tile - (OF_KEYS ? keys : queries).first_tile) * Tiles::HEIGHT * SIDE;
+        cached = keys.length - queries.length, hidden = sight.past_only ? cached : keys.length;
     }
 
-    DEVICE bool sees(int query, int key) const { return u32(query + cached - key) < u32(window) && key < hidden; }
-
-    // Whether every pair, or no pair, of a 16 x 16 block with this corner is visible.
-    DEVICE bool sees_all(int query, int key) const { return sees(query, key + SIDE - 1) && sees(query + SIDE - 1, key); }
-    DEVICE bool sees_none(int query, int queries, int key, int keys) const {
-        return query + queries - 1 + cached < key || query + cached - (key + keys - 1) >= window || key >= hidden;
+    // This sequence and head of a tensor shaped like q, or like k.
+    template <class E> DEVICE Rows<E> by_query(E* tensor, int width) const { return head_rows(tensor, queries, head, heads.count, width); }
+    template <class E> DEVICE Rows<E> by_key(E* tensor, int width) const {
+        return head_rows(tensor, keys, head / heads.group, heads.count / heads.group, width);
+    }
+    // The same, as far as any query sees.
+    template <class E> DEVICE Rows<E> by_visible_key(E* tensor, int width) const {
+        return head_rows(tensor, {keys.start, hidden}, head / heads.group, heads.count / heads.group, width);
     }
 
-    // The keys that `height` queries from `top` see, and the queries that see `height` keys from `top`.
-    DEVICE int first_key() const { return max(top + cached - window + 1, 0); }
-    DEVICE int end_key(int height) const { return min(i64(top) + height + cached, min(keys.length, i64(hidden))); }
-    DEVICE int first_query() const { return max(top - cached, 0); }
-    DEVICE int end_query(int height) const { return top >= hidden ? 0 : min(i64(top) + height - 1 - cached + window, queries.length); }
+    DEVICE int warp_top() const { return top + warp() * ROWS * SIDE; }
 
-    // Starts the products of a step's queries and keys at their forget gates, if there are any. The rows are
-    // the keys if `TRANSPOSED`.
-    template <bool TRANSPOSED, int STEP> DEVICE void gate(Acc (&products)[STEP], const float* sums, int head, int query, int key, Heads heads) const {
-        if (!sums) return;
-        auto sum = [&](int row) { return LongSum::at(sums, (keys.start + row) * heads.count + head); };
-        float unscale = 1.0f / heads.scale;
+    // The rows of the other side that meet any of the block's own.
+    DEVICE int first() const { return max(OF_KEYS ? top - cached : top + cached - window + 1, 0); }
+    DEVICE int end() const {
+        int bottom = top + Tiles::HEIGHT * SIDE;
+        if (!OF_KEYS) return min(bottom + cached, hidden);
+        return top >= hidden ? 0 : min(i64(bottom) - 1 - cached + window, queries.length);
+    }
+
+    // Turns this warp's products with the step from row `other` into scores: gated, masked and scaled. Every
+    // kernel rounds them alike, so that the largest of huge scores gets a weight of one in the backward pass too.
+    DEVICE void score(Acc (&x)[ROWS][STEP], int other, const float* gate_sums) const {
+        // From here on, a query goes by the row of its own key.
+        int top = warp_top() + (OF_KEYS ? 0 : cached), left = other + (OF_KEYS ? cached : 0);
+        if (gate_sums) gate(x, top, left, reinterpret_cast<const LongSum*>(gate_sums));
+        // The band is convex, so two opposite corners tell whether it holds the whole step.
+        if (!sees(top, left + STEP * SIDE - 1) || !sees(top + ROWS * SIDE - 1, left)) mask(x, top, left);
+        unrolled (int m = 0; m < ROWS; m++) unrolled (int n = 0; n < STEP; n++) {
+            x[m][n] = Acc::make([&](int i) { return __fmul_rn(x[m][n].v[i], heads.scale * LOG2_E); });
+        }
+    }
+
+private:
+    DEVICE bool sees(int row, int col) const {
+        int query = OF_KEYS ? col : row, key = OF_KEYS ? row : col;
+        return u32(query - key) < u32(window) && key < hidden;
+    }
+
+    DEVICE void mask(Acc (&x)[ROWS][STEP], int top, int left) const {
+        top = opaque(top + Acc::row(0)), left = opaque(left + Acc::col(0));
+        unrolled (int m = 0; m < ROWS; m++) unrolled (int n = 0; n < STEP; n++) unrolled (int i = 0; i < 8; i++) {
+            if (!sees(top + m * SIDE + Acc::down(i), left + n * SIDE + Acc::across(i))) x[m][n].v[i] = -INFINITY;
+        }
+    }
+
+    DEVICE void gate(Acc (&x)[ROWS][STEP], int top, int left, const LongSum* all_sums) const {
+        auto sums = head_rows(all_sums, keys, head, heads.count, 1);
+        auto sum = [&](int row) { return sums.at(min(row, sums.height - 1), 0); };
+        float unscale = __fdividef(OF_KEYS ? -1.0f : 1.0f, heads.scale);
+        top = opaque(top + Acc::row(0));
         unrolled (int n = 0; n < STEP; n++) {
-            products[n] = Acc::make([&](int i) {
-                int across = n * SIDE + Acc::col(i), own = cached + query + (TRANSPOSED ? across : Acc::row(i));
-                int seen = key + (TRANSPOSED ? Acc::row(i) : across);
-                return own < keys.length && seen <= own ? (sum(own) - sum(seen)) * unscale : 0.0f;
-            });
+            if (left + n * SIDE >= sums.height) break;
+            unrolled (int m = 0; m < ROWS; m++) unrolled (int i = 0; i < 8; i++) {
+                x[m][n].v[i] = fmaf(sum(top + m * SIDE + Acc::down(i)) - sum(left + n * SIDE + Acc::col(i)), unscale, x[m][n].v[i]);
+            }
         }
     }
 };
 
-// Two buffers for a step of rows from two tensors: one is fetched while the other is used.
-template <class T, int STEP, int KEY_BLOCKS, int VALUE_BLOCKS> struct Stream {
-    static constexpr int ROWS = STEP * SIDE, SIZE = STEP * (KEY_BLOCKS + VALUE_BLOCKS);
-    Block<T>* blocks;
-
-    DEVICE explicit Stream(Shared& shared) : blocks(shared.take<Block<T>>(2 * SIZE)) {}
-    // The rows as wide as keys, and those as wide as values.
-    DEVICE Tile<T> keys(int step) const { return {blocks + step % 2 * SIZE, STEP, KEY_BLOCKS}; }
-    DEVICE Tile<T> values(int step) const { return {keys(step).blocks + STEP * KEY_BLOCKS, STEP, VALUE_BLOCKS}; }
-
-    DEVICE void fetch_step(int step, Rows<const T> key_rows, Rows<const T> value_rows) const {
-        fetch(keys(step), key_rows), fetch(values(step), value_rows);
-    }
-};
-
-// The softmax weights of raw products. The product is rounded before the subtraction, as in the forward
-// pass, so that the largest of huge scores still gets a weight of one.
-DEVICE Acc weights(Acc products, Acc log_sum, Heads heads) {
-    return Acc::make([&](int i) { return exp2f(__fmul_rn(products.v[i], heads.scale * LOG2_E) - log_sum.v[i]); });
-}
-
-// out[n] += (this warp's rows of `own`) (block row n of `other`)^T.
-template <int WIDTH, class T, int STEP> DEVICE void dot_rows(Acc (&out)[STEP], Tile<T> own, Tile<T> other) {
-#pragma unroll(IS_HALF<T> ? 4 : 1)
+// out = (this warp's rows of `own`) `other`^T.
+template <int WIDTH, class T, int ROWS, int STEP> DEVICE void dot_rows(Acc (&out)[ROWS][STEP], Tile<T> own, Tile<T> other) {
+    unrolled (int m = 0; m < ROWS; m++) unrolled (int n = 0; n < STEP; n++) out[m][n] = {};
+#pragma unroll(IS_HALF<T> ? WIDTH : 1)
     for (int b = 0; b < WIDTH; b++) {
-        Frag<T> left = load(own(warp(), b));
-        unrolled (int n = 0; n < STEP; n++) mma(out[n], left, load(other(n, b)));
+        Frag<T> left[ROWS];
+        unrolled (int m = 0; m < ROWS; m++) left[m] = load(own(warp() * ROWS + m, b));
+        unrolled (int n = 0; n < STEP; n++) {
+            Frag<T> right = load_right(other(n, b));
+            unrolled (int m = 0; m < ROWS; m++) mma(out[m][n], left[m], right);
+        }
     }
 }
 
 // out += weights (the block columns of `other` from `first`).
-template <class T, int WIDTH, int STEP> DEVICE void weigh_rows(Acc (&out)[WIDTH], Acc (&weights)[STEP], Tile<T> other, int first = 0) {
+template <class T, int ROWS, int WIDTH, int STEP>
+DEVICE void weigh_rows(Acc (&out)[ROWS][WIDTH], Acc (&weights)[ROWS][STEP], Tile<T> other, int first = 0) {
     unrolled (int n = 0; n < STEP; n++) {
-        Frag<T> left = narrow<T>(weights[n]);
-        unrolled (int b = 0; b < WIDTH; b++) mma(out[b], left, load_t(other(n, first + b)));
+        Frag<T> left[ROWS];
+        unrolled (int m = 0; m < ROWS; m++) left[m] = narrow<T>(weights[m][n]);
+        unrolled (int b = 0; b < WIDTH; b++) {
+            Frag<T> right = load_t(other(n, first + b));
+            unrolled (int m = 0; m < ROWS; m++) mma(out[m][b], left[m], right);
+        }
     }
 }
 

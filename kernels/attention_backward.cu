@@ -6,129 +6,163 @@
 // has one owner and none needs an atomic addition.
 #include "attention.cuh"
 
-// dQ for one tile of queries. It also writes their `means`, and with gates the sums of the rows of dS.
+// The largest tiles that fit the registers, and in 81 KiB; or for heads of 256, in 99 KiB. A warp's 16 keys take as
+// many registers for dK and dV as 32 queries do for dQ.
+template <class T, int KEY_BLOCKS>
+using QueryTiling = Tiling<T, KEY_BLOCKS <= 8 ? 2 : 1, KEY_BLOCKS == 4 || KEY_BLOCKS == 12 ? 4 : 2>;
+template <class T, int KEY_BLOCKS>
+using KeyTiling = Tiling<T, 1, KEY_BLOCKS == 4 ? 4 : 2>;
+
+template <int ROWS, int STEP> DEVICE void sum_rows(RowSums (&sums)[ROWS], Acc (&x)[ROWS][STEP]) {
+    unrolled (int m = 0; m < ROWS; m++) unrolled (int n = 0; n < STEP; n++) sums[m] += x[m][n];
+}
+
+// dQ for one tile of queries. It also writes their `means`, and with gates the sums of the rows of dS. As in the
+// forward pass, one of K and V is fetched while the other is used.
 template <class T, int KEY_BLOCKS, int VALUE_BLOCKS>
-__global__ __launch_bounds__(WARPS<T> * WARP, 1) void attention_queries(
+__global__ __launch_bounds__(WARPS<T> * WARP) void attention_queries(
     const T* q_all, const T* k_all, const T* v_all, const T* o_all, const T* d_o_all, const float* log_sums,
     const float* d_log_sums, T* dq, float* means, float* by_query_sums,
     const i64* queries, const i64* keys, const float* gate_sums, Sight sight, Heads heads) {
-    constexpr int HEIGHT = WARPS<T> * SIDE, STEP = WARPS<T> / 2;
-    int head = blockIdx.x % heads.count, tile = (gridDim.x - 1 - blockIdx.x) / heads.count;
-    Band band(queries, keys, false, tile, HEIGHT, sight, heads);
-    auto own = [&](auto* tensor, int width) { return head_rows(tensor, band.queries, head, heads.count, width); };
-    auto k = head_rows(k_all, band.keys, head / heads.group, heads.count / heads.group, heads.key_dim);
-    auto v = head_rows(v_all, band.keys, head / heads.group, heads.count / heads.group, heads.value_dim);
+    using Tiles = QueryTiling<T, KEY_BLOCKS>;
+    constexpr int ROWS = Tiles::ROWS, STEP = Tiles::STEP;
+    auto locate = [&] { return Band<Tiles, false>(gridDim.x - 1 - blockIdx.x, queries, keys, sight, heads); };
+    auto band = locate();
     Shared shared;
-    Tile<T> q(shared, WARPS<T>, KEY_BLOCKS), d_o(shared, WARPS<T>, VALUE_BLOCKS);
-    Stream<T, STEP, KEY_BLOCKS, VALUE_BLOCKS> stream(shared);
-    int query = band.top + warp() * SIDE, end = band.end_key(HEIGHT);
-    // O borrows the buffer of the second step, which has room for it.
-    Tile<T> o(stream.keys(1).blocks, WARPS<T>, VALUE_BLOCKS);
-    static_assert(WARPS<T> * VALUE_BLOCKS <= STEP * (KEY_BLOCKS + VALUE_BLOCKS));
-    fetch(q, own(q_all, heads.key_dim).from(band.top));
-    fetch(o, own(o_all, heads.value_dim).from(band.top));
-    fetch(d_o, own(d_o_all, heads.value_dim).from(band.top));
-    stream.fetch_step(0, k.from(band.first_key()), v.from(band.first_key()));
-    auto by_query = [&](const float* tensor) {
-        auto column = own(tensor, 1).from(query);
-        return Acc::make([&](int i) { return tensor ? column(Acc::row(i), 0) : 0.0f; });
-    };
-    Acc log_sum = by_query(log_sums);
-    RowSums products;
-    await_fetches();
-    for (int b = 0; b < VALUE_BLOCKS; b++) products += widen(load(o(warp(), b))) * widen(load(d_o(warp(), b)));
-    Acc mean = products.total() - by_query(d_log_sums);
-    store(own(means, 1).from(query), mean);
+    Tile<T> q(shared, Tiles::HEIGHT, KEY_BLOCKS), d_o(shared, Tiles::HEIGHT, VALUE_BLOCKS);
+    Tile<T> k(shared, STEP, KEY_BLOCKS), v(shared, STEP, VALUE_BLOCKS);
+    TileLoader<T, STEP, KEY_BLOCKS, Tiles::THREADS> k_loader(band.by_visible_key(k_all, heads.key_dim));
+    TileLoader<T, STEP, VALUE_BLOCKS, Tiles::THREADS> v_loader(band.by_visible_key(v_all, heads.value_dim));
+    int key = band.first(), end = band.end();
 
-    Acc gradient[KEY_BLOCKS] = {};
-    RowSums gated;
-    for (int key = band.first_key(), step = 0; key < end; key += stream.ROWS, step++) {
-        await_fetches();
-        if (key + stream.ROWS < end) stream.fetch_step(step + 1, k.from(key + stream.ROWS), v.from(key + stream.ROWS));
-        if (band.sees_none(query, SIDE, key, stream.ROWS)) continue;
-        Acc scores[STEP] = {}, ds[STEP] = {};
-        band.gate<false>(scores, gate_sums, head, query, key, heads);
-        dot_rows<KEY_BLOCKS>(scores, q, stream.keys(step));
-        dot_rows<VALUE_BLOCKS>(ds, d_o, stream.values(step));
-        unrolled (int n = 0; n < STEP; n++) {
-            Acc p = weights(scores[n], log_sum, heads);
-            if (!band.sees_all(query, key + n * SIDE)) p = p.where([&](int i, int j) { return band.sees(query + i, key + n * SIDE + j); });
-            ds[n] = p * (ds[n] - mean), gated += ds[n];
-        }
-        weigh_rows(gradient, ds, stream.keys(step));
+    // O borrows the room of Q.
+    static_assert(VALUE_BLOCKS <= KEY_BLOCKS);
+    Tile<T> o(q.blocks, Tiles::HEIGHT, VALUE_BLOCKS);
+    Tiles::template fetch_own<VALUE_BLOCKS>(o, band.by_query(o_all, heads.value_dim), band.top);
+    Tiles::template fetch_own<VALUE_BLOCKS>(d_o, band.by_query(d_o_all, heads.value_dim), band.top);
+    v_loader.fetch(v, key);
+    await_fetches();
+    Acc log_sum[ROWS], mean[ROWS];
+    unrolled (int m = 0; m < ROWS; m++) {
+        int query = band.warp_top() + m * SIDE, row = warp() * ROWS + m;
+        auto by_row = [&](const float* tensor) {
+            auto at = [&](int i) { return tensor ? band.by_query(tensor, 1)(query + Acc::row(i), 0) : 0.0f; };
+            return Acc::of_rows(at(0), at(2));
+        };
+        RowSums products;
+#pragma unroll 1
+        for (int b = 0; b < VALUE_BLOCKS; b++) products += widen(load(o(row, b))) * widen(load(d_o(row, b)));
+        log_sum[m] = by_row(log_sums), mean[m] = products.total() - by_row(d_log_sums);
+        store_column(band.by_query(means, 1).from(query), mean[m]);
     }
-    store_rows(own(dq, heads.key_dim).from(query), gradient, Acc::all(heads.scale));
-    if (gate_sums) store(own(by_query_sums, 1).from(query), gated.total());
+    __syncthreads();
+    Tiles::template fetch_own<KEY_BLOCKS>(q, band.by_query(q_all, heads.key_dim), band.top);
+
+    Acc gradient[ROWS][KEY_BLOCKS] = {};
+    RowSums gated[ROWS];
+    do {
+        Acc scores[ROWS][STEP], ds[ROWS][STEP];
+        await_fetches();
+        k_loader.fetch(k, key);
+        dot_rows<VALUE_BLOCKS>(ds, d_o, v);
+
+        await_fetches();
+        if (key + STEP * SIDE < end) v_loader.fetch(v, key + STEP * SIDE);
+        dot_rows<KEY_BLOCKS>(scores, q, k);
+        band.score(scores, key, gate_sums);
+        unrolled (int m = 0; m < ROWS; m++) unrolled (int n = 0; n < STEP; n++) {
+            ds[m][n] = exp2_flushed(scores[m][n] - log_sum[m]) * (ds[m][n] - mean[m]);
+        }
+        if (gate_sums) sum_rows(gated, ds);
+        weigh_rows(gradient, ds, k);
+    } while ((key += STEP * SIDE) < end);
+
+    band = locate();
+    unrolled (int m = 0; m < ROWS; m++) {
+        int query = band.warp_top() + m * SIDE;
+        store_rows(band.by_query(dq, heads.key_dim).from(query), gradient[m], Acc::all(heads.scale));
+        if (gate_sums) store_column(band.by_query(by_query_sums, 1).from(query), gated[m].total());
+    }
 }
 
 // dK and dV for one tile of keys, summed over the query heads that share them. Where the sums of a whole
 // row would not fit in registers, thread blocks share out its columns.
 template <class T, int KEY_BLOCKS, int VALUE_BLOCKS>
-__global__ __launch_bounds__(WARPS<T> * WARP, 1) void attention_keys(
+__global__ __launch_bounds__(WARPS<T> * WARP) void attention_keys(
     const T* q_all, const T* k_all, const T* v_all, const T* d_o_all, const float* log_sums, const float* means, T* dk, T* dv,
     float* by_key_sums, const i64* queries, const i64* keys, const float* gate_sums, Sight sight, Heads heads) {
-    constexpr int HEIGHT = WARPS<T> * SIDE, STEP = WARPS<T> / 2;
+    using Tiles = KeyTiling<T, KEY_BLOCKS>;
+    constexpr int ROWS = Tiles::ROWS, STEP = Tiles::STEP, QUERIES = STEP * SIDE;
     constexpr int PARTS = KEY_BLOCKS + VALUE_BLOCKS > (IS_HALF<T> ? 20 : 8) ? 2 : 1;
-    int key_heads = heads.count / heads.group, part = blockIdx.x % PARTS, key_head = blockIdx.x / PARTS % key_heads;
-    Band band(queries, keys, true, blockIdx.x / PARTS / key_heads, HEIGHT, sight, heads);
-    auto own = [&](auto* tensor, int width) { return head_rows(tensor, band.keys, key_head, key_heads, width); };
+    // A step needs both Q and dO at its start and at its end, so they cannot take turns. With two stages, the next
+    // step is fetched during this one; heads of 256 have room for one.
+    constexpr int STAGES = KEY_BLOCKS < 16 ? 2 : 1;
+    struct Stage {
+        Block<T> q[STEP * KEY_BLOCKS], d_o[STEP * VALUE_BLOCKS];
+        float log_sum[QUERIES], mean[QUERIES];
+    };
+    int part = blockIdx.x % PARTS;
+    // For one of the query heads in this key head's group.
+    auto locate = [&](int member) { return Band<Tiles, true>(blockIdx.x / PARTS * heads.group + member, queries, keys, sight, heads); };
+    auto band = locate(0);
     Shared shared;
-    Tile<T> k(shared, WARPS<T>, KEY_BLOCKS), v(shared, WARPS<T>, VALUE_BLOCKS);
-    Stream<T, STEP, KEY_BLOCKS, VALUE_BLOCKS> stream(shared);
-    // Each query's log_sum and mean, in two buffers like the stream's.
-    float* numbers = shared.take<float>(4 * stream.ROWS);
-    fetch(k, own(k_all, heads.key_dim).from(band.top));
-    fetch(v, own(v_all, heads.value_dim).from(band.top));
+    Tile<T> k(shared, Tiles::HEIGHT, KEY_BLOCKS), v(shared, Tiles::HEIGHT, VALUE_BLOCKS);
+    Stage* stages = shared.take<Stage>(STAGES);
+    Tiles::template fetch_own<KEY_BLOCKS>(k, band.by_key(k_all, heads.key_dim), band.top);
+    Tiles::template fetch_own<VALUE_BLOCKS>(v, band.by_key(v_all, heads.value_dim), band.top);
 
-    int key = band.top + warp() * SIDE, first = band.first_query();
-    int steps = max(band.end_query(HEIGHT) - first + stream.ROWS - 1, 0) / stream.ROWS;
-    auto query_at = [&](int step) { return first + step % steps * stream.ROWS; };
-    auto fetch_step = [&](int step) {
-        if (step >= steps * heads.group) return;
-        int head = key_head * heads.group + step / steps;
-        auto rows = [&](auto* tensor, int width) { return head_rows(tensor, band.queries, head, heads.count, width).from(query_at(step)); };
-        stream.fetch_step(step, rows(q_all, heads.key_dim), rows(d_o_all, heads.value_dim));
-        if (threadIdx.x < 2 * stream.ROWS) {
-            auto column = rows(threadIdx.x < stream.ROWS ? log_sums : means, 1);
-            int row = threadIdx.x % stream.ROWS;
-            copy_async(numbers + step % 2 * 2 * stream.ROWS + threadIdx.x, &column.at(row, 0), column.has(row, 0));
+    Acc d_keys[ROWS][KEY_BLOCKS / PARTS] = {}, d_values[ROWS][VALUE_BLOCKS / PARTS] = {};
+    int member = 0;
+    do {
+        band = locate(member);
+        int end = band.end();
+        TileLoader<T, STEP, KEY_BLOCKS, Tiles::THREADS> q_loader(band.by_query(q_all, heads.key_dim));
+        TileLoader<T, STEP, VALUE_BLOCKS, Tiles::THREADS> d_o_loader(band.by_query(d_o_all, heads.value_dim));
+        auto fetch_step = [&](Stage& stage, int query) {
+            if (query >= end) return;
+            q_loader.fetch({stage.q, STEP, KEY_BLOCKS}, query), d_o_loader.fetch({stage.d_o, STEP, VALUE_BLOCKS}, query);
+            if (int i = threadIdx.x; i < QUERIES) {
+                i64 at = (band.queries.start + opaque(query + i)) * heads.count + band.head;
+                bool present = query + i < int(band.queries.length);
+                copy_async(stage.log_sum + i, log_sums + at, present), copy_async(stage.mean + i, means + at, present);
+            }
+        };
+        // With gates, the sums of the columns of dS.
+        RowSums gated[ROWS];
+        fetch_step(stages[0], band.first());
+        for (int query = band.first(), now = 0; query < end; query += QUERIES, now ^= STAGES - 1) {
+            await_fetches();
+            if (STAGES == 2) fetch_step(stages[now ^ 1], query + QUERIES);
+            Stage& stage = stages[now];
+            Tile<T> q(stage.q, STEP, KEY_BLOCKS), d_o(stage.d_o, STEP, VALUE_BLOCKS);
+            // Transposed: keys down, queries across.
+            Acc p[ROWS][STEP], ds[ROWS][STEP];
+            dot_rows<VALUE_BLOCKS>(ds, v, d_o);
+            dot_rows<KEY_BLOCKS>(p, k, q);
+            band.score(p, query, gate_sums);
+            unrolled (int n = 0; n < STEP; n++) unrolled (int m = 0; m < ROWS; m++) {
+                p[m][n] = exp2_flushed(p[m][n] - Acc::by_col(stage.log_sum + n * SIDE));
+                ds[m][n] = p[m][n] * (ds[m][n] - Acc::by_col(stage.mean + n * SIDE));
+            }
+            if (gate_sums) sum_rows(gated, ds);
+            weigh_rows(d_keys, ds, q, part * KEY_BLOCKS / PARTS);
+            weigh_rows(d_values, p, d_o, part * VALUE_BLOCKS / PARTS);
+            if (STAGES == 1) __syncthreads(), fetch_step(stage, query + QUERIES);
         }
-    };
-    fetch_step(0);
-
-    Acc d_keys[KEY_BLOCKS / PARTS] = {}, d_values[VALUE_BLOCKS / PARTS] = {};
-    // With gates, the sums of the columns of dS, for each query head.
-    RowSums gated;
-    auto finish_head = [&](int step) {
-        if (!gate_sums || part > 0 || step == 0 || step % steps > 0) return;
-        store(head_rows(by_key_sums, band.keys, key_head * heads.group + step / steps - 1, heads.count, 1).from(key), gated.total());
-        gated = {};
-    };
-    for (int step = 0; step < steps * heads.group; step++) {
-        finish_head(step);
+        // This frees the stages for the next head. And if no query sees these keys, their copies are still in flight.
         await_fetches();
-        fetch_step(step + 1);
-        int query = query_at(step);
-        if (band.sees_none(query, stream.ROWS, key, SIDE)) continue;
-        // Transposed: keys down, queries across.
-        const float* log_sum = numbers + step % 2 * 2 * stream.ROWS;
-        Acc p[STEP] = {}, ds[STEP] = {};
-        band.gate<true>(p, gate_sums, key_head * heads.group + step / steps, query, key, heads);
-        dot_rows<KEY_BLOCKS>(p, k, stream.keys(step));
-        unrolled (int n = 0; n < STEP; n++) {
-            p[n] = weights(p[n], Acc::by_col(log_sum + n * SIDE), heads);
-            if (!band.sees_all(query + n * SIDE, key)) p[n] = p[n].where([&](int j, int i) { return band.sees(query + n * SIDE + i, key + j); });
+        band = locate(member);
+        unrolled (int m = 0; m < ROWS; m++) {
+            auto sums = head_rows(by_key_sums, band.keys, band.head, heads.count, 1);
+            if (gate_sums && part == 0) store_column(sums.from(band.warp_top() + m * SIDE), gated[m].total());
         }
-        weigh_rows(d_values, p, stream.values(step), part * VALUE_BLOCKS / PARTS);
-        dot_rows<VALUE_BLOCKS>(ds, v, stream.values(step));
-        unrolled (int n = 0; n < STEP; n++) ds[n] = p[n] * (ds[n] - Acc::by_col(log_sum + stream.ROWS + n * SIDE)), gated += ds[n];
-        weigh_rows(d_keys, ds, stream.keys(step), part * KEY_BLOCKS / PARTS);
+    } while (++member < heads.group);
+
+    unrolled (int m = 0; m < ROWS; m++) {
+        int key = band.warp_top() + m * SIDE;
+        store_rows(band.by_key(dk, heads.key_dim).from(key, part * KEY_BLOCKS / PARTS * SIDE), d_keys[m], Acc::all(heads.scale));
+        store_rows(band.by_key(dv, heads.value_dim).from(key, part * VALUE_BLOCKS / PARTS * SIDE), d_values[m], Acc::all(1.0f));
     }
-    finish_head(steps * heads.group);
-    // Keys that no query sees have had no step, and a block must not end with copies in flight.
-    await_fetches();
-    store_rows(own(dk, heads.key_dim).from(key, part * KEY_BLOCKS / PARTS * SIDE), d_keys, Acc::all(heads.scale));
-    store_rows(own(dv, heads.value_dim).from(key, part * VALUE_BLOCKS / PARTS * SIDE), d_values, Acc::all(1.0f));
 }
 
 EXPORT_FOR_HEADS(attention_queries)

@@ -53,12 +53,13 @@ template <class T, int DECAY> struct Chunk {
     float *beta, *alpha, *from_start, *to_end;
     float* totals;  // per channel: each warp's total decay for the slice
 
-    DEVICE Chunk(Shared& shared, const T* q_all, const T* k_all, const float* g_all, const i64* spans, Heads heads)
-        : heads(heads), head(blockIdx.x % heads.count), q_slice(shared, N, 1), k_slice(shared, N, 1),
-          g_slice(shared, DECAY == PER_CHANNEL ? N : 0, 1), between{shared.take<Block<float>>(DECAY == PER_HEAD ? TRIANGLE<T> : 0)} {
-        beta = shared.take<float>(CHUNK<T>), alpha = shared.take<float>(CHUNK<T>), totals = shared.take<float>(CHUNK<T>);
-        from_start = shared.take<float>(CHUNK<T>), to_end = shared.take<float>(CHUNK<T>);
-        i64 index = blockIdx.x / heads.count;
+    // `number` counts the heads of each chunk, and then the chunks.
+    DEVICE Chunk(u32 number, Shared& shared, const T* q_all, const T* k_all, const float* g_all, const i64* spans, Heads heads)
+        : heads(heads), head(number % heads.count), q_slice(shared, N, 1), k_slice(shared, N, 1), g_slice(shared, DECAY == PER_CHANNEL ? N : 0, 1) {
+        auto numbers = [&](bool needed) { return shared.take<float>(needed ? CHUNK<T> : 0); };
+        beta = numbers(true), totals = numbers(DECAY == PER_CHANNEL);
+        alpha = numbers(DECAY == PER_HEAD), from_start = numbers(DECAY == PER_HEAD), to_end = numbers(DECAY == PER_HEAD);
+        i64 index = number / heads.count;
         Span sequence = Span::of(spans, Span::find(spans, heads.sequences, index));
         i64 skipped = (index - sequence.first_tile) * CHUNK<T>;
         rows = {sequence.start + skipped, min(sequence.length - skipped, i64(CHUNK<T>))};
@@ -73,8 +74,9 @@ template <class T, int DECAY> struct Chunk {
     }
 
     // Fills in the numbers of each token, to be read after the next barrier. Without the delta rule there
-    // is no `beta_all`.
-    DEVICE void load_scalars(const T* beta_all) {
+    // is no `beta_all`. What `of_pairs` reads goes into `rest`, which the caller may reuse after its last call.
+    DEVICE void load_scalars(const T* beta_all, Shared rest) {
+        between = {rest.take<Block<float>>(TRIANGLE<T>)};
         int j = threadIdx.x;
         if (j < CHUNK<T>) {
             beta[j] = j >= rows.length ? 0.0f : beta_all ? widen(own(beta_all, 1).at(j, 0)) : 1.0f;

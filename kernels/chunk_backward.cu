@@ -8,7 +8,12 @@
 //
 // dg_t sums the terms whose decay includes alpha_t: all that end at or after t, less those that also start
 // there. Both sides of that difference use the same rounded operands, so it cancels in bf16 as in f32.
+//
+// All four gradients are sums over the value columns. A thread block takes up to 128 of those, which keeps it within
+// 81 KiB, and the host adds up the parts of a wider head.
 #include "chunk.cuh"
+
+constexpr int PART_BLOCKS = 8;
 
 // The gradients of this warp's 16 tokens in one slice.
 template <class T> struct Sums {
@@ -23,7 +28,7 @@ template <class T> struct Sums {
 };
 
 // For each token t: `later` summed over tokens from t on, `earlier` over tokens before t, and `always` over
-// all. `totals` is shared memory for three rows of 16 from each warp.
+// all. `totals` is shared memory for two rows of 16 from each warp.
 template <int N> DEVICE Acc gate_gradient(Acc later, Acc earlier, Acc always, float* totals) {
     int g = lane() / 4;
     unrolled (int step = 1; step < 8; step *= 2) unrolled (int i = 0; i < 8; i++) {
@@ -44,71 +49,80 @@ template <int N> DEVICE Acc gate_gradient(Acc later, Acc earlier, Acc always, fl
         own.v[i + 2] = later.v[i + 2] + upper_earlier + (g > 0 ? before[1] : 0.0f);
         always.v[i] += always.v[i + 2];
         unrolled (int step = 4; step < WARP; step *= 2) always.v[i] += __shfl_xor_sync(ALL_LANES, always.v[i], step);
-        all_earlier.v[i + 2] = 0.0f;
+        always.v[i + 2] = always.v[i], all_earlier.v[i + 2] = 0.0f;
     }
-    // What this warp adds to the warps before it, to itself, and to those after it.
-    (later + always).first_row_to(totals + (3 * warp()) * SIDE);
-    always.first_row_to(totals + (3 * warp() + 1) * SIDE);
-    (all_earlier + always).first_row_to(totals + (3 * warp() + 2) * SIDE);
+    // What this warp adds to the warps before it, and to those after it.
+    (later + always).first_row_to(totals + (2 * warp()) * SIDE);
+    (all_earlier + always).first_row_to(totals + (2 * warp() + 1) * SIDE);
     __syncthreads();
     unrolled (int other = 0; other < N; other++) {
-        own += Acc::by_col(totals + (3 * other + (warp() >= other) + (warp() > other)) * SIDE);
+        own += other == warp() ? always : Acc::by_col(totals + (2 * other + (warp() > other)) * SIDE);
     }
     return own;
 }
 
-// Without the delta rule E is `v`; with it, `errors`. dq and dk are written for each value head.
+// Without the delta rule E is `v`; with it, `errors`. The gradients are written for each part of each value head.
 template <class T, int DECAY, bool DELTA>
 __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_backward(
     const T* q_all, const T* k_all, const T* v, const float* g, const T* beta_all, const T* errors, const T* states,
     const T* d_states, const T* d_o, const T* dv, T* dq, T* dk, float* dg, T* d_beta, const i64* spans, Heads heads) {
     constexpr int N = WARPS<T>;
-    int slices = blocks_in(heads.key_dim), value_blocks = blocks_in(heads.value_dim), first = warp() * SIDE;
+    int slices = blocks_in(heads.key_dim), all_blocks = blocks_in(heads.value_dim), first = warp() * SIDE;
+    int parts = all_blocks > PART_BLOCKS ? 2 : 1, part = blockIdx.x % parts, number = blockIdx.x / parts;
+    int first_block = part * PART_BLOCKS, value_blocks = min(all_blocks - first_block, PART_BLOCKS);
     Shared shared;
-    Chunk<T, DECAY> chunk(shared, q_all, k_all, g, spans, heads);
+    Chunk<T, DECAY> chunk(number, shared, q_all, k_all, g, spans, heads);
     Triangle<T> by_q{shared.take<Block<T>>(TRIANGLE<T>)}, by_k{shared.take<Block<T>>(DELTA ? TRIANGLE<T> : 0)};
-    Tile<T> shared_q(shared, N, 1), shared_k(shared, DELTA ? N : 0, 1), shared_w(shared, N, 1);
-    float *own_pair = shared.take<float>(CHUNK<T>), *dv_dot_e = shared.take<float>(CHUNK<T>);
-    float* totals = shared.take<float>(3 * CHUNK<T>);
+    float* totals = shared.take<float>(2 * CHUNK<T>);
     Tile<T> e(shared, N, value_blocks), d_out(shared, N, value_blocks), d_value(shared, DELTA ? N : 0, value_blocks);
+    // The loop over the slices reuses the room of the pairs' decays.
+    Shared before_loop = shared;
+    Tile<T> shared_q(shared, N, 1), shared_k(shared, DELTA ? N : 0, 1), shared_w(shared, N, 1);
     Tile<T> state(shared, 1, value_blocks), d_state(shared, 1, value_blocks);
 
-    fetch(d_out, chunk.own(d_o, heads.value_dim));
+    auto fetch_values = [&](Tile<T> to, const T* tensor) { fetch(to, chunk.own(tensor, heads.value_dim).from(0, first_block * SIDE)); };
+    auto fetch_row = [&](Block<T>* to, const T* workspace, int height, int row) {
+        fetch(to, &tile_in(workspace, opaque(number), height, all_blocks)(row, first_block), value_blocks);
+    };
+    auto output = [&](auto* tensor, int width) { return head_rows(tensor, chunk.rows, chunk.head * parts + part, heads.count * parts, width); };
+    fetch_values(d_out, d_o);
     if constexpr (DELTA) {
-        fetch(d_value, chunk.own(dv, heads.value_dim));
-        fetch(e.blocks, tile_in(errors, blockIdx.x, N, value_blocks).blocks, N * value_blocks);
+        fetch_values(d_value, dv);
+        for (int row = 0; row < N; row++) fetch_row(&e(row, 0), errors, N, row);
     } else {
-        fetch(e, chunk.own(v, heads.value_dim));
+        fetch_values(e, v);
     }
     chunk.fetch_slice(0);
-    chunk.load_scalars(beta_all);
+    chunk.load_scalars(beta_all, before_loop);
     await_fetches();
 
+    // A token's pair with itself has no decay, and stays out of dg.
+    RowSums own_pair, beta_sum;
     for (int col = 0; col <= warp(); col++) {
         Acc with_q = {}, with_k = {};
         for (int b = 0; b < value_blocks; b++) {
-            Frag<T> error = load(e(col, b));
+            Frag<T> error = load_right(e(col, b));
             mma(with_q, load(d_out(warp(), b)), error);
             if (DELTA) mma(with_k, load(d_value(warp(), b)), error);
         }
-        // A token's pair with itself has no decay, and stays out of dg.
-        unrolled (int i = 0; i < 8; i++) {
-            if (col < warp() || Acc::row(i) != Acc::col(i)) continue;
-            own_pair[first + Acc::row(i)] = with_q.v[i] * heads.scale, dv_dot_e[first + Acc::row(i)] = with_k.v[i];
-        }
+        auto diagonal = [&](int i, int j) { return col == warp() && i == j; };
         auto below = [&](int i, int j) { return col < warp() || i > j; };
+        own_pair += with_q.where(diagonal), beta_sum += with_k.where(diagonal);
         Acc decay = chunk.of_pairs(warp(), col);
         store(by_q(warp(), col), narrow<T>((with_q * decay * heads.scale).where(below)));
         if (DELTA) store(by_k(warp(), col), narrow<T>((-with_k * decay).where(below)));
     }
+    Acc own = own_pair.total() * heads.scale, betas = Acc::by_row(chunk.beta + first);
+    // So far that is dV . E. Where beta is too small to divide by, dbeta is summed over the slices instead.
+    auto vanishes = [](float beta) { return fabsf(beta) <= 1e-12f; };
+    beta_sum *= Acc::make([&](int i) { return vanishes(betas.v[i]) ? 0.0f : 1.0f / betas.v[i]; });
 
-    // Summed over the slices: dbeta, and the three parts of a dg that all channels share.
-    RowSums beta_sum, later_sum, earlier_sum, always_sum;
+    // Summed over the slices: the three parts of a dg that all channels share.
+    RowSums later_sum, earlier_sum, always_sum;
     // The state's slice is fetched during the first half of a turn, and the next q, k and g during the second.
     for (int slice = 0; slice < slices; slice++) {
         await_fetches();
-        fetch(state.blocks, &tile_in(states, blockIdx.x, slices, value_blocks)(slice, 0), value_blocks);
-        fetch(d_state.blocks, &tile_in(d_states, blockIdx.x, slices, value_blocks)(slice, 0), value_blocks);
+        fetch_row(state.blocks, states, slices, slice), fetch_row(d_state.blocks, d_states, slices, slice);
         Acc q = widen(load(chunk.q_slice(warp(), 0))), k = widen(load(chunk.k_slice(warp(), 0)));
         Acc beta = Acc::by_row(chunk.beta + first), w = k * beta;
         Ladder ladder = chunk.ladder();
@@ -116,15 +130,15 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_backward(
         if constexpr (DECAY == PER_CHANNEL) {
 #pragma unroll 1
             for (int level = 0; level < Ladder::LEVELS; level++) {
-                auto parts = [&](int i, int j) { return Ladder::parts(level, i, j); };
-                auto parts_t = [&](int j, int i) { return Ladder::parts(level, i, j); };
+                auto here = [&](int i, int j) { return Ladder::parts(level, i, j); };
+                auto here_t = [&](int j, int i) { return Ladder::parts(level, i, j); };
                 Acc decay = ladder.to_middle(level), into_w = {};
                 Frag<T> written = narrow<T>(w * decay), written_t = transpose(written);
                 auto pairs_of = [&](Block<T>& da, Acc reader, Acc& sum) {
                     Frag<T> operand = narrow<T>(reader * decay);
                     Acc into = {};
-                    mma(into, narrow<T>(widen(load(da)).where(parts)), written_t);
-                    mma(into_w, narrow<T>(widen(load_t(da)).where(parts_t)), transpose(operand));
+                    mma(into, narrow<T>(widen(load(da)).where(here)), written_t);
+                    mma(into_w, narrow<T>(widen(load_t(da)).where(here_t)), transpose(operand));
                     sums.add(sum, 1.0f, into, decay, operand);
                 };
                 pairs_of(by_q(warp(), warp()), q, sums.dq);
@@ -170,27 +184,22 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_backward(
             carried += widen(load(state(0, b))) * widen(load(d_state(0, b)));
         }
         Reach reach = chunk.reach(ladder);
-        Acc own = Acc::by_row(own_pair + first);
         dq_in *= reach.from_start * heads.scale, minus_dk_in *= reach.from_start, dk_out *= reach.to_end;
         Acc dw = sums.dw + dk_out + own * q;
-        store(chunk.own(dq, heads.key_dim).from(first, slice * SIDE), narrow<T>(sums.dq + dq_in + own * w));
-        store(chunk.own(dk, heads.key_dim).from(first, slice * SIDE), narrow<T>(sums.d_read - minus_dk_in + dw * beta));
-        beta_sum += k * dw;
+        store(output(dq, heads.key_dim).from(first, slice * SIDE), narrow<T>(sums.dq + dq_in + own * w));
+        store(output(dk, heads.key_dim).from(first, slice * SIDE), narrow<T>(sums.d_read - minus_dk_in + dw * beta));
+        beta_sum += Acc::make([&](int i) { return vanishes(beta.v[i]) ? k.v[i] * dw.v[i] : 0.0f; });
         Acc later = sums.later + q * dq_in - k * minus_dk_in, earlier = w * dk_out, always = carried * reach.whole;
         if constexpr (DECAY == PER_CHANNEL) {
-            store(chunk.own(dg, heads.key_dim).from(first, slice * SIDE), gate_gradient<N>(later, earlier, always, totals));
+            store(output(dg, heads.key_dim).from(first, slice * SIDE), gate_gradient<N>(later, earlier, always, totals));
         } else {
             later_sum += later, earlier_sum += earlier, always_sum += always;
         }
     }
     if constexpr (DECAY == PER_HEAD) {
-        store(chunk.own(dg, 1).from(first), gate_gradient<N>(later_sum.total(), earlier_sum.total(), always_sum.total(), totals));
+        store(output(dg, 1).from(first), gate_gradient<N>(later_sum.total(), earlier_sum.total(), always_sum.total(), totals));
     }
-    if constexpr (DELTA) {
-        Acc beta = Acc::by_row(chunk.beta + first), scaled = Acc::by_row(dv_dot_e + first), summed = beta_sum.total();
-        Acc gradient = Acc::make([&](int i) { return fabsf(beta.v[i]) > 1e-12f ? scaled.v[i] / beta.v[i] : summed.v[i]; });
-        store(chunk.own(d_beta, 1).from(first), narrow<T>(gradient));
-    }
+    if constexpr (DELTA) store(output(d_beta, 1).from(first), narrow<T>(beta_sum.total()));
 }
 
 EXPORT_FOR_RULES(chunk_backward)

@@ -35,13 +35,13 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_forward(
     const T* q_all, const T* k_all, const float* g, const T* beta, T* prepared, float* factors, const i64* spans, Heads heads) {
     constexpr int N = WARPS<T>;
     Shared shared;
-    Chunk<T, DECAY> chunk(shared, q_all, k_all, g, spans, heads);
+    Chunk<T, DECAY> chunk(blockIdx.x, shared, q_all, k_all, g, spans, heads);
     Tile<T> written(shared, N, 1);
     Triangle<float> system{shared.take<Block<float>>(DELTA ? TRIANGLE<T> : 0)};
     auto out = Prepared<T, DELTA>::in(prepared, blockIdx.x, key_blocks_for(heads.key_dim));
     factors += i64(blockIdx.x) * out.floats();
     chunk.fetch_slice(0);
-    chunk.load_scalars(beta);
+    chunk.load_scalars(beta, shared);
 
     // This warp's blocks of A, by their distance from the diagonal.
     Acc a_qk[N] = {}, a_kk[N] = {};
@@ -74,7 +74,7 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_forward(
         Acc back = ladder.inward;
         unrolled (int d = DECAY == PER_CHANNEL; d < N; d++) {
             if (d > warp()) break;
-            Frag<T> keys = load(written(warp() - d, 0));
+            Frag<T> keys = load_right(written(warp() - d, 0));
             mma(a_qk[d], narrow<T>(q * back), keys);
             if (DELTA) mma(a_kk[d], narrow<T>(k * back), keys);
             back *= chunk.across(warp() - d);

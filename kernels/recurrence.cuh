@@ -24,22 +24,24 @@ DEVICE int key_blocks_for(int key_dim) { return key_dim <= 64 ? 4 : key_dim <= 1
 // pass can fetch one while it works on the other.
 template <class T, bool DELTA> struct Prepared {
     static constexpr int READERS = (DELTA ? 2 : 1) * WARPS<T>;
-    Block<T>* blocks;
     int key_blocks;
+    Block<T> *first, *second;
 
     static DEVICE Prepared in(const T* workspace, i64 index, int key_blocks) {
-        Prepared first = {reinterpret_cast<Block<T>*>(const_cast<T*>(workspace)), key_blocks};
-        return {first.blocks + index * first.size(), key_blocks};
+        Prepared x = {key_blocks};
+        x.first = reinterpret_cast<Block<T>*>(const_cast<T*>(workspace)) + index * (x.first_size() + x.second_size());
+        x.second = x.first + x.first_size();
+        return x;
     }
 
-    DEVICE int size() const { return (READERS + WARPS<T>) * key_blocks + (1 + DELTA * FINE_PARTS<T>) * TRIANGLE<T>; }
-    DEVICE int first_part() const { return READERS * key_blocks; }
+    DEVICE int first_size() const { return READERS * key_blocks; }
+    DEVICE int second_size() const { return WARPS<T> * key_blocks + (1 + DELTA * FINE_PARTS<T>) * TRIANGLE<T>; }
 
     // The first part: Q_in, and below it K_in for the delta rules.
-    DEVICE Tile<T> entering() const { return {blocks, READERS, key_blocks}; }
+    DEVICE Tile<T> entering() const { return {first, READERS, key_blocks}; }
     // The second: K_out, then A_qk, then each part of T with its blocks transposed.
-    DEVICE Tile<T> leaving() const { return {blocks + first_part(), WARPS<T>, key_blocks}; }
-    DEVICE Triangle<T> scores() const { return {blocks + first_part() + WARPS<T> * key_blocks}; }
+    DEVICE Tile<T> leaving() const { return {second, WARPS<T>, key_blocks}; }
+    DEVICE Triangle<T> scores() const { return {second + WARPS<T> * key_blocks}; }
     DEVICE Triangle<T> inverse_t(int part) const { return {scores().blocks + (1 + part) * TRIANGLE<T>}; }
 
     // Beside the blocks go some floats: each key channel's decay over the whole chunk, then each token's beta.

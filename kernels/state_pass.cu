@@ -8,8 +8,8 @@
 //
 // A state's columns do not interact, so each warp takes 16 of them and keeps them in f32 from
 // the first chunk to the last. It works on the transposes, which makes each result the left operand of
-// the next product. Shared memory holds only what is being read, in two buffers: one is fetched while the
-// other is used.
+// the next product. The warps of a thread block share the chunk's matrices, in two buffers: one is fetched while
+// the other is used. For a delta rule with keys of 256 that would exceed 99 KiB, so there they take turns in one.
 #include "recurrence.cuh"
 
 // One warp's 16 columns of a state, transposed, in f32. Beside bf16 operands it lives in registers. Products
@@ -36,8 +36,9 @@ template <class T, int KEY_BLOCKS> struct State {
     }
 };
 
-template <class T, int KEY_BLOCKS, bool DELTA> struct Walk {
+template <class T, int KEY_BLOCKS, bool DELTA> struct StatePass {
     static constexpr int N = WARPS<T>;
+    static constexpr bool PREFETCHES = !DELTA || KEY_BLOCKS < 16;
     Heads heads;
     int head, value_blocks, first_block;  // the thread block's first value block
     i64 state_index;
@@ -48,14 +49,15 @@ template <class T, int KEY_BLOCKS, bool DELTA> struct Walk {
     float* factors;
     State<T, KEY_BLOCKS> state;
 
-    DEVICE Walk(const i64* spans, Heads heads, Shared shared = {})
-        : heads(heads), value_blocks(blocks_in(heads.value_dim)), chunk{nullptr, KEY_BLOCKS}, values(shared, N, blockDim.x / WARP), state(shared) {
+    DEVICE StatePass(const i64* spans, Heads heads, Shared shared = {})
+        : heads(heads), value_blocks(blocks_in(heads.value_dim)), chunk{KEY_BLOCKS}, values(shared, N, blockDim.x / WARP), state(shared) {
         int parts = (value_blocks + values.width - 1) / values.width;
         first_block = blockIdx.x % parts * values.width;
         state_index = blockIdx.x / parts;
         head = state_index % heads.count;
         rows = Span::of(spans, state_index / heads.count);
-        chunk.blocks = shared.take<Block<T>>(chunk.size());
+        chunk.first = shared.take<Block<T>>(chunk.first_size());
+        chunk.second = PREFETCHES ? shared.take<Block<T>>(chunk.second_size()) : chunk.first;
         factors = shared.take<float>(chunk.floats());
     }
 
@@ -93,13 +95,19 @@ template <class T, int KEY_BLOCKS, bool DELTA> struct Walk {
         return rounded;
     }
 
+    // Makes one half of a chunk readable. `fetch_now` fetches that half, and `fetch_next` the one after it.
+    template <class F, class G> static DEVICE void advance(F fetch_now, G fetch_next) {
+        if (!PREFETCHES) __syncthreads(), fetch_now();
+        await_fetches();
+        if (PREFETCHES) fetch_next();
+    }
+
     DEVICE void fetch_entering(const T* prepared, int c) const {
-        fetch(chunk.blocks, Prepared<T, DELTA>::in(prepared, index(c), KEY_BLOCKS).blocks, chunk.first_part());
+        fetch(chunk.first, Prepared<T, DELTA>::in(prepared, index(c), KEY_BLOCKS).first, chunk.first_size());
     }
 
     DEVICE void fetch_leaving(const T* prepared, const float* all_factors, int c) const {
-        auto from = Prepared<T, DELTA>::in(prepared, index(c), KEY_BLOCKS);
-        fetch(chunk.leaving().blocks, from.leaving().blocks, chunk.size() - chunk.first_part());
+        fetch(chunk.second, Prepared<T, DELTA>::in(prepared, index(c), KEY_BLOCKS).second, chunk.second_size());
         fetch(factors, all_factors + index(c) * chunk.floats(), chunk.floats());
     }
 
@@ -120,50 +128,49 @@ template <class T, int KEY_BLOCKS, bool DELTA>
 __global__ __launch_bounds__(4 * WARP, 1) void state_forward(
     const T* prepared, const float* factors, const T* v, const float* h0, T* o, float* ht, T* states, T* errors, const i64* spans, Heads heads) {
     constexpr int N = WARPS<T>;
-    Walk<T, KEY_BLOCKS, DELTA> walk(spans, heads);
+    StatePass<T, KEY_BLOCKS, DELTA> pass(spans, heads);
     auto fetch_first_part = [&](int c) {
-        if (c < walk.chunks()) walk.fetch_entering(prepared, c), walk.fetch_values(v, c);
+        if (c < pass.chunks()) pass.fetch_entering(prepared, c), pass.fetch_values(v, c);
     };
-    fetch_first_part(0);
-    walk.load_state(h0);
-    for (int c = 0; c < walk.chunks(); c++) {
-        await_fetches();
-        walk.fetch_leaving(prepared, factors, c);
+    if (pass.PREFETCHES) fetch_first_part(0);
+    pass.load_state(h0);
+    for (int c = 0; c < pass.chunks(); c++) {
+        auto fetch_second_part = [&] { pass.fetch_leaving(prepared, factors, c); };
+        pass.advance([&] { fetch_first_part(c); }, fetch_second_part);
         Acc out[N] = {}, recalled[N] = {};
-        walk.state.each([&](int b, Acc& block) {
-            Frag<T> state = walk.operand(b, block, states, c);
+        pass.state.each([&](int b, Acc& block) {
+            Frag<T> state = pass.operand(b, block, states, c);
             unrolled (int n = 0; n < N; n++) {
-                mma(out[n], state, load(walk.chunk.entering()(n, b)));
-                if (DELTA) mma(recalled[n], state, load(walk.chunk.entering()(N + n, b)));
+                mma(out[n], state, load_right(pass.chunk.entering()(n, b)));
+                if (DELTA) mma(recalled[n], state, load_right(pass.chunk.entering()(N + n, b)));
             }
         });
         Fine<T> residual[N];
-        unrolled (int n = 0; n < N; n++) residual[n] = Fine<T>::of(widen(load_t(walk.values(n, warp()))) - recalled[n]);
+        unrolled (int n = 0; n < N; n++) residual[n] = Fine<T>::of(widen(load_t(pass.values(n, warp()))) - recalled[n]);
 
-        await_fetches();
-        fetch_first_part(c + 1);
+        pass.advance(fetch_second_part, [&] { fetch_first_part(c + 1); });
         Frag<T> u[N];
         unrolled (int i = 0; i < N; i++) {
             u[i] = residual[i].parts[0];
             if constexpr (DELTA) {
                 Acc e = {};
                 unrolled (int j = 0; j <= i; j++) {
-                    mma(e, residual[j], Fine<T>::make([&](int p) { return load_t(walk.chunk.inverse_t(p)(i, j)); }));
+                    mma(e, residual[j], Fine<T>::make([&](int p) { return load_t(pass.chunk.inverse_t(p)(i, j)); }));
                 }
-                u[i] = narrow<T>(e * walk.beta(i));
-                if (errors && walk.block() < walk.value_blocks) {
-                    store(tile_in(errors, walk.index(c), N, walk.value_blocks)(i, walk.block()), transpose(narrow<T>(e)));
+                u[i] = narrow<T>(e * pass.beta(i));
+                if (errors && pass.block() < pass.value_blocks) {
+                    store(tile_in(errors, pass.index(c), N, pass.value_blocks)(i, pass.block()), transpose(narrow<T>(e)));
                 }
             }
-            unrolled (int j = 0; j <= i; j++) mma(out[i], u[j], load(walk.chunk.scores()(i, j)));
-            walk.store_values(o, c, i, narrow<T>(out[i]));
+            unrolled (int j = 0; j <= i; j++) mma(out[i], u[j], load_right(pass.chunk.scores()(i, j)));
+            pass.store_values(o, c, i, narrow<T>(out[i]));
         }
-        walk.state.each([&](int b, Acc& block) {
-            block *= walk.whole(b);
-            unrolled (int n = 0; n < N; n++) mma(block, u[n], load_t(walk.chunk.leaving()(n, b)));
+        pass.state.each([&](int b, Acc& block) {
+            block *= pass.whole(b);
+            unrolled (int n = 0; n < N; n++) mma(block, u[n], load_t(pass.chunk.leaving()(n, b)));
         });
     }
-    walk.store_state(ht);
+    pass.store_state(ht);
 }
 
 // `d_ht` and `d_h0` may be null.
@@ -171,49 +178,48 @@ template <class T, int KEY_BLOCKS, bool DELTA>
 __global__ __launch_bounds__(4 * WARP, 1) void state_backward(
     const T* prepared, const float* factors, const T* d_o, const float* d_ht, T* dv, float* d_h0, T* d_states, const i64* spans, Heads heads) {
     constexpr int N = WARPS<T>;
-    Walk<T, KEY_BLOCKS, DELTA> walk(spans, heads);
+    StatePass<T, KEY_BLOCKS, DELTA> pass(spans, heads);
     auto fetch_second_part = [&](int c) {
-        if (c >= 0) walk.fetch_leaving(prepared, factors, c), walk.fetch_values(d_o, c);
+        if (c >= 0) pass.fetch_leaving(prepared, factors, c), pass.fetch_values(d_o, c);
     };
-    fetch_second_part(walk.chunks() - 1);
-    walk.load_state(d_ht);
-    for (int c = walk.chunks() - 1; c >= 0; c--) {
-        await_fetches();
-        walk.fetch_entering(prepared, c);
+    if (pass.PREFETCHES) fetch_second_part(pass.chunks() - 1);
+    pass.load_state(d_ht);
+    for (int c = pass.chunks() - 1; c >= 0; c--) {
+        auto fetch_first_part = [&] { pass.fetch_entering(prepared, c); };
+        pass.advance([&] { fetch_second_part(c); }, fetch_first_part);
         Acc du[N] = {};
-        walk.state.each([&](int b, Acc& block) {
-            Frag<T> d_state = walk.operand(b, block, d_states, c);
-            unrolled (int n = 0; n < N; n++) mma(du[n], d_state, load(walk.chunk.leaving()(n, b)));
-            block *= walk.whole(b);
+        pass.state.each([&](int b, Acc& block) {
+            Frag<T> d_state = pass.operand(b, block, d_states, c);
+            unrolled (int n = 0; n < N; n++) mma(du[n], d_state, load_right(pass.chunk.leaving()(n, b)));
+            block *= pass.whole(b);
         });
         Frag<T> d_out[N], d_value[N];
         Fine<T> de[N];
         unrolled (int j = N - 1; j >= 0; j--) {
-            d_out[j] = load_t(walk.values(j, warp()));
-            unrolled (int i = j; i < N; i++) mma(du[j], d_out[i], load_t(walk.chunk.scores()(i, j)));
+            d_out[j] = load_t(pass.values(j, warp()));
+            unrolled (int i = j; i < N; i++) mma(du[j], d_out[i], load_t(pass.chunk.scores()(i, j)));
             d_value[j] = narrow<T>(du[j]);
             if constexpr (DELTA) {
                 Acc sum = {};
-                de[j] = Fine<T>::of(du[j] * walk.beta(j));
+                de[j] = Fine<T>::of(du[j] * pass.beta(j));
                 unrolled (int i = j; i < N; i++) {
-                    mma(sum, de[i], Fine<T>::make([&](int p) { return load(walk.chunk.inverse_t(p)(i, j)); }));
+                    mma(sum, de[i], Fine<T>::make([&](int p) { return load_right(pass.chunk.inverse_t(p)(i, j)); }));
                 }
                 d_value[j] = narrow<T>(sum);
             }
-            walk.store_values(dv, c, j, d_value[j]);
+            pass.store_values(dv, c, j, d_value[j]);
         }
 
-        await_fetches();
-        fetch_second_part(c - 1);
+        pass.advance(fetch_first_part, [&] { fetch_second_part(c - 1); });
         unrolled (int n = 0; n < N; n++) d_value[n] = narrow<T>(-widen(d_value[n]));
-        walk.state.each([&](int b, Acc& block) {
+        pass.state.each([&](int b, Acc& block) {
             unrolled (int n = 0; n < N; n++) {
-                mma(block, d_out[n], load_t(walk.chunk.entering()(n, b)));
-                if (DELTA) mma(block, d_value[n], load_t(walk.chunk.entering()(N + n, b)));
+                mma(block, d_out[n], load_t(pass.chunk.entering()(n, b)));
+                if (DELTA) mma(block, d_value[n], load_t(pass.chunk.entering()(N + n, b)));
             }
         });
     }
-    walk.store_state(d_h0);
+    pass.store_state(d_h0);
 }
 
 #define EXPORT_BOTH(...) EXPORT(state_forward<__VA_ARGS__>) EXPORT(state_backward<__VA_ARGS__>)

@@ -6,6 +6,8 @@
 //
 //   fetch: Rows -> Tile (cp.async)    load, load_t: Block -> Frag (ldmatrix)    store: Frag -> Block, Rows
 //
+// A loop that fetches tiles of a constant size does so through a TileLoader, which keeps their addresses.
+//
 // A lane holds rows g and g + 8 of a fragment, and in them columns 2t, 2t + 1, 2t + 8 and 2t + 9, where
 // g = lane / 4 and t = lane % 4. That one layout serves as either operand and as the result of `mma`, so
 // a product feeds the next without leaving the registers. With T = float, the same code runs at f32
@@ -15,12 +17,19 @@
 
 constexpr int SIDE = 16;
 
-// The height of a chunk or of a tile of attention, in blocks. A thread block has a warp for each.
+// The warps of a thread block, and the height of a chunk in blocks.
 template <class T> constexpr int WARPS = IS_HALF<T> ? 4 : 2;
 
 DEVICE int blocks_in(int size) { return (size + SIDE - 1) / SIDE; }
 
 // ---------------------------------------------------------------------------------------- registers
+
+// `x`, hidden from the optimiser. What is derived from it is then computed where it is used, and is not hoisted to
+// where it would hold registers through a loop.
+DEVICE int opaque(int x) {
+    asm volatile("" : "+r"(x));
+    return x;
+}
 
 template <class T> struct Frag;
 
@@ -31,8 +40,11 @@ template <> struct Frag<bf16> {
 template <> struct Frag<float> {
     float v[8];
 
-    static DEVICE int row(int i) { return lane() / 4 + (i & 2) * 4; }
-    static DEVICE int col(int i) { return lane() % 4 * 2 + (i & 1) + (i & 4) * 2; }
+    // How far a lane's element `i` lies from its first.
+    static DEVICE int down(int i) { return (i & 2) * 4; }
+    static DEVICE int across(int i) { return (i & 1) + (i & 4) * 2; }
+    static DEVICE int row(int i) { return lane() / 4 + down(i); }
+    static DEVICE int col(int i) { return lane() % 4 * 2 + across(i); }
 
     // The fragment whose element `i` is `f(i)`.
     template <class F> static DEVICE Frag make(F f) {
@@ -41,6 +53,8 @@ template <> struct Frag<float> {
         return x;
     }
     static DEVICE Frag all(float x) { return make([&](int) { return x; }); }
+    // One number for each of this lane's two rows.
+    static DEVICE Frag of_rows(float upper, float lower) { return make([&](int i) { return i & 2 ? lower : upper; }); }
     // One number for each row, or for each column.
     static DEVICE Frag by_row(const float* x) { return make([&](int i) { return x[row(i)]; }); }
     static DEVICE Frag by_col(const float* x) { return make([&](int i) { return x[col(i)]; }); }
@@ -74,10 +88,7 @@ struct RowSums {
     DEVICE void operator*=(Acc by_row) { own[0] *= by_row.v[0], own[1] *= by_row.v[2]; }
 
     // In every element of the row.
-    DEVICE Acc total() const {
-        float sums[2] = {sum_lanes(own[0], 4), sum_lanes(own[1], 4)};
-        return Acc::make([&](int i) { return sums[i / 2 % 2]; });
-    }
+    DEVICE Acc total() const { return Acc::of_rows(sum_lanes(own[0], 4), sum_lanes(own[1], 4)); }
 };
 
 template <class T> DEVICE Frag<T> narrow(Acc x) {
@@ -220,6 +231,16 @@ DEVICE Frag<bf16> load_t(Block<bf16>& block) {
     return x;
 }
 
+// The same fragment as `load` gives, in the order of registers that `mma` wants of its right operand, which
+// saves moving them. `load_t` has that order already.
+DEVICE Frag<bf16> load_right(Block<bf16>& block) {
+    Frag<bf16> x;
+    asm volatile("ldmatrix.sync.aligned.m8n8.x4.shared.b16 {%0,%2,%1,%3}, [%4];"
+                 : "=r"(x.pairs[0]), "=r"(x.pairs[1]), "=r"(x.pairs[2]), "=r"(x.pairs[3])
+                 : "r"(shared_address(&block.at(lane() % 8 + lane() / 16 * 8, lane() & 8))) : "memory");
+    return x;
+}
+
 DEVICE Acc load(Block<float>& block) {
     Acc x;
     unrolled (int i = 0; i < 8; i += 2) {
@@ -228,6 +249,8 @@ DEVICE Acc load(Block<float>& block) {
     }
     return x;
 }
+
+DEVICE Acc load_right(Block<float>& block) { return load(block); }
 
 DEVICE Acc load_t(Block<float>& block) {
     return Acc::make([&](int i) { return block.at(Acc::col(i), Acc::row(i)); });
@@ -269,21 +292,26 @@ template <class T> struct Rows {
 
     // Whether every row starts and ends on a multiple of `bytes`.
     DEVICE bool aligned(int bytes) const {
-        return ((reinterpret_cast<size_t>(data) | stride * sizeof(T) | width * sizeof(T)) & (bytes - 1)) == 0;
+        return (u32(reinterpret_cast<size_t>(data)) | u32(stride | width) * u32(sizeof(T))) % bytes == 0;
     }
 };
 
-// One head of `[tokens, heads, width]`.
+// One head of `[tokens, heads, width]`. A token has fewer than 2^32 elements.
 template <class T> DEVICE Rows<T> head_rows(T* tensor, Span rows, int head, int heads, int width) {
-    i64 stride = i64(heads) * width;
+    i64 stride = u32(heads) * width;
     return {tensor + rows.start * stride + i64(head) * width, stride, int(rows.length), width};
+}
+
+// In one instruction. The compiler may split a plain store, to share its halves with another branch.
+DEVICE void store_whole(void* to, uint2 bytes) {
+    asm volatile("st.global.v2.u32 [%0], {%1, %2};" :: "l"(__cvta_generic_to_global(to)), "r"(bytes.x), "r"(bytes.y) : "memory");
 }
 
 // To the top left of `to`, as far as that reaches.
 template <class T> DEVICE void store(Rows<T> to, Frag<T> x) {
     if (to.aligned(8)) {
         in_sectors(x, [&](int row, int col, uint2 bytes) {
-            if (to.has(row, col)) reinterpret_cast<uint2&>(to.at(row, col)) = bytes;
+            if (to.has(row, col)) store_whole(&to.at(row, col), bytes);
         });
     } else {
         Acc wide = widen(x);
@@ -291,6 +319,11 @@ template <class T> DEVICE void store(Rows<T> to, Frag<T> x) {
             if (to.has(Acc::row(i), Acc::col(i))) assign(to.at(Acc::row(i), Acc::col(i)), wide.v[i]);
         }
     }
+}
+
+// The same for a matrix of one column.
+DEVICE void store_column(Rows<float> to, Acc x) {
+    unrolled (int i = 0; i < 4; i += 2) if (to.has(Acc::row(i), Acc::col(i))) to.at(Acc::row(i), 0) = x.v[i];
 }
 
 // Starts copying 16 bytes or one float. What is not `present` is not read, and becomes zero.
@@ -336,3 +369,45 @@ template <class T> DEVICE void fetch(Tile<T> to, Rows<const T> from) {
         }
     }
 }
+
+// `fetch` for a loop over tiles of one matrix, HEIGHT x WIDTH blocks each, in a thread block of THREADS. Each
+// thread finds its first element once, and its other copies lie at constant distances from that one.
+template <class T, int HEIGHT, int WIDTH, int THREADS> class TileLoader {
+    // As in `fetch`, eight lanes fill 128 bytes of one block. One pass of all threads covers ROWS x COLS.
+    static constexpr int RUN = 16 / sizeof(T), RUNS = SIDE / RUN, ACROSS = WIDTH % 4 == 0 ? 4 : WIDTH % 2 == 0 ? 2 : 1;
+    static constexpr int ROWS = THREADS / RUNS / ACROSS, COLS = ACROSS * SIDE;
+    static_assert(HEIGHT * SIDE % ROWS == 0 && (ROWS % SIDE == 0 || SIDE % ROWS == 0), "passes must tile the blocks");
+    static_assert(ROWS % RUN == 0, "a pass must hold whole periods of the swizzle");
+
+    Rows<const T> own;  // from this thread's first element on
+    bool aligned;
+
+    static DEVICE int first_row() { return threadIdx.x / 8 / ACROSS * (8 / RUNS) + threadIdx.x % 8 / RUNS; }
+    static DEVICE int first_col() { return threadIdx.x / 8 % ACROSS * SIDE + threadIdx.x % RUNS * RUN; }
+    // In elements, between two places with the same swizzle.
+    static DEVICE int distance(int rows, int cols) { return (rows / SIDE * WIDTH * SIDE + cols + rows % SIDE) * SIDE; }
+
+public:
+    DEVICE explicit TileLoader(Rows<const T> matrix) : own(matrix.from(first_row(), first_col())), aligned(matrix.aligned(16)) {}
+
+    // The whole block starts filling `to` from (top, left), with zeros where the matrix ends. `left` is a
+    // multiple of 8.
+    DEVICE void fetch(Tile<T> to, int top, int left = 0) const {
+        Rows<const T> from = own.from(top, left);
+        T* first = &to.blocks[first_row() / SIDE * WIDTH + first_col() / SIDE].at(first_row() % SIDE, first_col() % SIDE);
+        if (aligned) {
+            const T* source = from.data;
+            unrolled (int row = 0; row < HEIGHT * SIDE; row += ROWS, source += ROWS * from.stride) {
+                unrolled (int col = 0; col < WIDTH * SIDE; col += COLS) {
+                    copy_async(reinterpret_cast<uint4*>(first + distance(row, col)), reinterpret_cast<const uint4*>(source + col), from.has(row, col));
+                }
+            }
+        } else {
+#pragma unroll 1
+            for (u32 i = 0; i < HEIGHT * SIDE / ROWS * WIDTH / ACROSS * RUN; i++) {
+                int row = i / RUN / (WIDTH / ACROSS) * ROWS, col = i / RUN % (WIDTH / ACROSS) * COLS, j = i % RUN;
+                first[distance(row, col) + j] = from.has(row, col + j) ? from.at(row, col + j) : T{};
+            }
+        }
+    }
+};

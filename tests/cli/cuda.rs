@@ -86,14 +86,11 @@ fn the_kernels_keep_to_their_budgets_and_report_no_times() {
             "{result}"
         );
         assert!(result.get("forward_ms").is_none() && result.get("gflops").is_none());
-        // Two heads, and still eight thread blocks or more in every launch.
-        assert!(
-            result["kernels"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .all(|launch| number(&launch["grid"][0]) >= 8.0 && number(&launch["mma"]) > 0.0)
-        );
+        // Every thread block has four warps, and two of them fit on an A100's multiprocessor.
+        for launch in result["kernels"].as_array().unwrap() {
+            assert!(number(&launch["block"][0]) == 128.0 && number(&launch["mma"]) > 0.0, "{launch}");
+            assert!(number(&launch["shared_bytes"]) <= 81.0 * 1024.0, "{launch}");
+        }
     }
 }
 
@@ -151,12 +148,12 @@ fn a_device_that_is_too_old_or_too_small_says_what_to_do() {
     let case = "kernel run attention-window.in.safetensors --out out --device cuda";
     assert_fails(&run("MEMORY_BYTES", "200000", case), 1, "the GPU ran out of memory. Use shorter sequences");
 
-    // The 99 KiB of consumer GPUs hold heads of 128, but not of 256.
+    // The 99 KiB of consumer GPUs hold heads of 256, and less does not.
     for dtype in ["bf16", "f32"] {
         let line = format!(
-            "kernel bench --device cuda --dtype {dtype} --rule kda,gated_delta,attention --seq-len 20 --heads 1 --head-dim"
+            "kernel bench --device cuda --dtype {dtype} --rule kda,gated_delta,attention --seq-len 20 --heads 1 --head-dim 256"
         );
-        assert!(run("SHARED_BYTES", "101376", &format!("{line} 128")).status.success());
-        assert_fails(&run("SHARED_BYTES", "101376", &format!("{line} 256")), 2, "use smaller heads");
+        assert!(run("SHARED_BYTES", "101376", &line).status.success());
+        assert_fails(&run("SHARED_BYTES", "65536", &line), 2, "use smaller heads");
     }
 }

@@ -1,76 +1,131 @@
-//! Attention: one launch forward and two backward, or a streaming kernel for decoding.
+//! Attention in tiles: one launch forward and two backward. Decoding has [`super::attention_step`].
+
+use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
 use candle_core::{DType, Tensor};
 
 use super::Cuda;
-use super::launch::{Grid, Plain, args, c_type, out};
-use super::tiles::{HeadsArg, SIDE, Tiles, WARP};
+use super::launch::{Cost, Grid, Plain, args, bytes_of, c_type, out};
+use super::tiles::{HeadsArg, SIDE, Tiles, WARP, bytes_in};
 use crate::Result;
 use crate::backend::{Attention, AttentionInputs, Forward, Heads, Kernel, Pass};
 use crate::error::refuse;
 
-/// The widths of keys and values that the tiled kernels come in, in blocks.
-const WIDTHS: [[usize; 2]; 4] = [[4, 4], [8, 8], [12, 8], [16, 16]];
-
-/// One of the tiled kernels' instances.
+/// `Tiling` in `attention.cuh`: the blocks of its own side that a warp keeps, and those of the other in a step.
 #[derive(Clone, Copy)]
-struct Tiled {
-    tiles: Tiles,
-    keys: usize,
-    values: usize,
+struct Tiling(usize, usize);
+
+/// An instance of the three kernels, for widths of keys and values in blocks.
+#[derive(Clone, Copy)]
+struct Instance {
+    key_blocks: usize,
+    value_blocks: usize,
+    /// In bf16, for each [`Stage`].
+    tilings: [Tiling; 3],
 }
 
-impl Tiled {
-    fn fitting(heads: Heads, dtype: DType) -> Option<Self> {
+const INSTANCES: [Instance; 4] = [
+    Instance { key_blocks: 4, value_blocks: 4, tilings: [Tiling(2, 4), Tiling(2, 4), Tiling(1, 4)] },
+    Instance { key_blocks: 8, value_blocks: 8, tilings: [Tiling(2, 4), Tiling(2, 2), Tiling(1, 2)] },
+    Instance { key_blocks: 12, value_blocks: 8, tilings: [Tiling(2, 3), Tiling(1, 4), Tiling(1, 2)] },
+    Instance { key_blocks: 16, value_blocks: 16, tilings: [Tiling(1, 2), Tiling(1, 2), Tiling(1, 2)] },
+];
+
+impl Instance {
+    fn fitting(heads: Heads) -> Option<Self> {
         let fits =
-            |[keys, values]: &[usize; 2]| heads.key_dim <= keys * SIDE && heads.value_dim <= values * SIDE;
-        WIDTHS.into_iter().find(fits).map(|[keys, values]| Self { tiles: Tiles(dtype), keys, values })
+            |x: &Self| heads.key_dim <= x.key_blocks * SIDE && heads.value_dim <= x.value_blocks * SIDE;
+        INSTANCES.into_iter().find(fits)
     }
+}
 
-    fn for_training(heads: Heads, dtype: DType) -> Result<Self> {
-        let Heads { key_dim, value_dim, .. } = heads;
-        match Self::fitting(heads, dtype) {
-            Some(tiled) => Ok(tiled),
-            None => refuse!(
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Forward,
+    /// The gradient of the queries.
+    Queries,
+    /// Those of the keys and values.
+    Keys,
+}
+
+/// The launch of one of the three kernels.
+struct Plan {
+    kernel: String,
+    grid: Grid,
+    flops: f64,
+    /// The tables of spans.
+    queries: Tensor,
+    keys: Tensor,
+}
+
+impl Plan {
+    fn new(cuda: &Cuda, stage: Stage, op: &Attention, inputs: &AttentionInputs) -> Result<Self> {
+        let (heads @ Heads { key_dim, value_dim, .. }, tiles) = (inputs.heads(), Tiles(inputs.q.dtype()));
+        let Some(Instance { key_blocks, value_blocks, tilings }) = Instance::fitting(heads) else {
+            refuse!(
                 "attention with heads of {key_dim} by {value_dim} cannot train on CUDA, where the limit is 256"
-            ),
-        }
+            )
+        };
+        let (half, width) = (tiles.0 == DType::BF16, key_blocks + value_blocks);
+        let Tiling(rows, step) = if half { tilings[stage as usize] } else { Tiling(1, 1) };
+        let height = rows * tiles.warps();
+        let queries = cuda.spans(op.queries.iter(), height * SIDE)?;
+        let keys = cuda.spans(op.keys.iter().cloned(), height * SIDE)?;
+        // `depth` counts the products for each block of scores.
+        let (name, blocks, shared, depth) = match stage {
+            Stage::Forward => {
+                let shared = tiles.bytes(height * key_blocks + step * width);
+                ("attention_forward", queries.tiles * heads.count, shared, width)
+            }
+            Stage::Queries => {
+                let shared = tiles.bytes((height + step) * width);
+                ("attention_queries", queries.tiles * heads.count, shared, width + key_blocks)
+            }
+            Stage::Keys => {
+                let parts = if width > if half { 20 } else { 8 } { 2 } else { 1 };
+                let buffers = if key_blocks < 16 { 2 } else { 1 };
+                let shared =
+                    tiles.bytes(height * width) + buffers * step * (tiles.bytes(width) + 2 * 4 * SIDE);
+                ("attention_keys", keys.tiles * heads.key_heads() * parts, shared, (parts + 1) * width)
+            }
+        };
+        let steps: usize =
+            reaches(op, stage, height * SIDE).map(|rows| rows.len().div_ceil(step * SIDE)).sum();
+        Ok(Self {
+            kernel: format!("{name}<{}, {key_blocks}, {value_blocks}>", c_type(tiles.0)),
+            grid: Grid { blocks, threads: tiles.warps() * WARP, shared },
+            flops: tiles.flops(heads.count * steps * height * step * depth),
+            queries: queries.table,
+            keys: keys.table,
+        })
     }
 
-    fn kernel(self, name: &str) -> String {
-        format!("{name}<{}, {}, {}>", c_type(self.tiles.0), self.keys, self.values)
+    fn cost(&self, bytes: f64) -> Cost {
+        Cost { flops: self.flops, bytes: Some(bytes + bytes_in([&self.queries, &self.keys])) }
     }
+}
 
-    fn forward_grid(self, blocks: usize) -> Grid {
-        let warps = self.tiles.warps();
-        let step = if self.tiles.0 == DType::BF16 && self.keys <= 8 { warps } else { warps / 2 };
-        Grid {
-            blocks,
-            threads: warps * WARP,
-            shared: self.tiles.bytes(warps * self.keys + 2 * step * (self.keys + self.values)),
-        }
-    }
-
-    fn backward_grid(self, blocks: usize) -> Grid {
-        let warps = self.tiles.warps();
-        Grid {
-            blocks,
-            threads: warps * WARP,
-            shared: self.tiles.bytes(2 * warps * (self.keys + self.values)) + 8 * self.tiles.height(),
-        }
-    }
-
-    /// How many thread blocks share out the columns of a tile of keys.
-    fn parts(self) -> usize {
-        if self.keys + self.values > if self.tiles.0 == DType::BF16 { 20 } else { 8 } { 2 } else { 1 }
-    }
+/// For each tile of `height` rows, the rows of the other side that it meets, as in `Band`.
+fn reaches(op: &Attention, stage: Stage, height: usize) -> impl Iterator<Item = Range<usize>> {
+    op.queries.iter().zip(&op.keys).flat_map(move |(queries, keys)| {
+        let (queries, keys) = (queries.len(), keys.len());
+        let (cached, window) = (keys - queries, op.window.unwrap_or(keys).min(keys));
+        let hidden = if op.past_only { cached } else { keys };
+        (0..if stage == Stage::Keys { hidden } else { queries }).step_by(height).map(move |top| {
+            if stage == Stage::Keys {
+                top.saturating_sub(cached)..(top + height - 1 + window).saturating_sub(cached).min(queries)
+            } else {
+                (top + cached + 1).saturating_sub(window)..(top + height + cached).min(hidden)
+            }
+        })
+    })
 }
 
 /// `Sight` in `common.cuh`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-struct Sight {
+pub(super) struct Sight {
     window: i32,
     past_only: i32,
 }
@@ -79,11 +134,22 @@ impl Plain for Sight {
     const C_TYPE: &str = "Sight";
 }
 
-fn sight(op: &Attention) -> Sight {
+pub(super) fn sight(op: &Attention) -> Sight {
     Sight {
         window: op.window.unwrap_or(usize::MAX).min(i32::MAX as usize) as i32,
         past_only: op.past_only.into(),
     }
+}
+
+/// How many rows of `k` belong to a sequence.
+fn rows_in_use(op: &Attention) -> usize {
+    op.keys.iter().map(Range::len).sum()
+}
+
+/// How many of them some query sees.
+pub(super) fn rows_seen(op: &Attention) -> usize {
+    let asking = op.queries.iter().enumerate().filter(|(_, rows)| !rows.is_empty());
+    asking.map(|(i, rows)| op.visible(i, rows.end - 1).end - op.visible(i, rows.start).start).sum()
 }
 
 /// For the kernels of the gates.
@@ -91,77 +157,86 @@ fn warp_for_each_head(op: &Attention, heads: Heads) -> Grid {
     Grid { blocks: op.queries.count() * heads.count, threads: WARP, shared: 0 }
 }
 
+/// What the forward pass writes.
+pub(super) struct Outputs {
+    pub o: Tensor,
+    pub log_sums: Tensor,
+    pub peaks: Option<Tensor>,
+}
+
+impl Outputs {
+    pub fn bytes(&self) -> f64 {
+        bytes_in([&self.o, &self.log_sums]) + bytes_in(&self.peaks)
+    }
+
+    fn list(self) -> Vec<Tensor> {
+        [self.o, self.log_sums].into_iter().chain(self.peaks).collect()
+    }
+}
+
+impl Cuda {
+    /// The running sums of the forget gates, if there are any.
+    pub(super) fn gate_sums(
+        &self,
+        op: &Attention,
+        inputs: &AttentionInputs,
+        keys: &Tensor,
+    ) -> Result<Option<Tensor>> {
+        let (Some(g), heads) = (&inputs.g, inputs.heads()) else { return Ok(None) };
+        let sums = self.unwritten((g.elem_count(), 2), DType::F32)?;
+        self.launch_at(
+            Cost { flops: 0.0, bytes: Some((3 * 4 * rows_in_use(op) * heads.count) as f64 + bytes_of(keys)) },
+            "gate_sums",
+            warp_for_each_head(op, heads),
+            args![g, out(&sums), keys, HeadsArg::new(op.queries.count(), heads, op.scale)?],
+        )?;
+        Ok(Some(sums))
+    }
+
+    /// The bytes in one row of the keys, the values and the sums of gates. MLA's cache is both `k` and `v`.
+    pub(super) fn key_row_bytes(&self, AttentionInputs { k, v, g, .. }: &AttentionInputs) -> Result<f64> {
+        let values = (self.address(k)? != self.address(v)?).then_some(v);
+        Ok((bytes_in([Some(k), values]) + 2.0 * bytes_in(g)) / k.dim(0)?.max(1) as f64)
+    }
+}
+
 impl Kernel<Attention> for Cuda {
     fn forward(&self, op: &Attention, inputs: &AttentionInputs, pass: Pass) -> Result<Forward> {
-        let (AttentionInputs { q, k, v, g }, heads, tokens) = (inputs, inputs.heads(), op.queries.tokens());
-        let sizes = HeadsArg::new(op.queries.count(), heads, op.scale)?;
-        let o = self.unwritten((tokens, heads.count, heads.value_dim), q.dtype())?;
-        let log_sums = self.unwritten((tokens, heads.count), DType::F32)?;
-        let tiled = match pass {
-            Pass::Training => Some(Tiled::for_training(heads, q.dtype())?),
-            Pass::Inference if op.queries.longest() == 1 => None,
-            Pass::Inference => Tiled::fitting(heads, q.dtype())
-                .filter(|tiled| tiled.forward_grid(0).shared <= self.shared_limit),
+        let (AttentionInputs { q, k, v, .. }, heads, tokens) = (inputs, inputs.heads(), op.queries.tokens());
+        let by_query = || self.unwritten((tokens, heads.count), DType::F32);
+        let outputs = Outputs {
+            o: self.unwritten((tokens, heads.count, heads.value_dim), q.dtype())?,
+            log_sums: by_query()?,
+            peaks: op.peaks.then(by_query).transpose()?,
         };
-        let height = tiled.map_or(1, |tiled| tiled.tiles.height());
-        let (queries, keys) =
-            (self.spans(op.queries.iter(), height)?, self.spans(op.keys.iter().cloned(), height)?);
-        let gate_sums = g.as_ref().map(|g| self.unwritten((g.elem_count(), 2), DType::F32)).transpose()?;
-        if g.is_some() {
-            self.launch(
-                "gate_sums",
-                warp_for_each_head(op, heads),
-                args![g, out(&gate_sums), &keys.table, sizes],
-            )?;
+        if pass == Pass::Inference && (op.queries.longest() == 1 || Instance::fitting(heads).is_none()) {
+            self.attention_step(op, inputs, &outputs)?;
+            return Ok(Forward { outputs: outputs.list(), saved: Vec::new() });
         }
-        let Some(tiled) = tiled else {
-            self.launch(
-                &format!("attention_step<{}>", c_type(q.dtype())),
-                Grid {
-                    blocks: tokens * heads.count,
-                    threads: 4 * WARP,
-                    shared: 4 * 4 * (heads.value_dim + 2),
-                },
-                args![
-                    q,
-                    k,
-                    v,
-                    out(&o),
-                    out(&log_sums),
-                    &queries.table,
-                    &keys.table,
-                    &gate_sums,
-                    sight(op),
-                    sizes
-                ],
-            )?;
-            return Ok(Forward { outputs: vec![o, log_sums], saved: Vec::new() });
-        };
-        if pass == Pass::Training {
-            self.check_fits("attention_keys", tiled.backward_grid(0))?;
-        }
-        let log2_sums = self.like(&log_sums)?;
-        self.launch(
-            &tiled.kernel("attention_forward"),
-            tiled.forward_grid(queries.tiles * heads.count),
+        let (plan, Outputs { o, log_sums, peaks }) = (Plan::new(self, Stage::Forward, op, inputs)?, &outputs);
+        let (gate_sums, log2_sums) = (self.gate_sums(op, inputs, &plan.keys)?, by_query()?);
+        let seen = rows_seen(op) as f64 * self.key_row_bytes(inputs)?;
+        self.launch_at(
+            plan.cost(seen + bytes_in([q, &log2_sums]) + outputs.bytes()),
+            &plan.kernel,
+            plan.grid,
             args![
                 q,
                 k,
                 v,
-                out(&o),
-                out(&log_sums),
+                out(o),
+                out(log_sums),
                 out(&log2_sums),
-                &queries.table,
-                &keys.table,
+                out(peaks),
+                &plan.queries,
+                &plan.keys,
                 &gate_sums,
                 sight(op),
-                sizes
+                HeadsArg::new(op.queries.count(), heads, op.scale)?
             ],
         )?;
-        Ok(Forward {
-            outputs: vec![o.clone(), log_sums],
-            saved: [o, log2_sums].into_iter().chain(gate_sums).collect(),
-        })
+        let saved = [o.clone(), log2_sums].into_iter().chain(gate_sums).collect();
+        Ok(Forward { outputs: outputs.list(), saved })
     }
 
     fn backward(
@@ -172,23 +247,23 @@ impl Kernel<Attention> for Cuda {
         upstream: &[Tensor],
     ) -> Result<AttentionInputs> {
         let (AttentionInputs { q, k, v, g }, heads) = (inputs, inputs.heads());
-        let (o, log_sums, d_o) = (&saved[0], &saved[1], &upstream[0]);
-        let (tiled, sizes) =
-            (Tiled::for_training(heads, q.dtype())?, HeadsArg::new(op.queries.count(), heads, op.scale)?);
-        let height = tiled.tiles.height();
-        let (queries, keys) =
-            (self.spans(op.queries.iter(), height)?, self.spans(op.keys.iter().cloned(), height)?);
-        // The kernel writes only the rows that belong to a sequence.
-        let covered = op.keys.iter().map(|keys| keys.len()).sum::<usize>() == k.dim(0)?;
+        let (o, log_sums, gate_sums) = (&saved[0], &saved[1], saved.get(2).cloned());
+        let (d_o, d_log_sums) = (&upstream[0], upstream.get(1).cloned());
+        let (sizes, in_use) = (HeadsArg::new(op.queries.count(), heads, op.scale)?, rows_in_use(op));
+        // The kernels write only the rows that belong to a sequence.
+        let covered = in_use == k.dim(0)?;
         let room = |x: &Tensor| if covered { self.like(x) } else { Ok(x.zeros_like()?) };
         let (dq, dk, dv, means) = (self.like(q)?, room(k)?, room(v)?, self.like(log_sums)?);
-        let (gate_sums, by_query) =
-            (saved.get(2).cloned(), g.as_ref().map(|_| self.like(log_sums)).transpose()?);
-        let zeros = || g.as_ref().map(Tensor::zeros_like).transpose();
-        let (by_key, dg) = (zeros()?, zeros()?);
-        self.launch(
-            &tiled.kernel("attention_queries"),
-            tiled.backward_grid(queries.tiles * heads.count),
+        let by_query = g.as_ref().map(|_| self.like(log_sums)).transpose()?;
+        let (by_key, dg) = (self.like_optional(g)?, g.as_ref().map(Tensor::zeros_like).transpose()?);
+        let (row_bytes, in_both) = (self.key_row_bytes(inputs)?, bytes_in([q, d_o, log_sums, &means]));
+
+        let plan = Plan::new(self, Stage::Queries, op, inputs)?;
+        let others = bytes_in([Some(o), Some(&dq), d_log_sums.as_ref(), by_query.as_ref()]);
+        self.launch_at(
+            plan.cost(rows_seen(op) as f64 * row_bytes + in_both + others),
+            &plan.kernel,
+            plan.grid,
             args![
                 q,
                 k,
@@ -196,20 +271,23 @@ impl Kernel<Attention> for Cuda {
                 o,
                 d_o,
                 log_sums,
-                &upstream.get(1).cloned(),
+                &d_log_sums,
                 out(&dq),
                 out(&means),
                 out(&by_query),
-                &queries.table,
-                &keys.table,
+                &plan.queries,
+                &plan.keys,
                 &gate_sums,
                 sight(op),
                 sizes
             ],
         )?;
-        self.launch(
-            &tiled.kernel("attention_keys"),
-            tiled.backward_grid(keys.tiles * heads.key_heads() * tiled.parts()),
+        let plan = Plan::new(self, Stage::Keys, op, inputs)?;
+        let written = bytes_in([Some(&dk), Some(&dv), by_key.as_ref()]) / k.dim(0)?.max(1) as f64;
+        self.launch_at(
+            plan.cost(in_use as f64 * (row_bytes + written) + in_both),
+            &plan.kernel,
+            plan.grid,
             args![
                 q,
                 k,
@@ -220,18 +298,19 @@ impl Kernel<Attention> for Cuda {
                 out(&dk),
                 out(&dv),
                 out(&by_key),
-                &queries.table,
-                &keys.table,
+                &plan.queries,
+                &plan.keys,
                 &gate_sums,
                 sight(op),
                 sizes
             ],
         )?;
         if g.is_some() {
-            self.launch(
+            self.launch_at(
+                Cost { flops: 0.0, bytes: Some((2 * 4 * in_use * heads.count) as f64 + bytes_in(&by_query)) },
                 "gate_gradients",
                 warp_for_each_head(op, heads),
-                args![&by_query, &by_key, out(&dg), &queries.table, &keys.table, sizes],
+                args![&by_query, &by_key, out(&dg), &plan.queries, &plan.keys, sizes],
             )?;
         }
         Ok(AttentionInputs { q: dq, k: dk, v: dv, g: dg })

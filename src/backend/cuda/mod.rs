@@ -3,6 +3,7 @@
 //! Activations are f32 or bf16. Whatever is named in [`super::ALWAYS_WIDE`], and every sum, is f32.
 
 mod attention;
+mod attention_step;
 mod device;
 mod driver;
 mod launch;

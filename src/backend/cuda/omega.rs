@@ -3,8 +3,8 @@
 use bytemuck::{Pod, Zeroable};
 use candle_core::{DType, Tensor};
 
-use super::launch::{Grid, Plain, args, int, out};
-use super::tiles::{HeadsArg, SIDE, Spans, product_grid};
+use super::launch::{Cost, Grid, Plain, args, bytes_of, int, out};
+use super::tiles::{HeadsArg, SIDE, Spans, Tiles, bytes_in, product_grid};
 use super::{Cuda, typed};
 use crate::Result;
 use crate::backend::{Forward, Heads, Kernel, Objective, Omega, OmegaInputs, Pass};
@@ -48,6 +48,78 @@ impl Plan {
     }
 }
 
+/// One chunk's sizes, in blocks.
+struct Blocks {
+    tokens: usize,
+    pairs: usize,
+    /// Of `P`, which has one more for the memory.
+    columns: usize,
+    keys: usize,
+    values: usize,
+    /// One if the chunk is whole, and if the objective is squared; or else zero.
+    whole: usize,
+    squared: usize,
+}
+
+/// The products of each kernel, for one head of one chunk.
+impl Blocks {
+    fn scores(&self) -> usize {
+        self.tokens * self.columns * self.keys
+    }
+
+    /// Of either pass along the chunks.
+    fn pass(&self) -> usize {
+        let Self { tokens, pairs, keys, values, whole, squared, .. } = *self;
+        values * ((squared + whole) * pairs * keys + tokens * (keys + pairs))
+    }
+
+    fn gradients(&self) -> usize {
+        let Self { tokens, pairs, columns, keys, values, squared, .. } = *self;
+        tokens * (columns * values + keys * (values + 2 * pairs)) + (1 + squared) * pairs * keys * values
+    }
+}
+
+/// Of a launch that does `products` for each chunk, and touches `bytes` besides its `squares`. Those are shaped like
+/// `P`, and only the rows that have a token count.
+fn cost(
+    op: &Omega,
+    inputs: &OmegaInputs,
+    products: fn(&Blocks) -> usize,
+    squares: usize,
+    bytes: f64,
+) -> Cost {
+    let (heads, blocks) = (inputs.heads(), |size: usize| size.div_ceil(SIDE));
+    let chunk = |tokens: usize| {
+        products(&Blocks {
+            tokens: blocks(tokens),
+            pairs: blocks(op.span()),
+            columns: blocks(op.span() + 1),
+            keys: blocks(heads.key_dim),
+            values: blocks(heads.value_dim),
+            whole: (tokens == op.chunk).into(),
+            squared: (op.objective == Objective::Squared).into(),
+        })
+    };
+    let rests = op.segments.iter().map(|rows| rows.len() % op.chunk).filter(|&rest| rest > 0);
+    let products = whole_chunks(op) * chunk(op.chunk) + rests.map(chunk).sum::<usize>();
+    let square = 4 * op.segments.tokens() * heads.count * (op.span() + 1);
+    Cost {
+        flops: Tiles(inputs.q.dtype()).flops(heads.count * products),
+        bytes: Some(bytes + (squares * square) as f64),
+    }
+}
+
+/// Of a pass along the chunks, which reads a chunk's keys only to make errors or to move the memory on.
+fn pass_cost(op: &Omega, inputs: &OmegaInputs, bytes: f64) -> Cost {
+    let whole = whole_chunks(op) as f64 / op.chunks().tokens().max(1) as f64;
+    let keys = bytes_of(&inputs.k) * if op.objective == Objective::Squared { 1.0 } else { whole };
+    cost(op, inputs, Blocks::pass, 2, bytes + keys)
+}
+
+fn whole_chunks(op: &Omega) -> usize {
+    op.segments.iter().map(|rows| rows.len() / op.chunk).sum()
+}
+
 impl Kernel<Omega> for Cuda {
     fn forward(&self, op: &Omega, inputs: &OmegaInputs, pass: Pass) -> Result<Forward> {
         let (OmegaInputs { q, k, v, gamma, g, h0 }, heads) = (inputs, inputs.heads());
@@ -59,12 +131,14 @@ impl Kernel<Omega> for Cuda {
         let states = (pass == Pass::Training)
             .then(|| self.unwritten((chunks.blocks, heads.key_dim, heads.value_dim), DType::F32))
             .transpose()?;
-        self.launch(
+        self.launch_at(
+            cost(op, inputs, Blocks::scores, 2, bytes_in([q, k, gamma]) + bytes_in(g)),
             &typed("omega_scores", q),
             chunks,
             args![q, k, gamma, g, out(&weights), out(&scores), &spans.table, shape],
         )?;
-        self.launch(
+        self.launch_at(
+            pass_cost(op, inputs, bytes_in([q, v, &o, &ht, &errors]) + bytes_in(h0) + bytes_in(&states)),
             &typed("omega_forward", q),
             strips,
             args![
@@ -101,7 +175,8 @@ impl Kernel<Omega> for Cuda {
             (std::array::from_fn(|i| &saved[i]), &upstream[0], upstream.get(1).cloned());
         let (dv, d_h0, d_states) =
             (self.like(v)?, self.unwritten(&op.state_shape(heads), DType::F32)?, self.like(states)?);
-        self.launch(
+        self.launch_at(
+            pass_cost(op, inputs, bytes_in([q, d_o, &dv, &d_h0, &d_states]) + bytes_in(&d_ht)),
             &typed("omega_backward", q),
             strips,
             args![
@@ -120,7 +195,10 @@ impl Kernel<Omega> for Cuda {
         )?;
         let (d_weights, d_scores) = (self.like(weights)?, self.like(scores)?);
         let (dq, dk, d_gamma, dg) = (self.like(q)?, self.like(k)?, self.like(gamma)?, self.like_optional(g)?);
-        self.launch(
+        let whole = [q, k, d_o, errors, states, &d_states, &dq, &dk, &d_gamma];
+        let optional = [g.as_ref(), dg.as_ref(), (op.objective == Objective::Squared).then_some(&dv)];
+        self.launch_at(
+            cost(op, inputs, Blocks::gradients, 4, bytes_in(whole) + bytes_in(optional)),
             &typed("omega_gradients", q),
             chunks,
             args![

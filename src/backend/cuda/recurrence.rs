@@ -3,12 +3,15 @@
 use candle_core::{DType, Tensor};
 
 use super::Cuda;
-use super::launch::{Grid, args, c_type, out};
+use super::launch::{Arg, Cost, Grid, args, c_type, out};
 use super::tiles::{HeadsArg, SIDE, Spans, Tiles, WARP};
 use crate::Result;
 use crate::backend::{
     ALWAYS_WIDE, Decay, Forward, Heads, Kernel, Layout, Operands, Pass, Recurrence, RecurrenceInputs, Write,
 };
+
+/// As in `chunk_backward.cu`: the most blocks of values that one thread block takes.
+const PART_BLOCKS: usize = 8;
 
 /// The kernels, grids and workspaces of one call.
 struct Plan<'a> {
@@ -53,10 +56,11 @@ impl<'a> Plan<'a> {
         1 + usize::from(self.delta)
     }
 
-    /// The size of `Prepared`, in blocks.
-    fn prepared(&self) -> usize {
-        let inverse = if self.delta { self.tiles.fine_parts() } else { 0 };
-        (self.readers() + 1) * self.tiles.warps() * self.key_blocks + (1 + inverse) * self.tiles.triangle()
+    /// The sizes of the two parts of `Prepared`, in blocks.
+    fn prepared(&self) -> [usize; 2] {
+        let (keys, inverse) =
+            (self.tiles.warps() * self.key_blocks, if self.delta { self.tiles.fine_parts() } else { 0 });
+        [self.readers() * keys, keys + (1 + inverse) * self.tiles.triangle()]
     }
 
     /// How many floats go with it.
@@ -69,54 +73,98 @@ impl<'a> Plan<'a> {
         self.heads.key_dim.div_ceil(SIDE) * self.value_blocks
     }
 
-    /// Room for `blocks` for each head of each chunk.
-    fn workspace(&self, blocks: usize) -> Result<Tensor> {
-        self.cuda.unwritten(self.spans.tiles * self.heads.count * blocks * SIDE * SIDE, self.tiles.0)
+    /// Each head of each chunk counts as one.
+    fn chunks(&self) -> usize {
+        self.spans.tiles * self.heads.count
     }
 
-    /// A thread block for each head of each chunk, with the shared memory of `Chunk` and `extra` bytes.
-    fn chunk_grid(&self, extra: usize) -> Grid {
-        let gates = match self.op.rule.decay {
-            Decay::None => 0,
-            Decay::Head => self.tiles.triangle(),
-            Decay::Channel => self.tiles.warps(),
+    /// Room for `blocks` for each of them.
+    fn workspace(&self, blocks: usize) -> Result<Tensor> {
+        self.cuda.unwritten(self.chunks() * blocks * SIDE * SIDE, self.tiles.0)
+    }
+
+    /// `parts` thread blocks for each of them, with the shared memory of `Chunk`, then `extra` bytes, then `reusing`
+    /// bytes that lie over the pairs' decays.
+    fn chunk_grid(&self, parts: usize, extra: usize, reusing: usize) -> Grid {
+        let (wide, warps) = (Tiles(DType::F32), self.tiles.warps());
+        let (gates, pairs, scalars) = match self.op.rule.decay {
+            Decay::None => (0, 0, 1),
+            Decay::Head => (0, self.tiles.triangle(), 4),
+            Decay::Channel => (warps, 0, 2),
         };
-        let shared = self.tiles.bytes(2 * self.tiles.warps())
-            + Tiles(DType::F32).bytes(gates)
-            + 5 * 4 * self.tiles.height();
+        let own = self.tiles.bytes(2 * warps) + wide.bytes(gates) + scalars * 4 * self.tiles.height();
         Grid {
-            blocks: self.spans.tiles * self.heads.count,
-            threads: self.tiles.warps() * WARP,
-            shared: shared + extra,
+            blocks: self.chunks() * parts,
+            threads: warps * WARP,
+            shared: own + extra + reusing.max(wide.bytes(pairs)),
         }
     }
 
     fn chunk_forward_grid(&self) -> Grid {
         let system = Tiles(DType::F32).bytes(if self.delta { self.tiles.triangle() } else { 0 });
-        self.chunk_grid(self.tiles.bytes(self.tiles.warps()) + system)
+        self.chunk_grid(1, self.tiles.bytes(self.tiles.warps()) + system, 0)
+    }
+
+    /// How many thread blocks of `chunk_backward` share out a head's values.
+    fn value_parts(&self) -> usize {
+        self.value_blocks.div_ceil(PART_BLOCKS)
     }
 
     fn chunk_backward_grid(&self) -> Grid {
-        let rows = (self.readers() + 1) * self.tiles.warps();
-        let blocks = self.readers() * self.tiles.triangle() + rows + (rows + 2) * self.value_blocks;
-        self.chunk_grid(self.tiles.bytes(blocks) + 5 * 4 * self.tiles.height())
+        let (rows, values) = ((self.readers() + 1) * self.tiles.warps(), self.value_blocks.min(PART_BLOCKS));
+        let kept = self.tiles.bytes(self.readers() * self.tiles.triangle() + rows * values);
+        self.chunk_grid(
+            self.value_parts(),
+            kept + 2 * 4 * self.tiles.height(),
+            self.tiles.bytes(rows + 2 * values),
+        )
     }
 
-    /// A warp for each block of values. The warps of a thread block share their fetches, so it gets up to
-    /// four, but fewer where that would leave multiprocessors without work.
+    /// A warp for each block of values, and four to a thread block, which share their fetches. Only a head with
+    /// fewer blocks gets fewer, or an f32 state that would not fit in shared memory.
     fn state_grid(&self) -> Grid {
-        let states = self.op.segments.count() * self.heads.count;
-        let in_shared = if self.tiles.0 == DType::F32 { self.tiles.bytes(self.key_blocks) } else { 0 };
+        let [first, second] = self.prepared();
+        let buffers = if self.delta && self.key_blocks == 16 { first } else { first + second };
+        let for_warp = self.tiles.warps() + if self.tiles.0 == DType::F32 { self.key_blocks } else { 0 };
         let grid = |warps: usize| Grid {
-            blocks: states * self.value_blocks.div_ceil(warps),
+            blocks: self.op.segments.count() * self.heads.count * self.value_blocks.div_ceil(warps),
             threads: warps * WARP,
-            shared: self.tiles.bytes(self.prepared() + self.tiles.warps() * warps)
-                + 4 * self.factors()
-                + in_shared * warps,
+            shared: self.tiles.bytes(buffers + warps * for_warp) + 4 * self.factors(),
         };
-        let wide = [4, 2].into_iter().filter(|&warps| warps <= self.value_blocks).map(grid);
-        let mut fitting = wide.filter(|grid| grid.shared <= self.cuda.shared_limit);
-        fitting.find(|grid| 2 * grid.blocks > self.cuda.multiprocessors).unwrap_or(grid(1))
+        let mut wide = [4, 2].into_iter().map(|warps| grid(self.value_blocks.min(warps)));
+        wide.find(|grid| grid.shared <= self.cuda.shared_limit).unwrap_or(grid(1))
+    }
+
+    /// The products that one kind of reader needs for its pairs in a slice of the keys. With a decay per channel, a
+    /// diagonal block takes one for each of the four levels of `Ladder`.
+    fn pair_products(&self) -> usize {
+        self.tiles.triangle() + if self.op.rule.decay == Decay::Channel { 3 * self.tiles.warps() } else { 0 }
+    }
+
+    fn chunk_forward_cost(&self) -> Cost {
+        let warps = self.tiles.warps();
+        let own_pairs = if self.op.rule.decay == Decay::Channel { warps } else { 0 };
+        let scores = self.key_blocks * (self.readers() * self.pair_products() + own_pairs);
+        let inverse = if self.delta { (1..warps).map(|d| (warps - d) * (d + 1)).sum() } else { 0 };
+        let flops =
+            self.tiles.flops(self.chunks() * scores) + Tiles(DType::F32).flops(self.chunks() * inverse);
+        Cost { flops, bytes: None }
+    }
+
+    /// Of either pass.
+    fn state_cost(&self) -> Cost {
+        let solve = if self.delta { 2 * self.tiles.fine_parts() - 1 } else { 0 };
+        let for_warp =
+            (self.readers() + 1) * self.tiles.warps() * self.key_blocks + (1 + solve) * self.tiles.triangle();
+        let warps = self.value_blocks.next_multiple_of(self.state_grid().threads / WARP);
+        self.tiles.cost(self.chunks() * warps * for_warp)
+    }
+
+    fn chunk_backward_cost(&self) -> Cost {
+        let (readers, slices) = (self.readers(), self.heads.key_dim.div_ceil(SIDE));
+        let for_values = readers * self.tiles.triangle() + slices * (readers + 1) * self.tiles.warps();
+        let for_pairs = slices * 2 * readers * self.pair_products();
+        self.tiles.cost(self.chunks() * (self.value_blocks * for_values + self.value_parts() * for_pairs))
     }
 }
 
@@ -131,6 +179,23 @@ fn outruns_bf16(op: &Recurrence, inputs: &RecurrenceInputs) -> bool {
 }
 
 impl Cuda {
+    /// One token of each sequence. Returns the output, and writes the new states to `ht`, which may be `inputs.h0`.
+    pub(super) fn recurrence_step(
+        &self,
+        op: &Recurrence,
+        inputs: &RecurrenceInputs,
+        ht: &Tensor,
+    ) -> Result<Tensor> {
+        let (RecurrenceInputs { q, k, v, g, beta, h0 }, heads) = (inputs, inputs.heads());
+        let (o, blocks) = (self.like(v)?, op.segments.count() * heads.count * heads.value_dim.div_ceil(WARP));
+        self.launch(
+            &format!("recurrence_step<{}>", c_type(q.dtype())),
+            Grid { blocks, threads: 4 * WARP, shared: 0 },
+            args![q, k, v, g, beta, h0, out(&o), out(ht), op.rule.gates(heads.key_dim), sizes(op, heads)?],
+        )?;
+        Ok(o)
+    }
+
     fn converted(&self, inputs: &RecurrenceInputs, dtype: DType) -> Result<RecurrenceInputs> {
         Recurrence::map(inputs, |name, x| {
             self.cast(x, if ALWAYS_WIDE.contains(&name) { DType::F32 } else { dtype })
@@ -140,51 +205,40 @@ impl Cuda {
 
 impl Kernel<Recurrence> for Cuda {
     fn forward(&self, op: &Recurrence, inputs: &RecurrenceInputs, pass: Pass) -> Result<Forward> {
+        let final_states = || self.unwritten(&op.state_shape(inputs.heads()), DType::F32);
+        if op.is_step(pass) {
+            let ht = final_states()?;
+            return Ok(Forward {
+                outputs: vec![self.recurrence_step(op, inputs, &ht)?, ht],
+                saved: Vec::new(),
+            });
+        }
         if outruns_bf16(op, inputs) {
             let mut result = self.forward(op, &self.converted(inputs, DType::F32)?, pass)?;
             result.outputs[0] = self.cast(&result.outputs[0], DType::BF16)?;
             return Ok(result);
         }
-        let (RecurrenceInputs { q, k, v, g, beta, h0 }, heads) = (inputs, inputs.heads());
-        let (o, ht) = (self.like(v)?, self.unwritten(&op.state_shape(heads), DType::F32)?);
-        if op.is_step(pass) {
-            let blocks = op.segments.count() * heads.count * heads.value_dim.div_ceil(WARP);
-            self.launch(
-                &format!("recurrence_step<{}>", c_type(q.dtype())),
-                Grid { blocks, threads: 4 * WARP, shared: 0 },
-                args![
-                    q,
-                    k,
-                    v,
-                    g,
-                    beta,
-                    h0,
-                    out(&o),
-                    out(&ht),
-                    op.rule.gates(heads.key_dim),
-                    sizes(op, heads)?
-                ],
-            )?;
-            return Ok(Forward { outputs: vec![o, ht], saved: Vec::new() });
-        }
-
+        let (RecurrenceInputs { q, k, v, g, beta, h0 }, o, ht) =
+            (inputs, self.like(&inputs.v)?, final_states()?);
         let (plan, training) = (Plan::new(self, op, inputs)?, pass == Pass::Training);
         self.check_fits("state_forward", plan.state_grid())?;
         if training {
             self.check_fits("chunk_backward", plan.chunk_backward_grid())?;
         }
-        let (spans, prepared) = (&plan.spans.table, plan.workspace(plan.prepared())?);
-        let factors = self.unwritten(plan.spans.tiles * heads.count * plan.factors(), DType::F32)?;
+        let (spans, prepared) = (&plan.spans.table, plan.workspace(plan.prepared().iter().sum())?);
+        let factors = self.unwritten(plan.chunks() * plan.factors(), DType::F32)?;
         let states = training.then(|| plan.workspace(plan.state())).transpose()?;
         let errors = (training && plan.delta)
             .then(|| plan.workspace(plan.tiles.warps() * plan.value_blocks))
             .transpose()?;
-        self.launch(
+        self.launch_at(
+            plan.chunk_forward_cost(),
             &plan.chunk_kernel("chunk_forward"),
             plan.chunk_forward_grid(),
             args![q, k, g, beta, out(&prepared), out(&factors), spans, plan.sizes],
         )?;
-        self.launch(
+        self.launch_at(
+            plan.state_cost(),
             &plan.state_kernel("state_forward"),
             plan.state_grid(),
             args![
@@ -225,28 +279,34 @@ impl Kernel<Recurrence> for Cuda {
         let (d_o, d_ht, spans, heads) =
             (&upstream[0], &upstream.get(1).cloned(), &plan.spans.table, plan.heads);
         let (dv, d_h0, d_states) = (self.like(v)?, self.like_optional(h0)?, self.like(states)?);
-        self.launch(
+        self.launch_at(
+            plan.state_cost(),
             &plan.state_kernel("state_backward"),
             plan.state_grid(),
             args![prepared, factors, d_o, d_ht, out(&dv), out(&d_h0), out(&d_states), spans, plan.sizes],
         )?;
-        // Each value head has its own dq and dk. Those that share a key head are added up afterwards.
-        let own = || self.unwritten((op.segments.tokens() * heads.count, heads.key_dim), q.dtype());
-        let (dq, dk, dg, d_beta) = (own()?, own()?, self.like_optional(g)?, self.like_optional(beta)?);
-        self.launch(
+        // Each part of each value head has its own gradients, which are added up afterwards.
+        let parts = plan.value_parts();
+        let by_part =
+            |width, dtype| self.unwritten((op.segments.tokens() * heads.count * parts, width), dtype);
+        let (dq, dk) = (by_part(heads.key_dim, q.dtype())?, by_part(heads.key_dim, q.dtype())?);
+        let dg = g.as_ref().map(|_| by_part(op.rule.gates(heads.key_dim), DType::F32)).transpose()?;
+        let d_beta = beta.as_ref().map(|_| by_part(1, q.dtype())).transpose()?;
+        self.launch_at(
+            plan.chunk_backward_cost(),
             &plan.chunk_kernel("chunk_backward"),
             plan.chunk_backward_grid(),
             args![
                 q,
                 k,
-                v,
+                Arg::Reads((!plan.delta).then_some(v)),
                 g,
                 beta,
                 errors,
                 states,
                 &d_states,
                 d_o,
-                &dv,
+                Arg::Reads(plan.delta.then_some(&dv)),
                 out(&dq),
                 out(&dk),
                 out(&dg),
@@ -255,8 +315,48 @@ impl Kernel<Recurrence> for Cuda {
                 plan.sizes
             ],
         )?;
-        let gathered =
-            |parts| Ok::<_, crate::Error>(self.sum_groups(parts, heads.group)?.reshape(q.shape())?);
-        Ok(RecurrenceInputs { q: gathered(&dq)?, k: gathered(&dk)?, v: dv, g: dg, beta: d_beta, h0: d_h0 })
+        let sum = |x: &Tensor, group, like: &Tensor| -> Result<_> {
+            Ok(self.sum_groups(x, group * parts)?.reshape(like.shape())?)
+        };
+        let sum_optional = |x: Option<Tensor>, like: &Option<Tensor>| {
+            x.zip(like.as_ref()).map(|(x, like)| sum(&x, 1, like)).transpose()
+        };
+        Ok(RecurrenceInputs {
+            q: sum(&dq, heads.group, q)?,
+            k: sum(&dk, heads.group, k)?,
+            v: dv,
+            g: sum_optional(dg, g)?,
+            beta: sum_optional(d_beta, beta)?,
+            h0: d_h0,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::backend::{Rule, Segments};
+    use crate::testing::{Draw, bits, runtimes};
+
+    #[test]
+    fn a_step_may_update_its_states_in_place() -> Result<()> {
+        let (cuda, mut draw) = (Cuda::open(0)?, Draw::new(0));
+        let op = Recurrence { rule: Rule::NAMED[5].1, segments: Segments::uniform(2, 1) };
+        let inputs = RecurrenceInputs {
+            q: draw.normal(&[2, 3, 130]),
+            k: draw.unit(&[2, 3, 130]),
+            v: draw.normal(&[2, 3, 70]),
+            g: Some(draw.uniform(&[2, 3, 130], |u| -u)),
+            beta: Some(draw.uniform(&[2, 3], |u| u)),
+            h0: Some(draw.normal(&[2, 3, 130, 70])),
+        };
+        for runtime in runtimes() {
+            let inputs = Recurrence::map(&inputs, |name, x| runtime.place(name, x))?;
+            let (apart, states) =
+                (cuda.forward(&op, &inputs, Pass::Inference)?.outputs, inputs.h0.as_ref().unwrap());
+            let o = cuda.recurrence_step(&op, &inputs, states)?;
+            assert!(bits(&o) == bits(&apart[0]) && bits(states) == bits(&apart[1]));
+        }
+        Ok(())
     }
 }

@@ -6,7 +6,7 @@ use bytemuck::{Pod, Zeroable};
 use candle_core::{DType, Tensor};
 
 use super::Cuda;
-use super::launch::{Grid, Plain, int};
+use super::launch::{Cost, Grid, Plain, bytes_of, int};
 use crate::Result;
 use crate::backend::Heads;
 
@@ -19,12 +19,17 @@ pub fn product_grid(blocks: usize) -> Grid {
     Grid { blocks, threads: 4 * WARP, shared: 0 }
 }
 
+/// The size of those of `tensors` that are present.
+pub fn bytes_in<'a>(tensors: impl IntoIterator<Item = impl Into<Option<&'a Tensor>>>) -> f64 {
+    tensors.into_iter().filter_map(Into::into).map(bytes_of).sum()
+}
+
 /// The tiles of one element type.
 #[derive(Clone, Copy)]
 pub struct Tiles(pub DType);
 
 impl Tiles {
-    /// The height of a chunk or of a tile of attention, in blocks.
+    /// The warps of a thread block, and the height of a chunk in blocks.
     pub fn warps(self) -> usize {
         if self.0 == DType::BF16 { 4 } else { 2 }
     }
@@ -46,6 +51,16 @@ impl Tiles {
 
     pub fn bytes(self, blocks: usize) -> usize {
         blocks * SIDE * SIDE * self.0.size_in_bytes()
+    }
+
+    /// Of so many products of two blocks. In f32 each takes three in tf32.
+    pub fn flops(self, products: usize) -> f64 {
+        (products * if self.0 == DType::BF16 { 1 } else { 3 }) as f64 * (2 * SIDE.pow(3)) as f64
+    }
+
+    /// Of a launch that also touches its tensors whole.
+    pub fn cost(self, products: usize) -> Cost {
+        Cost { flops: self.flops(products), bytes: None }
     }
 }
 
@@ -71,6 +86,7 @@ impl HeadsArg {
         Heads { count, group, key_dim, value_dim }: Heads,
         scale: f64,
     ) -> Result<Self> {
+        int(count * key_dim.max(value_dim))?;
         let [sequences, count, group, key_dim, value_dim] =
             [sequences, count, group, key_dim, value_dim].map(int);
         Ok(Self {

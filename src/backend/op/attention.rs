@@ -25,6 +25,8 @@ pub struct Attention {
     /// Queries see the keys from the cache, and none of their own.
     pub past_only: bool,
     pub scale: f64,
+    /// Adds a third output, `[N, H]`, with no gradient: each query's largest score, scaled and with its gates.
+    pub peaks: bool,
 }
 
 operands!(Attention takes AttentionInputs { q, k, v; optional g });
@@ -39,7 +41,14 @@ impl Attention {
     /// Self-attention with the usual scale.
     pub fn within(segments: &Segments, window: Option<usize>, key_dim: usize) -> Self {
         let scale = (key_dim as f64).powf(-0.5);
-        Self { queries: segments.clone(), keys: segments.iter().collect(), window, past_only: false, scale }
+        Self {
+            queries: segments.clone(),
+            keys: segments.iter().collect(),
+            window,
+            past_only: false,
+            scale,
+            peaks: false,
+        }
     }
 
     /// The nominal cost of one head's forward pass, for each token of a sequence of `length`.

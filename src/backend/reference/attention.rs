@@ -6,11 +6,11 @@ use super::{Reference, Rows, add_scaled, dot};
 use crate::Result;
 use crate::backend::{Attention, AttentionInputs, Forward, Kernel, Operands, Pass};
 
-/// Calls `visit(query row, head, key head, weights, log-sum)`, with the weight of each visible key row.
+/// Calls `visit(query row, head, key head, weights, [log-sum, largest score])`, with the weight of each visible key row.
 fn each_query(
     op: &Attention,
     x: &AttentionInputs<Rows>,
-    mut visit: impl FnMut(usize, usize, usize, Vec<(usize, f64)>, f64),
+    mut visit: impl FnMut(usize, usize, usize, Vec<(usize, f64)>, [f64; 2]),
 ) {
     let (heads, key_heads) = (x.q.shape[1], x.k.shape[1]);
     for (sequence, rows) in op.queries.iter().enumerate() {
@@ -24,7 +24,7 @@ fn each_query(
             let top = scores.iter().copied().fold(f64::NEG_INFINITY, f64::max);
             let total: f64 = scores.iter().map(|score| (score - top).exp()).sum();
             let weights = scores.iter().map(|score| (score - top).exp() / total);
-            visit(i, head, key_head, keys.zip(weights).collect(), top + total.ln());
+            visit(i, head, key_head, keys.zip(weights).collect(), [top + total.ln(), top]);
         }
     }
 }
@@ -33,12 +33,13 @@ impl Kernel<Attention> for Reference {
     fn forward(&self, op: &Attention, inputs: &AttentionInputs, _: Pass) -> Result<Forward> {
         let (x, heads) = (Attention::map(inputs, |_, x| Rows::of(x))?, inputs.heads());
         let mut o = Rows::zeros(&[op.queries.tokens(), heads.count, heads.value_dim]);
-        let mut log_sums = Rows::zeros(&o.shape[..2]);
-        each_query(op, &x, |i, head, key_head, weights, log_sum| {
-            log_sums.at_mut(i, head)[0] = log_sum;
+        let (mut log_sums, mut peaks) = (Rows::zeros(&o.shape[..2]), Rows::zeros(&o.shape[..2]));
+        each_query(op, &x, |i, head, key_head, weights, [log_sum, peak]| {
+            (log_sums.at_mut(i, head)[0], peaks.at_mut(i, head)[0]) = (log_sum, peak);
             weights.into_iter().for_each(|(j, p)| add_scaled(o.at_mut(i, head), p, x.v.at(j, key_head)));
         });
-        Ok(Forward { outputs: vec![o.tensor()?, log_sums.tensor()?], saved: Vec::new() })
+        let outputs = [o, log_sums].into_iter().chain(op.peaks.then_some(peaks)).map(|rows| rows.tensor());
+        Ok(Forward { outputs: outputs.collect::<Result<_>>()?, saved: Vec::new() })
     }
 
     fn backward(

@@ -13,6 +13,7 @@ pub struct AttentionCase {
     pub past_only: bool,
     /// The strongest forget gate, if there are any.
     pub gates: Option<f64>,
+    /// An even one also asks for the peaks.
     pub seed: u64,
 }
 
@@ -40,10 +41,29 @@ impl AttentionCase {
             Attention {
                 keys,
                 past_only: self.past_only,
+                peaks: self.seed.is_multiple_of(2),
                 ..Attention::within(&queries, self.window.filter(|_| !self.past_only), heads.key_dim)
             },
             inputs,
         )
+    }
+
+    fn agrees(&self) -> Result<()> {
+        let (op, inputs) = self.build();
+        agree(&op, &inputs, 0.0)
+    }
+
+    /// The same for inference alone. With `latent`, one tensor is both keys and values, as in MLA's cache.
+    fn decodes(&self, latent: bool) -> Result<()> {
+        let (op, inputs) = self.build();
+        routines_agree(0.0, |runtime, place| {
+            let mut inputs = Attention::map(&inputs, |name, x| place(name, x.clone()))?;
+            if latent {
+                inputs.v = inputs.k.clone();
+            }
+            op.check(&inputs)?;
+            Ok(runtime.backend.forward(&op, &inputs, Pass::Inference)?.outputs)
+        })
     }
 }
 
@@ -107,14 +127,58 @@ proptest! {
     }
 }
 
+/// Each has several tiles, with steps both inside the band and on its edges.
 #[test]
 fn every_width_of_attention_agrees() -> Result<()> {
-    for (key_dim, value_dim) in [(64, 64), (128, 128), (192, 128), (256, 256), (3, 250)] {
-        let heads = Heads { count: 2, group: 2, key_dim, value_dim };
-        let (op, inputs) = AttentionCase::new(vec![(140, 0, 0)], heads, None).build();
-        agree(&op, &inputs, 0.0)?;
+    for (key_dim, value_dim) in [(64, 64), (128, 128), (192, 128), (3, 250)] {
+        let heads = Heads { count: 2, group: 1, key_dim, value_dim };
+        AttentionCase::new(vec![(270, 0, 0)], heads, None).agrees()?;
+        let case = AttentionCase::new(vec![(150, 70, 1), (5, 0, 0)], Heads { group: 2, ..heads }, Some(130));
+        AttentionCase { gates: Some(-0.1), ..case }.agrees()?;
     }
     Ok(())
+}
+
+#[test]
+fn grouped_heads_of_256_agree() -> Result<()> {
+    let heads = Heads { count: 4, group: 2, key_dim: 256, value_dim: 256 };
+    AttentionCase::new(vec![(140, 0, 0), (3, 40, 0)], heads, None).agrees()?;
+    AttentionCase::new(vec![(1, 300, 0)], heads, None).decodes(false)
+}
+
+/// On a GPU these are split along the keys. Unused rows, as in a cache with room to grow, leave splits empty.
+#[test]
+fn decoding_from_long_caches_agrees() -> Result<()> {
+    let shapes = [(2, 1, 128, 128), (6, 3, 64, 200), (20, 20, 33, 7)];
+    for (count, group, key_dim, value_dim) in shapes {
+        let heads = Heads { count, group, key_dim, value_dim };
+        let case = AttentionCase::new(vec![(1, 700, 0), (0, 5, 0), (1, 0, 900), (1, 128, 3)], heads, None);
+        case.decodes(false)?;
+        AttentionCase { window: Some(300), gates: Some(-0.1), ..case.clone() }.decodes(false)?;
+        AttentionCase { past_only: true, gates: Some(-2.0), seed: 1, ..case }.decodes(false)?;
+    }
+    // More splits than a warp has lanes.
+    let heads = Heads { count: 1, group: 1, key_dim: 16, value_dim: 16 };
+    AttentionCase::new(vec![(1, 5000, 0)], heads, None).decodes(false)
+}
+
+#[test]
+fn decoding_from_latents_agrees() -> Result<()> {
+    for (count, width, sequence) in [(16, 576, (1, 600, 0)), (16, 576, (3, 70, 0)), (2, 1100, (1, 300, 0))] {
+        let heads = Heads { count, group: count, key_dim: width, value_dim: width };
+        AttentionCase::new(vec![sequence], heads, None).decodes(true)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_peak_is_the_largest_score_that_a_query_sees() -> Result<()> {
+    let column = |x: [f64; 3]| Tensor::from_slice(&x, (3, 1, 1), &candle_core::Device::Cpu);
+    let (q, k) = (column([1.0, -1.0, 2.0])?, column([8.0, 4.0, 1.0])?);
+    let inputs = AttentionInputs { q, v: k.clone(), k, g: Some(column([0.0, 0.0, -1.0])?.squeeze(2)?) };
+    let op = Attention { scale: 0.5, peaks: true, ..Attention::within(&Segments::uniform(1, 3), Some(2), 1) };
+    assert_eq!(numbers(&Reference.forward(&op, &inputs, Pass::Inference)?.outputs[2]), [4.0, -2.0, 3.0]);
+    agree(&op, &inputs, 0.5)
 }
 
 #[test]
@@ -144,6 +208,7 @@ fn the_reference_gradients_match_finite_differences() -> Result<()> {
     let heads = Heads { count: 4, group: 2, key_dim: 5, value_dim: 3 };
     let (op, inputs) = AttentionCase {
         gates: Some(-1.0),
+        seed: 1,
         ..AttentionCase::new(vec![(20, 3, 1), (4, 0, 0)], heads, Some(7))
     }
     .build();

@@ -5,6 +5,8 @@ mod attention;
 mod omega;
 mod recurrence;
 mod rows;
+#[cfg(feature = "cuda")]
+mod simulated;
 
 use candle_core::{DType, Tensor};
 use proptest::prelude::*;

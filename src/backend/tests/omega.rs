@@ -3,7 +3,7 @@
 use super::recurrence::Gates;
 use super::*;
 
-fn inputs(
+pub fn inputs(
     op: &Omega,
     [heads, key_dim, value_dim]: [usize; 3],
     gates: Option<Gates>,

@@ -103,7 +103,6 @@ proptest! {
     }
 }
 
-/// So many states make the GPU's thread blocks take two and four blocks of values each.
 #[test]
 fn many_short_sequences_agree() -> Result<()> {
     RecurrenceCase::kda(&[3; 30], 1, 16, 40).agrees(0.0)?;
@@ -113,13 +112,30 @@ fn many_short_sequences_agree() -> Result<()> {
 #[test]
 fn the_largest_and_smallest_lone_heads_agree() -> Result<()> {
     for (_, rule) in Rule::NAMED {
-        for (length, key_dim, value_dim) in
-            [(70, 256, 256), (70, 255, 3), (70, 5, 250), (70, 128, 128), (1, 1, 1)]
-        {
+        for (length, key_dim, value_dim) in [(70, 255, 3), (70, 5, 250), (70, 128, 128), (1, 1, 1)] {
             RecurrenceCase { rule, ..RecurrenceCase::kda(&[length], 1, key_dim, value_dim) }.agrees(0.0)?;
         }
     }
     Ok(())
+}
+
+#[test]
+fn every_rule_agrees_with_heads_of_256() -> Result<()> {
+    for (_, rule) in Rule::NAMED {
+        for length in [70, 1] {
+            RecurrenceCase { rule, ..RecurrenceCase::kda(&[length], 1, 256, 256) }.agrees(0.0)?;
+        }
+    }
+    Ok(())
+}
+
+/// Kimi Linear's KDA, and a Gated DeltaNet with grouped value heads that are wider than its keys.
+#[test]
+fn the_heads_of_full_size_models_agree() -> Result<()> {
+    RecurrenceCase::kda(&[70, 5], 16, 128, 128).agrees(0.0)?;
+    let heads = Heads { count: 4, group: 2, key_dim: 128, value_dim: 192 };
+    let rule = Rule { decay: Decay::Head, write: Write::Delta };
+    RecurrenceCase { rule, heads, ..RecurrenceCase::kda(&[130, 20], 1, 1, 1) }.agrees(0.0)
 }
 
 /// Here `dg` is of the order of `exp(-20)`, and is still held to a relative error.

@@ -9,6 +9,13 @@ use crate::backend::cpu::matrix::{MatMut, Tile, copy, padded};
 use crate::backend::cpu::product::{Onto, product};
 use crate::backend::cpu::simd::Simd;
 
+/// What one task writes.
+pub struct Outputs<'a> {
+    pub o: MatMut<'a>,
+    pub log_sums: MatMut<'a>,
+    pub peaks: MatMut<'a>,
+}
+
 /// One thread's scratch.
 pub struct Scratch {
     queries_t: Tile,
@@ -32,14 +39,8 @@ impl Scratch {
 
     /// Attends for one block of queries.
     #[inline(always)]
-    pub fn run<S: Simd>(
-        &mut self,
-        s: S,
-        head: &Head,
-        queries: Range<usize>,
-        mut o: MatMut,
-        mut log_sums: MatMut,
-    ) {
+    pub fn run<S: Simd>(&mut self, s: S, head: &Head, queries: Range<usize>, outputs: Outputs) {
+        let Outputs { mut o, mut log_sums, mut peaks } = outputs;
         let (x, width) = (&head.x, padded(queries.len()));
         let (key_dim, value_dim, scale) = (x.k.width(), x.v.width(), head.op.scale as f32);
         copy(s, self.queries_t.corner_mut(key_dim, width), x.q.rows(queries.clone()).t());
@@ -88,15 +89,15 @@ impl Scratch {
         copy(s, o.reborrow(), self.sums_t.all().t());
         for row in 0..queries.len() {
             s.scale(o.row(row), totals[row].recip());
-            log_sums.row(row)[0] = tops[row] + totals[row].ln();
+            (log_sums.row(row)[0], peaks.row(row)[0]) = (tops[row] + totals[row].ln(), tops[row]);
         }
     }
 }
 
 /// Attends for each query alone, with lanes over channels.
 #[inline(always)]
-pub fn one_by_one<S: Simd>(s: S, head: &Head, queries: Range<usize>, mut o: MatMut, mut log_sums: MatMut) {
-    let x = &head.x;
+pub fn one_by_one<S: Simd>(s: S, head: &Head, queries: Range<usize>, outputs: Outputs) {
+    let (x, Outputs { mut o, mut log_sums, mut peaks }) = (&head.x, outputs);
     for (row, query) in queries.enumerate() {
         let (keys, o) = (head.op.visible(head.sequence, query), o.row(row));
         let (mut scores, mut weights) = (vec![0.0; keys.len()], vec![0.0; keys.len()]);
@@ -110,6 +111,6 @@ pub fn one_by_one<S: Simd>(s: S, head: &Head, queries: Range<usize>, mut o: MatM
             s.add_scaled(o, weight, x.v.row(key));
         }
         s.scale(o, total.recip());
-        log_sums.row(row)[0] = top + total.ln();
+        (log_sums.row(row)[0], peaks.row(row)[0]) = (top + total.ln(), top);
     }
 }

@@ -128,14 +128,18 @@ impl Kernel<Attention> for Cpu {
             .enumerate()
             .flat_map(|(sequence, rows)| steps(rows, QUERIES).map(move |rows| (sequence, rows)))
             .collect();
-        let (mut o, mut log_sums) =
-            (unwritten(tokens * heads.count * heads.value_dim), unwritten(tokens * heads.count));
+        let [mut o, mut log_sums, mut peaks] =
+            [heads.value_dim, 1, 1].map(|width| unwritten(tokens * heads.count * width));
         let share = |data, width| {
             MatMut::new(data, heads.count * width)
                 .grid(blocks.iter().map(|(_, rows)| rows.len()), &vec![width; heads.count])
         };
-        let mut tasks: Vec<_> =
-            share(&mut o, heads.value_dim).into_iter().zip(share(&mut log_sums, 1)).enumerate().collect();
+        let shares =
+            share(&mut o, heads.value_dim).into_iter().zip(share(&mut log_sums, 1)).zip(share(&mut peaks, 1));
+        let mut tasks: Vec<_> = shares
+            .map(|((o, log_sums), peaks)| forward::Outputs { o, log_sums, peaks })
+            .enumerate()
+            .collect();
         // Head by head, so that its keys stay in the cache; and in each the longest rows first.
         tasks.sort_by_key(|(index, _)| (index % heads.count, std::cmp::Reverse(*index)));
         let task = |index: usize| {
@@ -143,23 +147,24 @@ impl Kernel<Attention> for Cpu {
             (Head::new(op, &x, heads, sequence, index % heads.count), rows)
         };
         if op.queries.longest() <= FEW_QUERIES {
-            parallel::for_each(tasks.into_iter(), |(index, (o, log_sums))| {
+            parallel::for_each(tasks.into_iter(), |(index, outputs)| {
                 let (head, rows) = task(index);
-                with_simd!(self.isa, |s| forward::one_by_one(s, &head, rows, o, log_sums));
+                with_simd!(self.isa, |s| forward::one_by_one(s, &head, rows, outputs));
             });
         } else {
             parallel::for_each_with(
                 tasks.into_iter(),
                 || forward::Scratch::new(heads),
-                |scratch, (index, (o, log_sums))| {
+                |scratch, (index, outputs)| {
                     let (head, rows) = task(index);
-                    with_simd!(self.isa, |s| scratch.run(s, &head, rows, o, log_sums));
+                    with_simd!(self.isa, |s| scratch.run(s, &head, rows, outputs));
                 },
             );
         }
         let o = tensor(o, (tokens, heads.count, heads.value_dim))?;
-        let outputs = vec![o, tensor(log_sums, (tokens, heads.count))?];
-        Ok(Forward { saved: outputs.clone(), outputs })
+        let saved = vec![o, tensor(log_sums, (tokens, heads.count))?];
+        let peaks = op.peaks.then(|| tensor(peaks, (tokens, heads.count))).transpose()?;
+        Ok(Forward { outputs: saved.iter().cloned().chain(peaks).collect(), saved })
     }
 
     fn backward(
