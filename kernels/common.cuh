@@ -56,6 +56,16 @@ DEVICE float max_lanes(float x, int lanes = WARP) {
     return x;
 }
 
+// The last of `count` indices whose `start` is at most `x`. The starts never fall, and the first is zero.
+template <class F> DEVICE int last_at_most(int count, i64 x, F start) {
+    int low = 0, high = count;
+    while (high - low > 1) {
+        int middle = low + (high - low) / 2;
+        (start(middle) <= x ? low : high) = middle;
+    }
+    return low;
+}
+
 // The sizes of a call of the recurrence or of attention.
 struct Heads {
     int sequences;
@@ -100,12 +110,7 @@ struct Span {
 
     // The sequence that has `tile`.
     static DEVICE int find(const i64* table, int sequences, i64 tile) {
-        int low = 0, high = sequences;
-        while (high - low > 1) {
-            int middle = low + (high - low) / 2;
-            (of(table, middle).first_tile <= tile ? low : high) = middle;
-        }
-        return low;
+        return last_at_most(sequences, tile, [&](int sequence) { return of(table, sequence).first_tile; });
     }
 };
 

@@ -2,6 +2,8 @@
 //
 // A thread walks one tile of one sequence, and keeps the last TAPS inputs of its channels in registers, so
 // each is read once. Rows before the sequence come from `history`, or are zero.
+//
+// With `lanes` above zero, that many neighbouring threads hold a head, and y is divided by the head's L2 norm.
 #include "rows.cuh"
 
 template <class T, int TAPS> struct Walk {
@@ -48,23 +50,37 @@ template <class T, int TAPS> struct Walk {
     }
 };
 
+template <int N> DEVICE float inverse_norm(Run<N> y, int lanes, float eps) { return rsqrtf(sum_lanes((y * y).sum(), lanes) + eps); }
+
 template <class T, int TAPS>
-__global__ __launch_bounds__(THREADS) void conv_forward(const T* x, const T* history, const float* weight, T* y, const i64* spans, ConvShape shape) {
+__global__ __launch_bounds__(THREADS) void conv_forward(
+    const T* x, const T* history, const float* weight, T* y, const i64* spans, ConvShape shape, int lanes, float eps) {
     Walk<T, TAPS> walk(x, history, weight, spans, shape);
-    for (i64 t = walk.first; t < walk.end; t++) walk.advance(x, t).value.store(y + walk.at(t), walk.cell.left);
+    for (i64 t = walk.first; t < walk.end; t++) {
+        auto value = walk.advance(x, t).value;
+        (lanes ? value * inverse_norm(value, lanes, eps) : value).store(y + walk.at(t), walk.cell.left);
+    }
 }
 
 // dx_t needs dz up to t + TAPS - 1, so the walk goes that far past its tile. `d_weight` gets a copy for each
 // tile, to be added up.
 template <class T, int TAPS>
 __global__ __launch_bounds__(THREADS) void conv_backward(
-    const T* x, const T* history, const float* weight, const T* dy, T* dx, float* d_weight, const i64* spans, ConvShape shape) {
+    const T* x, const T* history, const float* weight, const T* dy, T* dx, float* d_weight, const i64* spans, ConvShape shape,
+    int lanes, float eps) {
     constexpr int N = Walk<T, TAPS>::N;
     Walk<T, TAPS> walk(x, history, weight, spans, shape);
     if (walk.cell.row >= shape.tiles) return;
     Run<N> dz[TAPS] = {}, sums[TAPS] = {};
     for (i64 t = walk.first; t < walk.end + TAPS - 1; t++) {
-        walk.push(dz, walk.advance(x, t).slope * walk.load(dy, t));
+        Activated<N> activated = walk.advance(x, t);
+        Run<N> upstream = walk.load(dy, t);
+        if (lanes) {
+            float r = inverse_norm(activated.value, lanes, eps);
+            Run<N> normalised = activated.value * r;
+            upstream = (upstream + normalised * -sum_lanes((upstream * normalised).sum(), lanes)) * r;
+        }
+        walk.push(dz, activated.slope * upstream);
         Run<N> gradient = {};
         unrolled (int lag = 0; lag < TAPS; lag++) {
             if (t < walk.end) sums[lag] = sums[lag] + dz[0] * walk.recent[lag];
@@ -77,6 +93,23 @@ __global__ __launch_bounds__(THREADS) void conv_backward(
         if (walk.has_weight(lag, i)) d_weight[walk.weight_at(lag, i)] = sums[lag].v[i];
     }
 }
+
+// One token of each sequence, with a thread for each channel. `history` moves on by that token, in place.
+template <class T> __global__ void conv_step(const T* x, T* history, const float* weight, T* y, i64 sequences, int channels, int size) {
+    Cell<1> cell(channels);
+    if (cell.row >= sequences) return;
+    history += cell.row * (size - 1) * channels + cell.col, weight += i64(cell.col) * size;
+    T newer = x[thread_in_grid()];
+    float sum = weight[size - 1] * widen(newer);
+    for (int tap = size - 2; tap >= 0; tap--) {
+        T older = history[i64(tap) * channels];
+        history[i64(tap) * channels] = newer, newer = older;
+        sum += weight[tap] * widen(older);
+    }
+    assign(y[thread_in_grid()], sum * sigmoid(sum));
+}
+
+EXPORT_FOR_TYPES(conv_step)
 
 #define EXPORT_BOTH(...) EXPORT(conv_forward<__VA_ARGS__>) EXPORT(conv_backward<__VA_ARGS__>)
 EXPORT_BOTH(bf16, 4)

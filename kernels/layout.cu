@@ -28,11 +28,12 @@ __global__ void scatter_rows(const From* x, const u32* ids, const u32* order, To
     sum.store(table + i64(id) * width + cell.col, cell.left);
 }
 
-// y[t] = sum_j weight[t, j] x[places[t, j]].
-template <class T> __global__ void combine(const T* x, const float* weight, const u32* places, T* y, i64 tokens, int terms, int width) {
+// y[t] = residual[t] + sum_j weight[t, j] x[places[t, j]]. `residual` may be null.
+template <class T>
+__global__ void combine(const T* x, const float* weight, const u32* places, const T* residual, T* y, i64 tokens, int terms, int width) {
     Cell cell(width);
     if (cell.row >= tokens) return;
-    Four sum = {};
+    Four sum = Four::load(residual + cell.row * width + cell.col, residual ? cell.left : 0);
     for (i64 at = cell.row * terms; at < (cell.row + 1) * terms; at++) {
         if (places[at] != NO_ROW) sum = sum + Four::load(x + i64(places[at]) * width + cell.col, cell.left) * weight[at];
     }
@@ -56,18 +57,38 @@ __global__ void combine_backward(
     if (lane() == 0) d_weight[at] = sum;
 }
 
-// Adds up each `group` of neighbouring rows. The last group may be short.
-template <class T> __global__ void sum_groups(const T* x, T* sums, i64 rows, int width, int group) {
+// Makes one row of each `group` of neighbouring rows. The last group may be short.
+template <class T, class F> DEVICE void fold_groups(const T* x, T* results, i64 rows, int width, int group, F combine) {
     Cell cell(width);
     if (cell.row * group >= rows) return;
-    Four sum = {};
-    for (i64 row = cell.row * group; row < min(rows, (cell.row + 1) * group); row++) sum = sum + Four::load(x + row * width + cell.col, cell.left);
-    sum.store(sums + cell.row * width + cell.col, cell.left);
+    auto load = [&](i64 row) { return Four::load(x + row * width + cell.col, cell.left); };
+    Four result = load(cell.row * group);
+    for (i64 row = cell.row * group + 1; row < min(rows, (cell.row + 1) * group); row++) result = combine(result, load(row));
+    result.store(results + cell.row * width + cell.col, cell.left);
+}
+
+template <class T> __global__ void sum_groups(const T* x, T* sums, i64 rows, int width, int group) {
+    fold_groups(x, sums, rows, width, group, [](Four a, Four b) { return a + b; });
+}
+
+template <class T> __global__ void max_groups(const T* x, T* maxima, i64 rows, int width, int group) {
+    fold_groups(x, maxima, rows, width, group, [](Four a, Four b) { return Four::make([&](int i) { return fmaxf(a.v[i], b.v[i]); }); });
 }
 
 template <class T> __global__ void add(const T* a, const T* b, T* sum, i64 count) {
     i64 at = 4 * thread_in_grid(), left = count - at;
     (Four::load(a + at, left) + Four::load(b + at, left)).store(sum + at, left);
+}
+
+// Writes a row of a KV cache, one further on at each replay of a CUDA graph.
+template <class T> __global__ void append_row(const T* row, T* cache, const i64* replays, int width) {
+    i64 at = 4 * thread_in_grid(), left = width - at;
+    Four::load(row + at, left).store(cache + *replays * width + at, left);
+}
+
+// The last launch of a graph. It adds one to each number whose address is listed.
+__global__ void advance(const i64* addresses, int count) {
+    if (thread_in_grid() < count) ++*reinterpret_cast<i64*>(addresses[thread_in_grid()]);
 }
 
 #define EXPORT_FOR_PAIRS(kernel) EXPORT(kernel<bf16, bf16>) EXPORT(kernel<bf16, float>) EXPORT(kernel<float, bf16>) EXPORT(kernel<float, float>)
@@ -77,4 +98,7 @@ EXPORT_FOR_PAIRS(scatter_rows)
 EXPORT_FOR_TYPES(combine)
 EXPORT_FOR_TYPES(combine_backward)
 EXPORT_FOR_TYPES(sum_groups)
+EXPORT(max_groups<float>)
 EXPORT_FOR_TYPES(add)
+EXPORT_FOR_TYPES(append_row)
+EXPORT(advance)

@@ -3,7 +3,7 @@
 
     kernel_report.py PTX_DIRECTORY [--log FILE]... [--cache DIRECTORY]
 
-Kernels for keys above 128 may spill. With --log, which takes a PTX_SIMULATOR_LOG, it also prints a Markdown
+Kernels for heads of 256 may spill. With --log, which takes a PTX_SIMULATOR_LOG, it also prints a Markdown
 table of the kernels launched there. Needs ptxas and c++filt on PATH.
 """
 
@@ -20,8 +20,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 ARCHITECTURES = ("sm_80", "sm_90", "sm_120")
-# The instances for keys of 192 and 256.
-WIDEST = re.compile(r"(state|attention)_\w+<\w+, 1[26],")
+# The instances for keys of 256.
+WIDEST = re.compile(r"(state|attention)_\w+<\w+, 16,")
 ASSEMBLED = re.compile(
     r"Compiling entry function '(\w+)'.*?(\d+) bytes spill stores.*?Used (\d+) registers([^\n]*)", re.DOTALL
 )

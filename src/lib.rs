@@ -48,4 +48,4 @@ pub use model::Model;
 pub use report::Report;
 pub use runtime::Runtime;
 pub use sweep::{Sweep, SweepEvent};
-pub use train::{Destination, Outcome, Plan, Step, Summary, Team, Trainer};
+pub use train::{Destination, OpTime, Outcome, Plan, Step, Summary, Team, Trainer};

@@ -6,6 +6,26 @@ use serde::{Deserialize, Serialize};
 
 use crate::Result;
 
+/// The moment at which a device finishes all that it has been given so far. Taking one does not make the host wait.
+pub enum Timestamp {
+    Host(Instant),
+    #[cfg(feature = "cuda")]
+    Cuda(cudarc::driver::CudaEvent),
+}
+
+impl Timestamp {
+    /// Waits until both have passed. The simulator has no clock, and fails.
+    pub fn since(&self, earlier: &Self) -> Result<Duration> {
+        match (earlier, self) {
+            (Self::Host(start), Self::Host(end)) => Ok(*end - *start),
+            #[cfg(feature = "cuda")]
+            (Self::Cuda(start), Self::Cuda(end)) => super::cuda::driver::elapsed(start, end),
+            #[cfg(feature = "cuda")]
+            _ => Err(candle_core::Error::msg("these times are from different clocks").into()),
+        }
+    }
+}
+
 pub trait Machine {
     fn describe(&self) -> String;
 
@@ -19,14 +39,24 @@ pub trait Machine {
         false
     }
 
+    /// A simulator may only log what it is asked to do. All its numbers are then zeros.
+    fn executes(&self) -> bool {
+        true
+    }
+
+    fn timestamp(&self) -> Result<Timestamp> {
+        Ok(Timestamp::Host(Instant::now()))
+    }
+
     /// How long each of `runs` runs of `work` takes there. They follow each other with no wait between
     /// them, as a model's layers do.
     fn time(&self, runs: usize, work: &dyn Fn() -> Result<()>) -> Result<Vec<Duration>> {
-        let once = |_| {
-            let start = Instant::now();
-            work().map(|()| start.elapsed())
-        };
-        (0..runs).map(once).collect()
+        let mut marks = vec![self.timestamp()?];
+        for _ in 0..runs {
+            work()?;
+            marks.push(self.timestamp()?);
+        }
+        marks.windows(2).map(|pair| pair[1].since(&pair[0])).collect()
     }
 
     /// On a simulator, what each launch of `work` did.

@@ -18,10 +18,14 @@ pub mod cpu;
 #[cfg(feature = "cuda")]
 #[allow(unsafe_code)]
 pub mod cuda;
+mod decode;
 mod layout;
 mod machine;
+mod matmul;
 mod op;
+mod optimizer;
 pub mod reference;
+mod routing;
 mod rule;
 mod segments;
 #[cfg(test)]
@@ -31,9 +35,13 @@ use candle_core::{DType, Device, Tensor};
 
 use crate::Result;
 use crate::error::refuse;
+pub use decode::{Decode, Graph, Sampler, last_rows};
 pub use layout::{Layout, NO_ROW};
-pub use machine::{LaunchCounts, Machine};
+pub use machine::{LaunchCounts, Machine, Timestamp};
+pub use matmul::{Matmul, Output, Precision, Projection, matrices};
 pub use op::*;
+pub use optimizer::{AdamFactors, AdamStep, MuonStep, Optimize, Parameter};
+pub use routing::{Route, Router, Routing};
 pub use rule::{Decay, Rule, Write};
 pub use segments::Segments;
 
@@ -82,63 +90,9 @@ pub struct RowLosses {
     pub gradient: Option<Tensor>,
 }
 
-/// One AdamW update (Loshchilov and Hutter, 2019).
-#[derive(Clone, Copy, Debug)]
-pub struct AdamStep {
-    pub lr: f64,
-    pub betas: [f64; 2],
-    pub eps: f64,
-    pub weight_decay: f64,
-    /// Multiplies the gradient first: this is how it is clipped.
-    pub gradient_scale: f64,
-    /// Counts updates from 1.
-    pub number: usize,
-}
-
-impl AdamStep {
-    /// What undoes each moment's bias towards its start at zero.
-    pub fn corrections(&self) -> [f64; 2] {
-        self.betas.map(|beta| 1.0 / (1.0 - beta.powf(self.number as f64)))
-    }
-
-    pub fn factors(&self) -> AdamFactors {
-        AdamFactors {
-            betas: self.betas.map(|beta| beta as f32),
-            fresh: self.betas.map(|beta| (1.0 - beta) as f32),
-            rate: (self.lr * self.corrections()[0]) as f32,
-            unbias: self.corrections()[1] as f32,
-            kept: (1.0 - self.lr * self.weight_decay) as f32,
-            eps: self.eps as f32,
-            gradient_scale: self.gradient_scale as f32,
-        }
-    }
-}
-
-/// An update as kernels apply it, with all that does not depend on the element worked out in f64.
-#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
-#[repr(C)]
-pub struct AdamFactors {
-    pub betas: [f32; 2],
-    /// `1 - beta`.
-    pub fresh: [f32; 2],
-    /// The learning rate, with the first moment's correction.
-    pub rate: f32,
-    /// The second moment's correction.
-    pub unbias: f32,
-    /// What weight decay leaves.
-    pub kept: f32,
-    pub eps: f32,
-    pub gradient_scale: f32,
-}
-
 /// The precision of weights, gates, states and sums, when activations are `dtype`.
 pub fn wide(dtype: DType) -> DType {
     if dtype == DType::F64 { dtype } else { DType::F32 }
-}
-
-/// The axes of a stack of matrices, and those of each matrix.
-pub fn matrices(x: &Tensor) -> (&[usize], [usize; 2]) {
-    x.dims().split_last_chunk().map_or((&[], [0, 0]), |(stack, &matrix)| (stack, matrix))
 }
 
 /// Everything that a device must provide.
@@ -148,34 +102,32 @@ pub trait Backend:
     + Kernel<Omega>
     + Kernel<Combine>
     + Kernel<ShortConv>
+    + Kernel<NormalisedConv>
     + Kernel<Filter>
     + Kernel<Norm>
     + Kernel<Activate>
     + Kernel<DecayGate>
     + Kernel<Rope>
+    + Kernel<RouteWeights>
     + Layout
+    + Matmul
+    + Route
+    + Optimize
+    + Decode
     + Machine
     + Sync
 {
-    /// `addend + sum(a b)` over at least one pair of matrices or of equal stacks, any of which may be a transposed view.
-    /// The result and the addend are of `dtype`: that of the matrices, or its [`wide`] form.
-    fn matmul(&self, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>, dtype: DType) -> Result<Tensor>;
-
-    /// The same for matrices, where a backend may round the operands to bf16 first.
-    fn coarse_matmul(
-        &self,
-        terms: &[(Tensor, Tensor)],
-        addend: Option<&Tensor>,
-        dtype: DType,
-    ) -> Result<Tensor> {
-        self.matmul(terms, addend, dtype)
-    }
-
     fn add(&self, a: &Tensor, b: &Tensor) -> Result<Tensor>;
 
-    /// `logits` is a wide `[rows, vocabulary]`, and each target is below the vocabulary size. `gradient`
+    /// `logits` is a wide `[rows, vocabulary]`, and each target is a u32 below the vocabulary size. `gradient`
     /// asks for one of that type.
-    fn row_losses(&self, logits: &Tensor, targets: &[u32], gradient: Option<DType>) -> Result<RowLosses>;
+    fn row_losses(&self, logits: &Tensor, targets: &Tensor, gradient: Option<DType>) -> Result<RowLosses>;
+
+    /// For how many positions the loss should make logits at once. On a CPU that is about a million logits, which stay in
+    /// the cache, but never so few rows that adding up the head's gradient would dominate.
+    fn logit_rows(&self, vocabulary: usize) -> usize {
+        ((1 << 20) / vocabulary).max(256)
+    }
 
     fn sparse_read(
         &self,
@@ -184,13 +136,6 @@ pub trait Backend:
         pairs: &Tensor,
         memory: &SparseMemory,
     ) -> Result<Tensor>;
-
-    /// The sum of the squares of all elements.
-    fn squared_norm(&self, tensors: &[Tensor]) -> Result<f64>;
-
-    /// Updates `weight` and its two moments in place.
-    fn adamw(&self, step: &AdamStep, weight: &Tensor, moments: &[Tensor; 2], gradient: &Tensor)
-    -> Result<()>;
 }
 
 /// The backend that computes on tensors like this one.
@@ -199,9 +144,7 @@ pub fn of(tensor: &Tensor) -> Result<&'static dyn Backend> {
         (Device::Cpu, DType::F32) => Ok(cpu::Cpu::detect()?),
         (Device::Cpu, DType::F64) => Ok(&reference::Reference),
         #[cfg(feature = "cuda")]
-        (Device::Cuda(device), DType::F32 | DType::BF16) => {
-            Ok(cuda::Cuda::open(device.cuda_stream().context().ordinal())?)
-        }
+        (Device::Cuda(device), DType::F32 | DType::BF16) => Ok(cuda::Cuda::of(device)?),
         (device, dtype) => refuse!("there are no {} kernels for {:?}", dtype.as_str(), device.location()),
     }
 }

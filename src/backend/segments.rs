@@ -3,6 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use candle_core::{Device, Tensor};
+
+use crate::Result;
+use crate::error::require;
+
 /// Sequences laid end to end along the token axis. Any of them may be empty.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Segments {
@@ -43,6 +48,16 @@ impl Segments {
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Range<usize>> + Send {
         self.offsets.windows(2).map(|pair| pair[0]..pair[1])
+    }
+
+    /// The first row of each sequence and then the number of rows, as a grouped matmul takes them.
+    pub fn offsets(&self, device: &Device) -> Result<Tensor> {
+        require!(
+            u32::try_from(self.tokens()).is_ok(),
+            "{} rows are above the limit of 2^32 - 1",
+            self.tokens()
+        );
+        Ok(Tensor::from_iter(self.offsets.iter().map(|&offset| offset as u32), device)?)
     }
 
     /// The sequence that holds `row`, and the row's position in it.

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use chunkwise::{Config, Destination, Outcome, Plan, Summary, Team, Trainer};
+use chunkwise::{Config, Destination, OpTime, Outcome, Plan, Summary, Team, Trainer};
 use indicatif::{HumanBytes, HumanCount};
 
 use super::progress::Progress;
@@ -24,11 +24,22 @@ pub struct Train {
     /// Print the parameters, FLOPs and memory, and allocate nothing
     #[arg(long, conflicts_with = "resume")]
     dry_run: bool,
+    /// Print the time of each op in a step, from CUDA events or the CPU's clock
+    #[arg(long, conflicts_with = "dry_run")]
+    profile: bool,
+    /// Make one step on made-up tokens and write nothing, for scripts/gpu-estimate
+    #[arg(long, hide = true, conflicts_with_all = ["dry_run", "out"])]
+    rehearse: bool,
 }
 
 impl Train {
     pub fn run(self, context: &Context, team: Team) -> Result<(), Failure> {
         let config = Config::load(&self.config, &self.overrides.set)?;
+        if self.rehearse {
+            Trainer::rehearse(config, &context.runtime)?;
+            team.leave();
+            return Ok(());
+        }
         if self.dry_run {
             let plan = Plan::new(&config, &context.runtime, &team)?;
             let outcome = if team.leads() { context.report(&plan, plan_in_words(&plan)) } else { Ok(()) };
@@ -48,6 +59,7 @@ impl Train {
             if team.size() > 1 { format!(", in each of {} processes", team.size()) } else { String::new() },
         );
         let trainer = Trainer::in_team(config, &destination, &context.runtime, team)?;
+        let trainer = if self.profile { trainer.with_profile() } else { trainer };
         if !leads {
             return Ok(trainer.run(|_| carry_on()).map(drop)?);
         }
@@ -105,5 +117,23 @@ fn in_words(summary: &Summary) -> String {
         summary.tokens_per_s.map(|pace| format!("{} tokens/s", HumanCount(pace as u64))),
         summary.peak_memory_bytes.map(|bytes| format!("peak memory {}", HumanBytes(bytes))),
     ];
-    format!("{ending}\n{}", figures.into_iter().flatten().collect::<Vec<_>>().join(", "))
+    let figures = figures.into_iter().flatten().collect::<Vec<_>>().join(", ");
+    format!("{}{ending}\n{figures}", profile_in_words(&summary.profile))
+}
+
+fn profile_in_words(ops: &[OpTime]) -> String {
+    let total: Option<f64> = ops.iter().map(|op| op.seconds).sum();
+    let line = |OpTime { op, calls, seconds, .. }: &OpTime| {
+        let time = seconds
+            .zip(total)
+            .map(|(own, total)| format!("{:>11.3}{:>7.1}%", 1e3 * own, 100.0 * own / total));
+        format!("{op:<28}{calls:>8.0}{}\n", time.unwrap_or_default())
+    };
+    let times = if total.is_some() { "         ms   share" } else { "" };
+    match ops {
+        [] => String::new(),
+        _ => {
+            format!("{:<28}   calls{times}\n{}\n", "op, in one step", String::from_iter(ops.iter().map(line)))
+        }
+    }
 }

@@ -3,16 +3,12 @@
 use std::ops::ControlFlow;
 use std::time::Instant;
 
-use candle_core::DType;
-use rand::distr::{Distribution, weighted::WeightedIndex};
 use serde::Serialize;
 
+use crate::backend::Sampler;
 use crate::error::require;
-
-use crate::model::Model;
-use crate::ops::Segments;
-use crate::random::{self, Random};
-use crate::{Error, Result};
+use crate::model::{Decoder, Model};
+use crate::{Error, Result, random};
 
 /// How to choose each token.
 #[derive(Clone, Debug)]
@@ -37,7 +33,7 @@ impl Default for Sampling {
 }
 
 impl Sampling {
-    fn check(&self) -> Result<()> {
+    fn sampler(&self) -> Result<Sampler> {
         let Self { max_tokens, temperature, top_k, top_p, .. } = *self;
         require!(
             (1..=1 << 30).contains(&max_tokens),
@@ -49,34 +45,7 @@ impl Sampling {
         );
         require!(top_k != Some(0), "top-k must be at least 1");
         require!(top_p > 0.0 && top_p <= 1.0, "top-p is {top_p}, but must be above 0 and at most 1");
-        Ok(())
-    }
-
-    fn choose(&self, logits: &[f32], random: &mut Random) -> Result<u32> {
-        let diverged =
-            || Error::Diverged("the logits are not finite: the model's weights have diverged".into());
-        if !logits.iter().all(|logit| logit.is_finite()) {
-            return Err(diverged());
-        }
-        let likelier = |a: &usize, b: &usize| logits[*b].total_cmp(&logits[*a]).then(a.cmp(b));
-        let best = (0..logits.len()).min_by(likelier).ok_or_else(diverged)?;
-        if self.temperature == 0.0 {
-            return Ok(best as u32);
-        }
-        let mut tokens: Vec<usize> = (0..logits.len()).collect();
-        if self.top_k.is_some() || self.top_p < 1.0 {
-            tokens.sort_unstable_by(likelier);
-            tokens.truncate(self.top_k.unwrap_or(usize::MAX));
-        }
-        let weight =
-            |&token: &usize| ((f64::from(logits[token]) - f64::from(logits[best])) / self.temperature).exp();
-        let (enough, mut so_far) = (self.top_p * tokens.iter().map(weight).sum::<f64>(), 0.0);
-        let kept = tokens.iter().map(weight).take_while(|weight| {
-            let wanted = so_far < enough;
-            so_far += weight;
-            wanted
-        });
-        Ok(tokens[WeightedIndex::new(kept).map_err(|_| diverged())?.sample(random)] as u32)
+        Ok(Sampler { temperature, top_k, top_p })
     }
 }
 
@@ -106,7 +75,7 @@ impl Model {
         sampling: &Sampling,
         mut stream: impl FnMut(&str) -> ControlFlow<()>,
     ) -> Result<Generation> {
-        sampling.check()?;
+        let sampler = sampling.sampler()?;
         let prompt = self.tokenizer.encode(prompt.as_bytes())?;
         require!(!prompt.is_empty(), "the prompt is empty, and the model needs a token to start from");
         let runtime = &self.network.runtime;
@@ -114,32 +83,30 @@ impl Model {
             "the prompt",
             &[("activations", self.network.inference_bytes(1, prompt.len()))],
         )?;
-        let (w, mut caches) = (self.network.rounded(&self.weights)?, self.network.caches());
-        let mut next_logits = |ids: &[u32]| -> Result<Vec<f32>> {
-            let hidden = self.network.hidden(&w, ids, &Segments::uniform(1, ids.len()), &mut caches)?;
-            let logits = self.network.logits(&w, &hidden.detached().narrow(0, ids.len() - 1, 1)?)?;
-            let mut logits = logits.flatten_all()?.to_dtype(DType::F32)?.to_vec1()?;
-            logits.truncate(self.tokenizer.size().unwrap_or(usize::MAX));
-            Ok(logits)
-        };
+        let (random, vocabulary) = (random::stream(sampling.seed, "sampling", 0), self.tokenizer.size());
+        let mut decoder =
+            Decoder::new(&self.network, &self.weights, sampler, random, vocabulary.unwrap_or(usize::MAX))?;
         // Some tokenizers write a token differently at the start of a text.
         let mut decode = self.tokenizer.decoder();
         prompt.iter().try_for_each(|&token| decode(Some(token)).map(drop))?;
 
         let start = Instant::now();
-        let mut logits = next_logits(&prompt)?;
+        let mut next = decoder.prefill(&prompt)?;
         let prefill_tokens_per_s = runtime.pace(prompt.len() as f64 / start.elapsed().as_secs_f64());
-        let (start, mut random) = (Instant::now(), random::stream(sampling.seed, "sampling", 0));
+        let start = Instant::now();
         let (mut text, mut tokens) = (String::new(), 0);
         let mut emit =
             |token| decode(token).inspect(|piece| text.push_str(piece)).map(|piece| stream(&piece));
         while tokens < sampling.max_tokens {
-            let token = sampling.choose(&logits, &mut random)?;
+            let token = next.ok_or_else(|| {
+                Error::Diverged("the logits are not finite: the model's weights have diverged".into())
+            })?;
             if self.tokenizer.end_tokens.contains(&token) {
                 break;
             }
             // The last token is fed too, so that the pace is that of whole steps.
-            (logits, tokens) = (next_logits(&[token])?, tokens + 1);
+            next = decoder.step(token, sampling.max_tokens - tokens)?;
+            tokens += 1;
             if emit(Some(token))?.is_break() {
                 break;
             }
@@ -147,34 +114,5 @@ impl Model {
         let decode_tokens_per_s = runtime.pace(tokens as f64 / start.elapsed().as_secs_f64());
         let _ = emit(None)?;
         Ok(Generation { text, tokens, prefill_tokens_per_s, decode_tokens_per_s })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn tokens_are_drawn_in_the_proportions_that_the_settings_leave() -> Result<()> {
-        let logits = [0.1_f32, 0.4, 0.2, 0.3].map(f32::ln);
-        let cases = [
-            (1.0, None, 1.0, [0.1, 0.4, 0.2, 0.3]),
-            (0.0, None, 1.0, [0.0, 1.0, 0.0, 0.0]),
-            (0.5, None, 1.0, [1.0 / 30.0, 16.0 / 30.0, 4.0 / 30.0, 9.0 / 30.0]),
-            (1.0, Some(2), 1.0, [0.0, 4.0 / 7.0, 0.0, 3.0 / 7.0]),
-            (1.0, None, 0.75, [0.0, 4.0 / 9.0, 2.0 / 9.0, 3.0 / 9.0]),
-            (1.0, Some(2), 0.5, [0.0, 1.0, 0.0, 0.0]),
-        ];
-        for (temperature, top_k, top_p, expected) in cases {
-            let sampling = Sampling { temperature, top_k, top_p, ..Sampling::default() };
-            let (mut shares, mut random) = ([0.0_f64; 4], random::stream(0, "test", 0));
-            for _ in 0..20_000 {
-                shares[sampling.choose(&logits, &mut random)? as usize] += 1.0 / 20_000.0;
-            }
-            let close =
-                |(got, want): (&f64, f64)| (got - want).abs() < 0.015 && (*got == 0.0) == (want == 0.0);
-            assert!(shares.iter().zip(expected).all(close), "{sampling:?} gave {shares:?}");
-        }
-        Ok(())
     }
 }

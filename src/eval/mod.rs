@@ -116,7 +116,7 @@ pub(crate) fn score(
         }
         let scored = network.score(&w, &batch)?;
         inspect(&batch, &scored.rows)?;
-        total += scored.score;
+        total += scored.score()?;
     }
 }
 

@@ -7,7 +7,7 @@ use candle_core::{Device, Tensor};
 use crate::Result;
 use crate::error::{refuse, require};
 use crate::files::{self, TensorFile};
-use crate::layers::{Cache, Purpose};
+use crate::layers::{Cache, Purpose, as_stored};
 use crate::model::{Batch, Lesson, Method, Model};
 use crate::ops::{Segments, UNSCORED};
 
@@ -50,11 +50,9 @@ impl Model {
             method.trained.iter_mut().for_each(|trained| *trained &= self.network.is_differentiable());
             let Lesson { score, gradients, .. } = self.network.learn(&self.weights, &batch, &method)?;
             results.push(("loss".to_owned(), Tensor::new(&[score.loss()], &Device::Cpu)?));
-            for ((name, shape), gradient) in method.of(&self.file.as_stored()?).into_iter().zip(gradients) {
-                results.push((
-                    format!("grad.{name}"),
-                    (gradient.to_device(&Device::Cpu)?.reshape(shape)? / score.tokens as f64)?,
-                ));
+            for (part, gradient) in as_stored(&method.of(&self.network.specs), &gradients)? {
+                let (name, shape) = self.file.as_stored(&part)?;
+                results.push((format!("grad.{name}"), (gradient.reshape(shape)? / score.tokens as f64)?));
             }
         }
         files::publish_floats(out, results)

@@ -2,11 +2,9 @@
 //! selection of the tokens that get an output.
 
 use super::cache::History;
-use super::routing::on_host;
 use super::selection::{Seen, Selector};
 use super::{Cache, Call, Declare, Init, Mixer, Peak, Stream, Weight};
 use crate::Result;
-use crate::backend::Operands;
 use crate::config::AttentionConfig;
 use crate::ops::{self, Attention, AttentionInputs, Rope, Value};
 
@@ -105,24 +103,11 @@ pub fn watched(
     inputs: &AttentionInputs<Value>,
     powers: impl FnOnce() -> Vec<(Weight, Vec<f64>)>,
 ) -> Result<(Value, Value)> {
-    // A log-sum is above the largest score by at most the logarithm of the number of keys. Where that bound is not
-    // enough, scores that are this much sharper bring it this much closer.
-    const SHARPER: f64 = 64.0;
-    let (o, log_sums) = ops::attention_and_log_sums(op.clone(), inputs)?;
-    if let Some(limit) = call.score_limit {
-        let largest = |log_sums: &Value| {
-            Ok::<_, crate::Error>(on_host(&log_sums.detached().max_keepdim(0)?.into())?.concat())
-        };
-        let mut scores = largest(&log_sums)?;
-        if scores.iter().any(|&score| score > limit) {
-            let constants = Attention::map(inputs, |_, x| Ok(Value::from(x.detached().clone())))?;
-            let (_, sharp) =
-                ops::attention_and_log_sums(Attention { scale: SHARPER * op.scale, ..op }, &constants)?;
-            scores = largest(&sharp)?.iter().map(|score| score / SHARPER).collect();
-        }
-        call.notes.peaks.push(Peak { scores, powers: powers() });
+    let outputs = ops::apply(Attention { peaks: call.wants_peaks, ..op }, inputs)?;
+    if let Some(peaks) = outputs.get(2) {
+        call.notes.peaks.push(Peak { scores: ops::maxima(peaks)?, powers: powers() });
     }
-    Ok((o, log_sums))
+    Ok((outputs[0].clone(), outputs[1].clone()))
 }
 
 impl Mixer for AttentionMixer {
@@ -138,6 +123,14 @@ impl Mixer for AttentionMixer {
 
     fn width(&self) -> usize {
         self.config.heads * self.config.value_dim
+    }
+
+    fn is_replayable(&self) -> bool {
+        self.selector.is_none()
+    }
+
+    fn kv_cache<'a>(&self, cache: &'a mut Cache) -> Result<Option<&'a mut History>> {
+        Ok(Some(&mut cache.get::<(History, Vec<Seen>)>()?.0))
     }
 
     fn activations(&self, length: usize) -> f64 {

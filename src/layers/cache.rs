@@ -6,6 +6,7 @@ use std::ops::Range;
 use candle_core::Tensor;
 
 use crate::Result;
+use crate::backend::{self, last_rows};
 use crate::error::require;
 use crate::ops::{Segments, ShortConv, Value};
 
@@ -54,13 +55,7 @@ impl History {
         for span in &mut self.spans {
             span.start = span.start.max(window.map_or(0, |window| (span.end + 1).saturating_sub(window)));
         }
-        let mut growth = self.spans.iter().zip(segments.iter()).enumerate();
-        let full = growth.any(|(index, (span, rows))| span.end + rows.len() > (index + 1) * self.capacity);
-        drop(growth);
-        if full || self.buffers.is_empty() {
-            let longest = self.spans.iter().map(Range::len).max().unwrap_or(0);
-            self.move_to(2 * longest + segments.longest() + 16, new)?;
-        }
+        self.make_room(segments, new)?;
         for ((span, seen), rows) in self.spans.iter_mut().zip(&mut self.seen).zip(segments.iter()) {
             for (buffer, new) in self.buffers.iter().zip(new) {
                 copy_rows(buffer, span.end, new, &rows)?;
@@ -71,7 +66,26 @@ impl History {
         Ok(())
     }
 
-    fn move_to(&mut self, capacity: usize, like: &[&Tensor]) -> Result<()> {
+    /// Makes room for `tokens` more of each sequence, so that the buffers stay where they are until those have come.
+    pub fn reserve(&mut self, tokens: usize) -> Result<()> {
+        let buffers = self.buffers.clone();
+        self.make_room(&Segments::uniform(self.spans.len(), tokens), &Vec::from_iter(&buffers))
+    }
+
+    /// Counts `tokens` more of each sequence, which a graph appends on the device.
+    pub fn advance(&mut self, tokens: usize) {
+        self.spans.iter_mut().for_each(|span| span.end += tokens);
+        self.seen.iter_mut().for_each(|seen| *seen += tokens);
+    }
+
+    fn make_room(&mut self, coming: &Segments, like: &[&Tensor]) -> Result<()> {
+        let fits = |(index, (span, rows)): (usize, (&Range<usize>, Range<usize>))| {
+            span.end + rows.len() <= (index + 1) * self.capacity
+        };
+        if !self.buffers.is_empty() && self.spans.iter().zip(coming.iter()).enumerate().all(fits) {
+            return Ok(());
+        }
+        let capacity = 2 * self.spans.iter().map(Range::len).max().unwrap_or(0) + coming.longest() + 16;
         let empty = |like: &&Tensor| {
             let shape = [&[self.spans.len() * capacity], &like.dims()[1..]].concat();
             Tensor::zeros(shape, like.dtype(), like.device())
@@ -90,7 +104,7 @@ impl History {
 
 fn copy_rows(to: &Tensor, at: usize, from: &Tensor, rows: &Range<usize>) -> Result<()> {
     if !rows.is_empty() {
-        to.slice_set(&from.narrow(0, rows.start, rows.len())?, 0, at)?;
+        backend::of(to)?.append(to, at, &from.narrow(0, rows.start, rows.len())?)?;
     }
     Ok(())
 }
@@ -108,25 +122,6 @@ pub fn continued(
         history = recent.replace(last);
     }
     Ok(ShortConv { segments: segments.clone(), history })
-}
-
-/// The last `keep` rows of each sequence, `[sequences, keep, channels]`, when `x` follows `before`.
-fn last_rows(before: Option<&Tensor>, x: &Tensor, segments: &Segments, keep: usize) -> Result<Tensor> {
-    let (count, channels) = (segments.count(), x.dim(1)?);
-    let before = match before {
-        Some(before) => before.flatten_to(1)?,
-        None => Tensor::zeros((count * keep, channels), x.dtype(), x.device())?,
-    };
-    let mut pieces = Vec::new();
-    for (sequence, rows) in segments.iter().enumerate() {
-        let new = rows.len().min(keep);
-        pieces.extend([
-            before.narrow(0, sequence * keep + new, keep - new)?,
-            x.narrow(0, rows.end - new, new)?,
-        ]);
-    }
-    pieces.retain(|piece| piece.elem_count() > 0);
-    Ok(Tensor::cat(&pieces, 0)?.force_contiguous()?.reshape((count, keep, channels))?)
 }
 
 #[cfg(test)]

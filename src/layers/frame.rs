@@ -57,8 +57,8 @@ struct DecayWeights {
 /// The rows that write to several memories.
 pub struct Writers<'a> {
     pub x: &'a Value,
-    /// The rows of each memory.
-    pub groups: &'a Segments,
+    /// Where the rows of each memory begin.
+    pub offsets: &'a Tensor,
     /// Within those, the rows of each sequence.
     pub segments: &'a Segments,
 }
@@ -131,27 +131,28 @@ impl Frame {
         let [decay, beta, gate] =
             [self.decay.as_ref().map(|decay| decay.down), self.beta, self.output_gate.map(|[down, _]| down)]
                 .map(|weight| weight.map(|weight| &w[weight]));
-        let (groups, written) = writers
+        let (offsets, written) = writers
             .as_ref()
-            .map_or((None, call.segments), |writers| (Some(writers.groups), writers.segments));
+            .map_or((None, call.segments), |writers| (Some(writers.offsets), writers.segments));
         let ([q, k, v], [decay, beta, gate]) = match &writers {
             None => ops::linears(x, [q, k, v], [decay, beta, gate])?,
             Some(writers) => {
                 let ([q], [gate]) = ops::linears(x, [q], [gate])?;
-                let ([k, v], [decay, beta]) = ops::grouped_linears(writers.x, groups, [k, v], [decay, beta])?;
+                let ([k, v], [decay, beta]) =
+                    ops::grouped_linears(writers.x, offsets, [k, v], [decay, beta])?;
                 ([q, k, v], [decay, beta, gate])
             }
         };
         let mut convolve = |branch, x, segments| self.convolve(w, branch, x, segments, recent.as_deref_mut());
         let inputs = RecurrenceInputs {
-            q: ops::l2_norm(convolve(0, q, call.segments)?.reshape(((), heads, head_dim))?)?,
-            k: ops::l2_norm(convolve(1, k, written)?.reshape(((), heads, head_dim))?)?,
+            q: convolve(0, q, call.segments)?.reshape(((), heads, head_dim))?,
+            k: convolve(1, k, written)?.reshape(((), heads, head_dim))?,
             v: convolve(2, v, written)?.reshape(((), value_heads, value_dim))?,
             g: self
                 .decay
                 .as_ref()
                 .zip(decay)
-                .map(|(weights, x)| self.log_decay(w, weights, x, groups))
+                .map(|(weights, x)| self.log_decay(w, weights, x, offsets))
                 .transpose()?,
             beta: beta.map(|x| ops::activate(Activation::Sigmoid, self.beta_scale, x)).transpose()?,
             h0: None,
@@ -206,7 +207,7 @@ impl Frame {
         [keys, keys + self.width()].map(|width| width * self.config.conv_size.saturating_sub(1))
     }
 
-    /// The convolution and SiLU of `q`, `k` or `v`.
+    /// The convolution and SiLU of `q`, `k` or `v`, and for the first two the L2 norm.
     fn convolve(
         &self,
         w: &Weights,
@@ -215,13 +216,26 @@ impl Frame {
         segments: &Segments,
         recent: Option<&mut Recent>,
     ) -> Result<Value> {
-        let Some(convolutions) = self.convolutions else { return ops::activate(Activation::Silu, 1.0, x) };
+        let head_dim = (branch < 2).then_some(self.config.head_dim);
+        let finish = |y: Value| head_dim.map_or(Ok(y.clone()), |size| ops::l2_norm(y.reshape(((), size))?));
+        let Some(convolutions) = self.convolutions else {
+            return finish(ops::activate(Activation::Silu, 1.0, x)?);
+        };
         let weight = &w[convolutions[branch]];
-        ops::short_conv(
-            continued(&x, weight, segments, recent.map(|recent| &mut recent[branch]))?,
-            &x,
-            weight,
-        )
+        let mut recent = recent.map(|recent| &mut recent[branch]);
+        let is_step = !x.is_tracked() && segments.iter().all(|rows| rows.len() == 1);
+        if let Some(recent) = recent.as_deref_mut().filter(|_| is_step)
+            && let Some(history) = recent.take()
+        {
+            let (y, history) = ops::conv_step(&x, weight, history)?;
+            *recent = Some(history);
+            return finish(y);
+        }
+        let op = continued(&x, weight, segments, recent)?;
+        match head_dim {
+            Some(head_dim) => ops::normalised_conv(op, &x, weight, head_dim),
+            None => ops::short_conv(op, &x, weight),
+        }
     }
 
     fn log_decay(
@@ -229,11 +243,11 @@ impl Frame {
         w: &Weights,
         decay: &DecayWeights,
         x: Value,
-        groups: Option<&Segments>,
+        offsets: Option<&Tensor>,
     ) -> Result<Value> {
         let Some(up) = decay.up else { return ops::decay_gate(x, &w[decay.a_log], &w[decay.dt_bias]) };
         let g =
-            ops::decay_gate(ops::grouped_linear(&x, groups, &w[up])?, &w[decay.a_log], &w[decay.dt_bias])?;
+            ops::decay_gate(ops::grouped_linear(&x, offsets, &w[up])?, &w[decay.a_log], &w[decay.dt_bias])?;
         g.reshape(((), self.config.value_heads, self.config.head_dim))
     }
 }

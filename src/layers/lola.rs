@@ -93,7 +93,8 @@ impl Lola {
     fn features(&self, call: &Call, map: usize, lanes: &Lanes, x: &Value, scale: f64) -> Result<Value> {
         let [both] =
             ops::compose([&call.w[self.feature_maps[map]]], |[w]| Ok([Tensor::cat(&[w, &w.neg()?], 1)?]))?;
-        ops::activate(Activation::Exp, scale, ops::grouped_linear(x, Some(&lanes.heads), &both)?)
+        let offsets = lanes.heads.offsets(x.detached().device())?;
+        ops::activate(Activation::Exp, scale, ops::grouped_linear(x, Some(&offsets), &both)?)
     }
 
     /// Merges the window's output with that of the linear state.

@@ -6,6 +6,8 @@
 //! The cache holds the latent and the shared part. To attend to it, the projections move to the other
 //! side of each product, `q . (W c) = (W^T q) . c`, so past tokens are never expanded again.
 
+use candle_core::{DType, Tensor};
+
 use super::attention::watched;
 use super::cache::History;
 use super::{Cache, Call, Declare, Mixer, Stream, Weight, Weights};
@@ -24,6 +26,13 @@ pub struct Mla {
     down: Weight,
     norm: Weight,
     up: Weight,
+}
+
+#[derive(Default)]
+struct MlaCache {
+    history: History,
+    /// From [`Mla::absorb`].
+    projections: Option<[Tensor; 2]>,
 }
 
 impl Mla {
@@ -73,17 +82,27 @@ impl Mla {
         .0)
     }
 
+    /// The two parts of `up`, as each head takes them in decoding: from a query to the latent, and from there to a value.
+    fn absorb(&self, w: &Weights, dtype: DType) -> Result<[Tensor; 2]> {
+        let MlaConfig { heads, nope_dim, kv_rank, .. } = self.config;
+        let up = ops::cast(&w[self.up], dtype)?.reshape((heads, (), kv_rank))?;
+        let (to_key, to_value) = ops::split(&up, 1, nope_dim)?;
+        Ok([to_key.detached().t()?.contiguous()?, to_value.detached().clone()])
+    }
+
     /// Attends to the cached rows, which serve as one head of keys and of values at once.
-    fn absorbed(&self, w: &Weights, op: Attention, q: &Value, history: &History) -> Result<Value> {
-        let MlaConfig { heads, value_dim, nope_dim, kv_rank, .. } = self.config;
-        // Both products take all of `up`, since to cut it would be to copy it.
-        let up = ops::cast(&w[self.up], q.detached().dtype())?.detached().reshape((heads, (), kv_rank))?;
-        let (own, shared) = ops::split(q, 2, nope_dim)?;
-        let own = ops::project_heads(&own.detached().pad_with_zeros(2, 0, value_dim)?, &up)?;
-        let (q, rows) = (ops::concat(&[&own.into(), &shared], 2)?, Value::from(history.buffers[0].clone()));
+    fn absorbed(
+        &self,
+        [to_latent, to_value]: &[Tensor; 2],
+        op: Attention,
+        q: &Value,
+        history: &History,
+    ) -> Result<Value> {
+        let (own, shared) = ops::split(q, 2, self.config.nope_dim)?;
+        let q = ops::concat(&[&ops::project_heads(&own, to_latent)?, &shared], 2)?;
+        let rows = Value::from(history.buffers[0].clone());
         let mixed = ops::attention(Attention { keys: history.spans.clone(), ..op }, q, rows.clone(), rows)?;
-        let both = ops::project_heads(&mixed.detached().narrow(2, 0, kv_rank)?, &up.t()?)?;
-        Ok(both.narrow(2, nope_dim, value_dim)?.contiguous()?.into())
+        ops::project_heads(&ops::split(&mixed, 2, self.config.kv_rank)?.0, to_value)
     }
 }
 
@@ -91,7 +110,7 @@ impl Mixer for Mla {
     fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
         let MlaConfig { heads, nope_dim, shared_dim, kv_rank, rope_base, .. } = self.config;
         let Call { w, segments, .. } = *call;
-        let history = cache.map(Cache::get::<History>).transpose()?;
+        let cache = cache.map(Cache::get::<MlaCache>).transpose()?;
         let ([mut q, down], []) = ops::linears(x, [&w[self.query], &w[self.down]], [])?;
         if let Some([norm, up]) = self.query_up {
             q = ops::linear(&ops::rms_norm(&q, &w[norm], LATENT_EPS)?, &w[up])?;
@@ -101,21 +120,24 @@ impl Mixer for Mla {
         let (mut q, mut shared) =
             (q.reshape(((), heads, nope_dim + shared_dim))?, shared.reshape(((), 1, shared_dim))?);
         if let Some(base) = rope_base {
-            let starts = History::starts(history.as_deref(), segments);
+            let starts = History::starts(cache.as_ref().map(|cache| &cache.history), segments);
             let rope = Rope { segments: segments.clone(), starts, dims: shared_dim, base };
             (q, shared) = (ops::rope(rope.clone(), q)?, ops::rope(rope, shared)?);
         }
 
         let op = Attention::within(segments, None, nope_dim + shared_dim);
         let mut past = None;
-        if let Some(history) = history {
+        if let Some(MlaCache { history, projections }) = cache {
+            if projections.is_none() {
+                *projections = Some(self.absorb(w, x.detached().dtype())?);
+            }
             let continues = !history.is_empty();
             let rows = ops::concat(&[&latent.reshape(((), 1, kv_rank))?, &shared], 2)?;
             history.append(&[rows.detached()], segments, None)?;
-            past = continues.then_some(history);
+            past = projections.as_ref().zip(continues.then_some(history));
         }
         let o = match past {
-            Some(history) => self.absorbed(w, op, &q, history)?,
+            Some((projections, history)) => self.absorbed(projections, op, &q, history)?,
             None => self.expanded(call, op, q, &latent, &shared)?,
         };
         o.reshape(((), self.width()))
@@ -123,6 +145,14 @@ impl Mixer for Mla {
 
     fn width(&self) -> usize {
         self.config.heads * self.config.value_dim
+    }
+
+    fn is_replayable(&self) -> bool {
+        true
+    }
+
+    fn kv_cache<'a>(&self, cache: &'a mut Cache) -> Result<Option<&'a mut History>> {
+        Ok(Some(&mut cache.get::<MlaCache>()?.history))
     }
 
     fn activations(&self, length: usize) -> f64 {

@@ -16,20 +16,21 @@ mod notes;
 mod omega;
 mod path;
 mod rosa;
-mod routing;
 mod rsa;
 mod rule;
 mod selection;
 mod swiglu;
 mod weights;
 
+use candle_core::Tensor;
+
 use crate::Result;
 use crate::config::{FeedForwardConfig, MixerConfig};
 use crate::ops::{Segments, Value};
-pub use cache::Cache;
+pub use cache::{Cache, History};
 pub use notes::{Load, Notes, Peak};
 pub use rosa::Rosa;
-pub use weights::{Declare, Init, Role, Weight, WeightSpec, Weights};
+pub use weights::{Declare, Init, Role, Weight, WeightSpec, Weights, as_stored};
 
 /// What all layers of a model have in common.
 #[derive(Clone, Copy)]
@@ -57,14 +58,14 @@ pub struct Call<'a> {
     pub purpose: Purpose,
     /// The layers' own losses: each a scalar, and a mean over tokens.
     pub losses: Vec<Value>,
-    /// Asks attention layers to note their largest scores, closely where those are above this.
-    pub score_limit: Option<f64>,
-    pub notes: Notes,
+    /// Asks attention layers to note their largest scores.
+    pub wants_peaks: bool,
+    pub notes: Notes<Tensor>,
 }
 
 impl<'a> Call<'a> {
     pub fn new(w: &'a Weights, ids: &'a [u32], segments: &'a Segments, purpose: Purpose) -> Self {
-        Self { w, ids, segments, purpose, losses: Vec::new(), score_limit: None, notes: Notes::default() }
+        Self { w, ids, segments, purpose, losses: Vec::new(), wants_peaks: false, notes: Notes::default() }
     }
 }
 
@@ -77,6 +78,17 @@ pub trait Mixer: Send + Sync {
     fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value>;
 
     fn width(&self) -> usize;
+
+    /// Whether a step of decoding may be captured as a graph: its kernels are the backend's own, the host decides nothing
+    /// from the token or its position, and the cache changes in place.
+    fn is_replayable(&self) -> bool {
+        false
+    }
+
+    /// The KV cache of such a mixer, if it has one. That needs room for a graph's steps before they are made.
+    fn kv_cache<'a>(&self, _cache: &'a mut Cache) -> Result<Option<&'a mut History>> {
+        Ok(None)
+    }
 
     /// About how many numbers training keeps for one sequence of `length`.
     fn activations(&self, length: usize) -> f64;

@@ -3,14 +3,11 @@
 //! Each memory of each sequence is one packed sequence of the tokens that were routed to it. So a memory that
 //! a token skips is neither decayed nor read, and the cost follows `top_k`, not the number of memories.
 
-use candle_core::Tensor;
-
 use super::frame::{Frame, Memory, Variant, Writers};
-use super::routing::{self, Routing};
 use super::{Cache, Call, Declare, Init, Load, Mixer, Purpose, Stream, Weight};
 use crate::Result;
 use crate::config::MomConfig;
-use crate::ops::{self, Segments, Value, softmax};
+use crate::ops::{self, Router, Segments, Value, Weighting};
 
 pub struct Mom {
     config: MomConfig,
@@ -34,21 +31,6 @@ impl Mom {
         [config.top_k, config.memories].map(|count| count + usize::from(config.shared))
     }
 
-    /// Each token's weights for the memories that it visits.
-    fn weights(&self, logits: &Value, chosen: &[Vec<u32>]) -> Result<Value> {
-        let (MomConfig { top_k, shared, .. }, device) = (self.config, logits.detached().device());
-        let chosen = Tensor::from_vec(chosen.concat(), (chosen.len(), top_k), device)?;
-        let [weights] = ops::compose([logits], move |[logits]| {
-            let weights = softmax(&logits.gather(&chosen, 1)?)?;
-            Ok([if shared {
-                Tensor::cat(&[&weights, &weights.narrow(1, 0, 1)?.ones_like()?], 1)?
-            } else {
-                weights
-            }])
-        })?;
-        Ok(weights)
-    }
-
     /// The Switch Transformer's loss for each sequence: `M sum_m (share of choices) (mean probability)`.
     fn imbalance(&self, logits: &Value, sequences: &Segments, parts: &Segments) -> Result<Value> {
         let MomConfig { memories, top_k, balance_loss, .. } = self.config;
@@ -58,45 +40,36 @@ impl Mom {
                 |memory| parts.rows(memory * sequences.count() + sequence).len() as f64 / rows.len() as f64;
             (0..memories).map(|memory| scale * share(memory)).collect::<Vec<_>>().repeat(rows.len())
         });
-        let [loss] =
-            ops::compose([logits, &ops::constant(shares.collect(), logits)?], |[logits, shares]| {
-                Ok([(softmax(logits)? * shares)?.sum_all()?])
-            })?;
-        Ok(loss)
+        let shares = ops::constant(shares.collect(), logits)?.reshape((1, ()))?;
+        ops::linear(&ops::route_weights(logits, None, Weighting::Softmax, 1.0)?.reshape((1, ()))?, &shares)
     }
 }
 
 impl Mixer for Mom {
     fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
-        let (MomConfig { memories, top_k, .. }, [visits, all]) = (self.config, Self::counts(&self.config));
+        let MomConfig { memories, top_k, shared, .. } = self.config;
         let logits = ops::linear(&ops::widen(x)?, &call.w[self.router])?;
-        let chosen: Vec<Vec<u32>> =
-            routing::on_host(&logits)?.iter().map(|logits| routing::top(logits, top_k)).collect();
-        let choices =
-            chosen.iter().flat_map(|chosen| chosen.iter().copied().chain(memories as u32..all as u32));
-        let routing = Routing::new(&choices.collect::<Vec<_>>(), visits, all);
-        let parts = Segments::from_lengths(routing.groups.iter().flat_map(|rows| {
-            let before =
-                |end: usize| routing.tokens[rows.clone()].partition_point(|&token| (token as usize) < end);
-            call.segments.iter().map(|tokens| before(tokens.end) - before(tokens.start)).collect::<Vec<_>>()
-        }));
+        let router = Router { top_k, always: shared.into(), groups: 1, top_groups: 1 };
+        let routing = ops::route(&router, &logits, None)?;
+        let parts = ops::routed_sequences(&routing, call.segments)?;
         if call.purpose == Purpose::Train {
             call.notes.loads.push(Load {
                 router: self.router,
                 bias: None,
-                counts: routing.loads().take(memories).collect(),
+                counts: routing.loads.narrow(0, 0, memories)?,
             });
             call.losses.push(self.imbalance(&logits, call.segments, &parts)?);
         }
 
         let mut memory = cache.map(Cache::get::<Memory>).transpose()?;
         let writers =
-            Writers { x: &ops::gather(x, &routing.tokens)?, groups: &routing.groups, segments: &parts };
+            Writers { x: &ops::dispatch(x, &routing)?, offsets: &routing.offsets, segments: &parts };
         let recent = memory.as_mut().map(|memory| &mut memory.recent);
         let (mut inputs, gate) = self.frame.inputs(call, x, Some(writers), recent)?;
-        inputs.q = ops::gather(&inputs.q, &routing.tokens)?;
+        inputs.q = ops::dispatch(&inputs.q, &routing)?;
         let o = self.frame.recur(inputs, &parts, memory)?.reshape(((), self.width()))?;
-        self.frame.output(call.w, &ops::combine(o, self.weights(&logits, &chosen)?, routing.places)?, gate)
+        let weights = ops::route_weights(&logits, Some(&routing), Weighting::Softmax, 1.0)?;
+        self.frame.output(call.w, &ops::collect(None, o, weights, &routing)?, gate)
     }
 
     fn width(&self) -> usize {

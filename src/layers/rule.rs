@@ -26,6 +26,10 @@ impl Mixer for RuleMixer {
         self.0.width()
     }
 
+    fn is_replayable(&self) -> bool {
+        true
+    }
+
     fn activations(&self, length: usize) -> f64 {
         self.0.activations(length)
     }

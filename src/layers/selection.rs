@@ -5,12 +5,11 @@ use std::collections::HashSet;
 
 use rand::Rng;
 
-use super::routing::on_host;
 use super::{Call, Declare, Init, Purpose, Stream, Weight};
 use crate::config::Selection;
 use crate::error::require;
 use crate::ops::{self, Activation, Value};
-use crate::{Result, random};
+use crate::{Result, backend, random};
 
 pub struct Selector {
     kind: Selection,
@@ -68,9 +67,9 @@ impl Selector {
             |scorer| ops::activate(Activation::Sigmoid, 1.0, ops::linear(&ops::widen(x)?, &call.w[scorer])?);
         let scores = self.scorer.map(score).transpose()?;
         let (known, mut selected) = (
-            scores
-                .as_ref()
-                .map_or(Ok(vec![1.0; tokens]), |scores| on_host(scores).map(|rows| rows.concat()))?,
+            scores.as_ref().map_or(Ok(vec![1.0; tokens]), |scores| {
+                backend::of(scores.detached())?.read(&[scores.detached().clone()])
+            })?,
             Vec::new(),
         );
         for (rows, seen) in call.segments.iter().zip(seen) {

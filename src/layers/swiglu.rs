@@ -7,26 +7,17 @@ use crate::ops::{self, Activation, Value};
 pub struct SwiGlu {
     inner: usize,
     /// Gate, up and down.
-    pub weights: [Weight; 3],
+    weights: [Weight; 3],
 }
 
 impl SwiGlu {
-    pub fn new(inner: usize, stream: Stream, declare: &mut Declare) -> Self {
-        Self::named(["gate_proj", "up_proj", "down_proj"], inner, stream, declare)
-    }
-
-    pub fn named(
-        [gate, up, down]: [&str; 3],
-        inner: usize,
-        Stream { width, .. }: Stream,
-        declare: &mut Declare,
-    ) -> Self {
+    pub fn new(inner: usize, Stream { width, .. }: Stream, declare: &mut Declare) -> Self {
         Self {
             inner,
             weights: [
-                declare.matrix(gate, inner, width),
-                declare.matrix(up, inner, width),
-                declare.matrix(down, width, inner),
+                declare.matrix("gate_proj", inner, width),
+                declare.matrix("up_proj", inner, width),
+                declare.matrix("down_proj", width, inner),
             ],
         }
     }

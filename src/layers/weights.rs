@@ -1,10 +1,12 @@
 //! Declaring weights, and drawing their first values.
 
-use std::ops::Index;
+use std::ops::{Index, Range};
 
+use candle_core::{Device, Tensor};
 use rand::Rng;
 use rand_distr::StandardNormal;
 
+use crate::Result;
 use crate::ops::Value;
 use crate::random::Random;
 
@@ -84,9 +86,49 @@ pub struct WeightSpec {
     pub share: f64,
     /// Whether it may be added to a model that was trained without it.
     pub is_addition: bool,
+    /// For a stack whose matrices are weights of their own to users and in files, as those of experts are: their numbers,
+    /// which take the place of the `*` in the name.
+    pub numbers: Option<Range<usize>>,
 }
 
 impl WeightSpec {
+    /// The weights that users know this one as.
+    pub fn parts(&self) -> Vec<Self> {
+        let Some(numbers) = self.numbers.clone() else { return vec![self.clone()] };
+        let part = |number: usize| Self {
+            name: self.name.replace('*', &number.to_string()),
+            shape: self.shape[1..].to_vec(),
+            numbers: None,
+            ..self.clone()
+        };
+        numbers.map(part).collect()
+    }
+
+    /// Each of those, with its part of `tensor` on the host.
+    fn split(&self, tensor: &Tensor) -> Result<Vec<(Self, Tensor)>> {
+        let tensor = tensor.to_device(&Device::Cpu)?;
+        let view = |index| if self.numbers.is_some() { tensor.get(index) } else { Ok(tensor.clone()) };
+        self.parts().into_iter().enumerate().map(|(index, part)| Ok((part, view(index)?))).collect()
+    }
+
+    /// The weight that has only these of the parts.
+    pub fn narrow(&self, numbers: Range<usize>) -> Self {
+        match self.numbers {
+            Some(_) => Self {
+                shape: [&[numbers.len()], &self.shape[1..]].concat(),
+                numbers: Some(numbers),
+                ..self.clone()
+            },
+            None => self.clone(),
+        }
+    }
+
+    /// The whole, from what `make` gives for each part.
+    pub fn join(&self, make: impl FnMut(&Self) -> Result<Tensor>) -> Result<Tensor> {
+        let mut parts = self.parts().iter().map(make).collect::<Result<Vec<_>>>()?;
+        Ok(if self.numbers.is_some() { Tensor::stack(&parts, 0)? } else { parts.swap_remove(0) })
+    }
+
     pub fn len(&self) -> usize {
         self.shape.iter().product()
     }
@@ -95,6 +137,12 @@ impl WeightSpec {
     pub fn decays(&self) -> bool {
         self.shape.len() > 1
     }
+}
+
+/// Each of `tensors` on the host, in the parts that it is stored as.
+pub fn as_stored(specs: &[WeightSpec], tensors: &[Tensor]) -> Result<Vec<(WeightSpec, Tensor)>> {
+    let parts = specs.iter().zip(tensors).map(|(spec, tensor)| spec.split(tensor));
+    Ok(parts.collect::<Result<Vec<_>>>()?.concat())
 }
 
 /// Collects weights under a prefix. The names are those of Kimi Linear in transformers.
@@ -156,6 +204,7 @@ impl<'a> Declare<'a> {
             role: Role::Other,
             share: self.share,
             is_addition: self.additions,
+            numbers: None,
         });
         Weight(self.specs.len() - 1)
     }
@@ -169,6 +218,13 @@ impl<'a> Declare<'a> {
         let shape: Vec<usize> = count.into_iter().chain([outputs, inputs]).collect();
         let weight = self.within(name).tensor("weight", &shape, Init::Normal);
         self.cast_as(weight, Role::Projection)
+    }
+
+    /// A stack of `count` matrices, each of which has its number before `name`.
+    pub fn numbered(&mut self, name: &str, count: usize, outputs: usize, inputs: usize) -> Weight {
+        let weight = self.within("*").matrices(name, Some(count), outputs, inputs);
+        self.specs[weight.0].numbers = Some(0..count);
+        weight
     }
 
     pub fn norm(&mut self, name: &str, width: usize) -> Weight {

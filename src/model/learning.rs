@@ -1,13 +1,15 @@
-//! From a batch to its loss and gradients.
+//! From batches to their loss and gradients.
 
+use std::borrow::Borrow;
 use std::ops::Range;
 
 use candle_core::Tensor;
 
 use super::{Batch, Network};
-use crate::layers::{Call, Notes, Purpose, Role};
+use crate::Result;
+use crate::layers::{Call, Notes, Purpose, Role, Weights};
+use crate::ops::profile::{Label, mark};
 use crate::ops::{self, Gradients, Score, Tape, Value};
-use crate::{Result, backend};
 
 #[derive(Clone, Debug)]
 pub struct Method {
@@ -17,14 +19,14 @@ pub struct Method {
     /// Keeps only each block's input, and computes the block again for its backward pass.
     pub checkpointing: bool,
     /// As in [`Call`].
-    pub score_limit: Option<f64>,
+    pub wants_peaks: bool,
 }
 
 impl Method {
     /// For every weight of `network` that has a gradient.
     pub fn whole(network: &Network, purpose: Purpose) -> Self {
         let trained = network.specs.iter().map(|spec| spec.role != Role::Counterweight).collect();
-        Self { trained, purpose, checkpointing: false, score_limit: None }
+        Self { trained, purpose, checkpointing: false, wants_peaks: false }
     }
 
     /// Of something for each weight, those of the trained ones.
@@ -33,7 +35,7 @@ impl Method {
     }
 }
 
-/// What a batch adds to a step.
+/// What some batches add to a step.
 #[derive(Default)]
 pub struct Lesson {
     pub score: Score,
@@ -44,63 +46,32 @@ pub struct Lesson {
     pub gradients: Vec<Tensor>,
 }
 
-impl Lesson {
-    /// The sum with an earlier one, which may be empty.
-    pub fn plus(mut self, earlier: Self) -> Result<Self> {
-        self.score += earlier.score;
-        self.own_loss = self.own_loss.map(|loss| loss + earlier.own_loss.unwrap_or(0.0));
-        self.notes.merge(&earlier.notes.numbers());
-        for (gradient, sum) in self.gradients.iter_mut().zip(earlier.gradients) {
-            *gradient = backend::of(&sum)?.add(&sum, gradient)?;
-        }
-        Ok(self)
-    }
-}
-
 impl Network {
     /// Scores a batch, and finds the gradient of each weight that is trained. It is an error if one gets none, so that
     /// a layer which cuts the graph cannot train in silence.
-    ///
-    /// The blocks are taken in stages from the last to the first, each on a tape of its own.
     pub fn learn(&self, weights: &[Tensor], batch: &Batch, method: &Method) -> Result<Lesson> {
+        self.accumulate(weights, [Ok(batch)], method)
+    }
+
+    /// The sum of that over `batches`. The weights are rounded once for all of them, and gradients add up in place.
+    pub fn accumulate(
+        &self,
+        weights: &[Tensor],
+        batches: impl IntoIterator<Item = Result<impl Borrow<Batch>>>,
+        method: &Method,
+    ) -> Result<Lesson> {
+        let w = self.rounded(weights)?;
+        mark(Label::Forward("round_weights"));
         let (mut lesson, mut gradients) = (Lesson::default(), vec![None; weights.len()]);
-        let mut upstream = None;
-        for (blocks, input) in self.stages(weights, batch, method)?.into_iter().rev() {
-            let tape = Tape::default();
-            let track = |(weight, &trained): (&Tensor, _)| {
-                if trained { tape.track(weight.clone()) } else { weight.clone().into() }
-            };
-            let (w, x) =
-                (self.ready(weights.iter().zip(&method.trained).map(track)), input.map(|x| tape.track(x)));
-            let mut call = Call {
-                score_limit: method.score_limit,
-                ..Call::new(&w, &batch.ids, &batch.segments, method.purpose)
-            };
-            let y = self.pass(&mut call, blocks, x.clone(), &mut [])?;
-            let mut seeds = match upstream {
-                Some(dy) => vec![(y, dy)],
-                None => {
-                    let scored = self.predict(&w, &y, &batch.targets)?;
-                    lesson.score = scored.score;
-                    scored.seeds
-                }
-            };
-            let tokens = lesson.score.tokens as f64;
-            for loss in call.losses {
-                *lesson.own_loss.get_or_insert(0.0) +=
-                    tokens * self.runtime.backend.totals(&loss.detached().reshape((1, 1))?)?[0];
-                seeds.push((loss.clone(), ops::constant_of(vec![tokens], (), loss.detached())?));
-            }
-            lesson.notes.prepend(call.notes);
-            let found = tape.backward(seeds)?;
-            upstream = x.and_then(|x| found.of(&x));
-            for (sum, part) in gradients.iter_mut().zip(&w.0).filter_map(|(sum, w)| Some((sum, found.of(w)?)))
-            {
-                *sum = Some(
-                    sum.take()
-                        .map_or(Ok(part.clone()), |sum: Tensor| self.runtime.backend.add(&sum, &part))?,
-                );
-            }
+        for batch in batches {
+            let batch = batch?;
+            mark(Label::Forward("data"));
+            let Lesson { score, own_loss, mut notes, .. } =
+                self.add_batch(&w, batch.borrow(), method, &mut gradients)?;
+            lesson.score += score;
+            lesson.own_loss = own_loss.map(|loss| loss + lesson.own_loss.unwrap_or(0.0));
+            notes.merge(&lesson.notes.numbers());
+            lesson.notes = notes;
         }
         for (spec, gradient) in method.of(&Vec::from_iter(&self.specs)).into_iter().zip(method.of(&gradients))
         {
@@ -109,10 +80,70 @@ impl Network {
         Ok(lesson)
     }
 
+    /// Adds a batch's gradients to `sums`, and returns the rest of its lesson. The host waits for the device once, at the end.
+    ///
+    /// The blocks are taken in stages from the last to the first, each on a tape of its own.
+    fn add_batch(
+        &self,
+        weights: &Weights,
+        batch: &Batch,
+        method: &Method,
+        sums: &mut [Option<Tensor>],
+    ) -> Result<Lesson> {
+        let backend = self.runtime.backend;
+        // The totals of the cross-entropy, and then each of the layers' own losses.
+        let (mut losses, mut tokens) = (Vec::new(), 0);
+        let (mut notes, mut upstream) = (Notes::default(), None);
+        for (blocks, input) in self.stages(weights, batch, method)?.into_iter().rev() {
+            let tape = Tape::default();
+            let track = |((value, &trained), sum): ((&Value, _), &Option<Tensor>)| {
+                let mut tracked = if trained { tape.track(value.detached().clone()) } else { value.clone() };
+                tracked.weight = ops::WeightState { accumulator: sum.clone(), ..value.weight.clone() };
+                tracked
+            };
+            let w = Weights(weights.0.iter().zip(&method.trained).zip(&*sums).map(track).collect());
+            let x = input.map(|x| tape.track(x));
+            let mut call = Call {
+                wants_peaks: method.wants_peaks,
+                ..Call::new(&w, &batch.ids, &batch.segments, method.purpose)
+            };
+            let y = self.pass(&mut call, blocks, x.clone(), &mut [])?;
+            let mut seeds = match upstream {
+                Some(dy) => vec![(y, dy)],
+                None => {
+                    let scored = self.predict(&w, &y, &batch.targets)?;
+                    tokens = scored.tokens();
+                    losses.push(scored.totals);
+                    scored.seeds
+                }
+            };
+            for loss in call.losses {
+                losses.push(loss.detached().clone());
+                seeds.push((loss.clone(), ops::constant_of(vec![tokens as f64], (), loss.detached())?));
+            }
+            notes.prepend(call.notes);
+            let found = tape.backward(seeds)?;
+            upstream = x.and_then(|x| found.of(&x));
+            for (sum, part) in sums.iter_mut().zip(&w.0).filter_map(|(sum, w)| Some((sum, found.of(w)?))) {
+                *sum = Some(sum.take().map_or(Ok(part.clone()), |sum| backend.add(&sum, &part))?);
+            }
+            mark(Label::Forward("accumulate_gradients"));
+        }
+        let numbers = backend.read(&Vec::from_iter(losses.iter().chain(notes.parts()).cloned()))?;
+        let (own, noted) = numbers[2..].split_at(losses.len() - 1);
+        mark(Label::Forward("read_losses"));
+        Ok(Lesson {
+            score: Score { nats: numbers[0], hits: numbers[1] as usize, tokens },
+            own_loss: own.iter().map(|loss| tokens as f64 * loss).reduce(|a, b| a + b),
+            notes: notes.with(noted),
+            gradients: Vec::new(),
+        })
+    }
+
     /// Each stage's blocks, with their input unless that is the tokens.
     fn stages(
         &self,
-        weights: &[Tensor],
+        w: &Weights,
         batch: &Batch,
         method: &Method,
     ) -> Result<Vec<(Range<usize>, Option<Tensor>)>> {
@@ -120,10 +151,10 @@ impl Network {
         if !method.checkpointing {
             return Ok(vec![(0..count, None)]);
         }
-        let (w, mut stages) = (self.ready(weights.iter().cloned().map(Value::from)), vec![(0..1, None)]);
+        let mut stages = vec![(0..1, None)];
         for block in 1..count {
             let ((before, input), mut call) =
-                (stages[block - 1].clone(), Call::new(&w, &batch.ids, &batch.segments, method.purpose));
+                (stages[block - 1].clone(), Call::new(w, &batch.ids, &batch.segments, method.purpose));
             let output = self.pass(&mut call, before, input.map(Value::from), &mut [])?;
             stages.push((block..block + 1, Some(output.detached().clone())));
         }

@@ -1,6 +1,7 @@
 //! Models: their structure ([`Network`]), and the forms in which they are stored.
 
 pub mod checkpoint;
+mod decoder;
 mod huggingface;
 mod learning;
 mod network;
@@ -17,6 +18,7 @@ use crate::config::{Config, Document};
 use crate::error::{refuse, require};
 use crate::files::Tokenizer;
 use crate::{Result, Runtime};
+pub use decoder::Decoder;
 pub use learning::{Lesson, Method};
 pub use network::{Batch, Network};
 

@@ -5,9 +5,11 @@ use std::ops::Range;
 use candle_core::{Device, Tensor};
 use rayon::prelude::*;
 
+use crate::backend::Precision;
 use crate::config::{MixerConfig, ModelConfig};
 use crate::layers::{
-    self, Cache, Call, Declare, FeedForward, Mixer, Purpose, Role, Rosa, Stream, Weight, WeightSpec, Weights,
+    self, Cache, Call, Declare, FeedForward, History, Mixer, Purpose, Role, Rosa, Stream, Weight, WeightSpec,
+    Weights,
 };
 use crate::ops::{self, CrossEntropy, Segments, Value};
 use crate::{Result, Runtime, random};
@@ -29,6 +31,9 @@ struct Block {
     ffn: Option<(Weight, Box<dyn FeedForward>)>,
 }
 
+/// The mixer's, and ROSA's.
+type BlockCache = (Cache, Vec<ops::Route>);
+
 impl Block {
     fn new(config: &ModelConfig, layer: usize, stream: Stream, declare: &mut Declare) -> Self {
         let mixer_norm = declare.norm("input_layernorm", stream.width);
@@ -46,11 +51,8 @@ impl Block {
 
     fn forward(&self, call: &mut Call, eps: f64, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
         let w = call.w;
-        let (cache, routes) = cache
-            .map(Cache::get::<(Cache, Vec<ops::Route>)>)
-            .transpose()?
-            .map(|(cache, routes)| (cache, routes))
-            .unzip();
+        let (cache, routes) =
+            cache.map(Cache::get::<BlockCache>).transpose()?.map(|(cache, routes)| (cache, routes)).unzip();
         let [input, x] = self
             .rosa
             .as_ref()
@@ -130,8 +132,11 @@ impl Network {
     /// About how many bytes of activations inference on a batch needs at its peak.
     pub fn inference_bytes(&self, sequences: usize, length: usize) -> f64 {
         let blocks = self.blocks.iter().map(|block| block.activations(self.config.hidden_size, length));
-        let logits = ops::logits_held(sequences * length, self.config.vocab_size);
-        self.bytes(sequences as f64 * blocks.fold(0.0, f64::max)) + 4.0 * logits
+        let vocabulary = self.config.vocab_size;
+        let logits =
+            (sequences * length).min(self.runtime.backend.logit_rows(vocabulary)) as f64 * vocabulary as f64;
+        // A slice of logits, and their gradient.
+        self.bytes(sequences as f64 * blocks.fold(0.0, f64::max) + logits) + 4.0 * logits
     }
 
     /// The same for training, which keeps every block's activations while it works on one block's gradients. With
@@ -159,29 +164,25 @@ impl Network {
         let draw = |spec: &WeightSpec| {
             let mut random = random::stream(seed, &spec.name, 0);
             let values = (0..spec.len()).map(|_| spec.init.draw(self.config.init_std, &mut random)).collect();
-            self.runtime.place_weight(&Tensor::from_vec(values, &spec.shape[..], &Device::Cpu)?)
+            Ok(Tensor::from_vec(values, &spec.shape[..], &Device::Cpu)?)
         };
-        self.specs.par_iter().map(draw).collect()
+        self.specs.par_iter().map(|spec| self.runtime.place_weight(&spec.join(draw)?)).collect()
     }
 
-    /// `weights` for many calls of inference, with each matrix rounded once and not on every call.
+    /// `weights` for many passes, with each matrix of a matmul rounded once and not on every use.
     pub fn rounded(&self, weights: &[Tensor]) -> Result<Weights> {
-        let Runtime { backend, dtype, .. } = self.runtime;
-        let round = |(spec, weight): (&WeightSpec, &Tensor)| {
-            Ok(backend.cast(weight, if spec.role.is_rounded() { dtype } else { weight.dtype() })?.into())
-        };
-        Ok(self.ready(self.specs.iter().zip(weights).map(round).collect::<Result<Vec<Value>>>()?))
-    }
-
-    /// A value for each weight, marked with the precision of its products.
-    pub(super) fn ready(&self, values: impl IntoIterator<Item = Value>) -> Weights {
-        let mut weights = Weights(values.into_iter().collect());
-        weights
-            .0
-            .iter_mut()
-            .zip(&self.specs)
-            .for_each(|(value, spec)| value.coarse = self.runtime.coarse && spec.role.is_rounded());
-        weights
+        let mut values: Vec<Value> = weights.iter().cloned().map(Value::from).collect();
+        let is_multiplied =
+            |&index: &usize| self.specs[index].role == Role::Projection || index == self.head.index();
+        let indices: Vec<usize> = (0..values.len()).filter(is_multiplied).collect();
+        let matrices: Vec<Tensor> = indices.iter().map(|&index| weights[index].clone()).collect();
+        let precision = if self.runtime.coarse { Precision::Low } else { Precision::Full };
+        for (index, rounded) in
+            indices.into_iter().zip(self.runtime.backend.round_weights(&matrices, self.runtime.dtype)?)
+        {
+            values[index].weight = ops::WeightState { precision, rounded: Some(rounded), accumulator: None };
+        }
+        Ok(Weights(values))
     }
 
     /// An empty cache for each layer.
@@ -198,6 +199,30 @@ impl Network {
         caches: &mut [Cache],
     ) -> Result<Value> {
         self.pass(&mut Call::new(w, ids, segments, Purpose::Predict), 0..self.blocks.len(), None, caches)
+    }
+
+    /// Whether a step of decoding may be captured as a graph.
+    pub(super) fn is_replayable(&self) -> bool {
+        self.blocks.iter().all(|block| block.rosa.is_none() && block.mixer.is_replayable())
+    }
+
+    /// Those among the `caches` of such a network.
+    pub(super) fn kv_caches<'a>(&self, caches: &'a mut [Cache]) -> Result<Vec<&'a mut History>> {
+        let own =
+            |(block, cache): (&Block, &'a mut Cache)| block.mixer.kv_cache(&mut cache.get::<BlockCache>()?.0);
+        self.blocks.iter().zip(caches).map(own).filter_map(Result::transpose).collect()
+    }
+
+    /// Like [`Self::hidden`], for one `token` that only the device knows. The network must be replayable.
+    pub(super) fn step(&self, w: &Weights, token: &Tensor, caches: &mut [Cache]) -> Result<Value> {
+        let x = self.runtime.backend.gather(w[self.embedding].detached(), token, self.runtime.dtype)?;
+        let segments = Segments::uniform(1, 1);
+        self.pass(
+            &mut Call::new(w, &[], &segments, Purpose::Predict),
+            0..self.blocks.len(),
+            Some(x.into()),
+            caches,
+        )
     }
 
     /// Takes `x`, or else the embedding of the call's tokens, through `blocks`. The last block is followed by the final norm.

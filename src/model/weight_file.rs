@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use candle_core::Tensor;
 
 use super::{checkpoint, huggingface};
+use crate::backend::wide;
 use crate::error::{refuse, require};
 use crate::files::{self, TensorFile};
 use crate::layers::WeightSpec;
@@ -47,20 +48,20 @@ struct Entry {
     file: usize,
     /// In that file.
     name: String,
-    /// In the network.
-    shape: Vec<usize>,
 }
 
 pub struct WeightFile {
     files: Vec<TensorFile>,
-    entries: Vec<Entry>,
+    specs: Vec<WeightSpec>,
+    /// For each part of each of those, by its name in the network.
+    entries: HashMap<String, Entry>,
 }
 
 impl WeightFile {
     /// Refuses files that have any weight missing, left over, or of another shape. Axes of length one
     /// do not count, since transformers pads some weights with them.
     pub fn open(path: &Path, specs: &[WeightSpec]) -> Result<Self> {
-        let (files, mut entries) = (open_all(path)?, Vec::new());
+        let (files, mut entries) = (open_all(path)?, HashMap::new());
         let mismatch = format!("{} does not match the model's config", path.display());
         let squeezed = |shape: &[usize]| shape.iter().copied().filter(|&len| len != 1).collect::<Vec<_>>();
         let names = files
@@ -68,24 +69,24 @@ impl WeightFile {
             .enumerate()
             .flat_map(|(index, file)| file.names().into_iter().map(move |name| (name, index)));
         let mut unused: BTreeMap<String, usize> = names.collect();
-        for WeightSpec { name, shape, .. } in specs {
-            let Some((name, file)) = [name, &huggingface::other_spelling(name)]
+        for WeightSpec { name: own, shape, .. } in specs.iter().flat_map(WeightSpec::parts) {
+            let Some((name, file)) = [&own, &huggingface::other_spelling(&own)]
                 .into_iter()
                 .find_map(|name| unused.remove_entry(name))
             else {
-                refuse!("{mismatch}: `{name}` is missing");
+                refuse!("{mismatch}: `{own}` is missing");
             };
             let found = files[file].shape(&name)?;
             require!(
-                squeezed(found) == squeezed(shape),
+                squeezed(found) == squeezed(&shape),
                 "{mismatch}: `{name}` has shape {found:?}, and should have {shape:?}"
             );
-            entries.push(Entry { file, name, shape: shape.clone() });
+            entries.insert(own, Entry { file, name });
         }
         if let Some(extra) = unused.keys().next() {
             refuse!("{mismatch}: the model has no place for `{extra}`");
         }
-        Ok(Self { files, entries })
+        Ok(Self { files, specs: specs.to_vec(), entries })
     }
 
     /// Puts the weights at `path` in their places among `weights`. Only additions may be missing.
@@ -114,17 +115,16 @@ impl WeightFile {
     }
 
     pub fn read(&self, runtime: &Runtime) -> Result<Vec<Tensor>> {
-        let read = |Entry { file, name, shape }: &Entry| {
-            Ok(runtime.place_weight(&self.files[*file].floats(name)?)?.reshape(&shape[..])?)
+        let read = |part: &WeightSpec| {
+            let Entry { file, name } = &self.entries[&part.name];
+            Ok(self.files[*file].floats(name)?.to_dtype(wide(runtime.dtype))?.reshape(&part.shape[..])?)
         };
-        self.entries.iter().map(read).collect()
+        self.specs.iter().map(|spec| runtime.place_weight(&spec.join(read)?)).collect()
     }
 
-    /// The name and shape that each weight has in its file.
-    pub fn as_stored(&self) -> Result<Vec<(&str, &[usize])>> {
-        self.entries
-            .iter()
-            .map(|Entry { file, name, .. }| Ok((name.as_str(), self.files[*file].shape(name)?)))
-            .collect()
+    /// The name and shape that a part of a weight has in its file.
+    pub fn as_stored(&self, part: &WeightSpec) -> Result<(&str, &[usize])> {
+        let Entry { file, name } = &self.entries[&part.name];
+        Ok((name, self.files[*file].shape(name)?))
     }
 }

@@ -27,7 +27,7 @@ pub fn compose_all(
     let (tensors, tracked): (Vec<Tensor>, Vec<bool>) =
         inputs.iter().map(|x| (x.detached().clone(), x.is_tracked())).unzip();
     let outputs = formula(&tensors)?.iter().map(Tensor::contiguous).collect::<Tensors>()?;
-    Ok(tape::record(&inputs, outputs, move |upstream| {
+    Ok(tape::record("formula", &inputs, outputs, move |upstream| {
         let variable =
             |(x, tracked): (Tensor, bool)| Ok(if tracked { Var::from_tensor(&x)?.into_inner() } else { x });
         let variables = tensors.into_iter().zip(tracked).map(variable).collect::<Tensors>()?;

@@ -19,7 +19,7 @@ pub fn split(x: &Value, axis: usize, size: usize) -> Result<(Value, Value)> {
 /// Cuts all of `x` along `axis` into parts of `sizes`.
 pub fn pieces(x: &Value, axis: usize, sizes: Vec<usize>) -> Result<Vec<Value>> {
     let backend = backend::of(x.detached())?;
-    Ok(tape::record([x], cut(x.detached(), axis, &sizes)?, move |mut upstream| {
+    Ok(tape::record("split", [x], cut(x.detached(), axis, &sizes)?, move |mut upstream| {
         if upstream.len() < sizes.len() {
             let mut shape = upstream[0].dims().to_vec();
             shape[axis] = sizes[upstream.len()..].iter().sum();
@@ -35,13 +35,13 @@ pub fn cast(x: &Value, dtype: DType) -> Result<Value> {
         return Ok(x.clone());
     }
     let backward = move |upstream: Vec<Tensor>| Ok(vec![Some(backend.cast(&upstream[0], before)?)]);
-    Ok(only(tape::record([x], vec![backend.cast(x.detached(), dtype)?], backward)))
+    Ok(only(tape::record("cast", [x], vec![backend.cast(x.detached(), dtype)?], backward)))
 }
 
 pub fn add(a: &Value, b: &Value) -> Result<Value> {
     require!(a.dims() == b.dims(), "add: {:?} and {:?} differ", a.dims(), b.dims());
     let sum = backend::of(a.detached())?.add(a.detached(), b.detached())?;
-    Ok(only(tape::record([a, b], vec![sum], |upstream| Ok(vec![upstream.first().cloned(); 2]))))
+    Ok(only(tape::record("add", [a, b], vec![sum], |upstream| Ok(vec![upstream.first().cloned(); 2]))))
 }
 
 pub fn widen(x: &Value) -> Result<Value> {
@@ -59,7 +59,7 @@ pub fn concat(parts: &[&Value], axis: usize) -> Result<Value> {
     let joined = backend::of(&tensors[0])?.concat(&tensors, axis)?;
     let backward =
         move |upstream: Vec<Tensor>| Ok(cut(&upstream[0], axis, &sizes)?.into_iter().map(Some).collect());
-    Ok(only(tape::record(parts.iter().copied(), vec![joined], backward)))
+    Ok(only(tape::record("concat", parts.iter().copied(), vec![joined], backward)))
 }
 
 /// Copies `[N, 1, K]` to `[N, heads, K]`.
@@ -68,7 +68,7 @@ pub fn repeat_heads(x: &Value, heads: usize) -> Result<Value> {
     let repeated = backend.concat(&vec![x.detached().clone(); heads], 1)?;
     let backward =
         move |upstream: Vec<Tensor>| Ok(vec![Some(backend.sum_groups(&upstream[0].flatten_to(1)?, heads)?)]);
-    Ok(only(tape::record([x], vec![repeated], backward)))
+    Ok(only(tape::record("repeat_heads", [x], vec![repeated], backward)))
 }
 
 /// The rows of `table` that the tokens `ids` name, as `dtype`.
@@ -97,8 +97,9 @@ pub fn gather(x: &Value, ids: &[u32]) -> Result<Value> {
 fn pick(table: &Value, ids: &[u32], dtype: DType) -> Result<Value> {
     let (backend, count, stored) =
         (backend::of(table.detached())?, table.dims()[0], table.detached().dtype());
-    let (rows, ids) = (backend.gather(table.detached(), ids, dtype)?, ids.to_vec());
-    Ok(only(tape::record([table], vec![rows], move |upstream| {
+    let rows = backend.gather(table.detached(), &Tensor::new(ids, table.detached().device())?, dtype)?;
+    let ids = ids.to_vec();
+    Ok(only(tape::record("gather", [table], vec![rows], move |upstream| {
         Ok(vec![Some(backend.scatter(&upstream[0], &ids, count, stored)?)])
     })))
 }
@@ -106,8 +107,13 @@ fn pick(table: &Value, ids: &[u32], dtype: DType) -> Result<Value> {
 /// `x`, with the promise that this time it does not depend on `weights`, whose gradients are therefore zero.
 pub fn unaffected_by(x: &Value, weights: &[&Value]) -> Result<Value> {
     let tensors: Vec<Tensor> = weights.iter().map(|weight| weight.detached().clone()).collect();
-    Ok(only(tape::record(weights.iter().copied().chain([x]), vec![x.detached().clone()], move |upstream| {
-        let zeros = tensors.iter().map(|weight| Ok(Some(weight.zeros_like()?)));
-        zeros.chain(upstream.into_iter().map(|dx| Ok(Some(dx)))).collect()
-    })))
+    Ok(only(tape::record(
+        "unaffected_by",
+        weights.iter().copied().chain([x]),
+        vec![x.detached().clone()],
+        move |upstream| {
+            let zeros = tensors.iter().map(|weight| Ok(Some(weight.zeros_like()?)));
+            zeros.chain(upstream.into_iter().map(|dx| Ok(Some(dx)))).collect()
+        },
+    )))
 }

@@ -1,34 +1,35 @@
 //! Projections without bias: `x W^T`, for `x` of `[N, in]` and `W` of `[out, in]`.
 //!
-//! In a grouped projection, `W` is `[groups, out, in]`, and each group of neighbouring rows has its own.
+//! In a grouped projection, `W` is `[groups, out, in]`, and each group of neighbouring rows has its own. The groups'
+//! `offsets` are on the device.
 //! A weight is rounded to the precision of `x` for the products. Its gradient is wide.
 
-use std::ops::Range;
+use candle_core::Tensor;
 
-use candle_core::{DType, Tensor};
-
-use super::{Segments, Value, only, tape};
+use super::{Value, only, tape};
 use crate::Result;
-use crate::backend::{self, Backend};
+use crate::backend::{self, Output, Projection, wide};
 use crate::error::require;
 
 pub fn linear(x: &Value, weight: &Value) -> Result<Value> {
     project(x, None, &[weight], None).map(only)
 }
 
-pub fn grouped_linear(x: &Value, groups: Option<&Segments>, weight: &Value) -> Result<Value> {
-    project(x, groups, &[weight], None).map(only)
+pub fn grouped_linear(x: &Value, offsets: Option<&Tensor>, weight: &Value) -> Result<Value> {
+    project(x, offsets, &[weight], None).map(only)
 }
 
 /// `x W^T` in wide precision, without a gradient.
 pub fn logits(x: &Tensor, weight: &Value) -> Result<Tensor> {
-    let backend = backend::of(x)?;
-    matmul_for(weight)(
-        backend,
-        &[(x.clone(), backend.cast(weight.detached(), x.dtype())?.t()?)],
-        None,
-        backend::wide(x.dtype()),
-    )
+    let projection = Projection {
+        x,
+        weights: &[weight.rounded(x.dtype())?.unsqueeze(0)?],
+        offsets: None,
+        addend: None,
+        dtype: wide(x.dtype()),
+        precision: weight.weight.precision,
+    };
+    Ok(backend::of(x)?.project(&projection)?.swap_remove(0))
 }
 
 /// `residual + x W^T`, with the sum made inside the product.
@@ -47,91 +48,83 @@ pub fn linears<const N: usize, const M: usize>(
 
 pub fn grouped_linears<const N: usize, const M: usize>(
     x: &Value,
-    groups: Option<&Segments>,
+    offsets: Option<&Tensor>,
     weights: [&Value; N],
     optional: [Option<&Value>; M],
 ) -> Result<([Value; N], [Option<Value>; M])> {
     let all: Vec<&Value> = weights.into_iter().chain(optional.into_iter().flatten()).collect();
-    let mut outputs = project(x, groups, &all, None)?;
+    let mut outputs = project(x, offsets, &all, None)?;
     let mut rest = outputs.split_off(N).into_iter();
     Ok((std::array::from_fn(|i| outputs[i].clone()), optional.map(|weight| weight.and_then(|_| rest.next()))))
 }
 
-/// `[N, H, in]` times a matrix `[H, in, out]` for each head. It is for decoding, and has no gradient.
-pub fn project_heads(x: &Tensor, matrices: &Tensor) -> Result<Tensor> {
-    let by_head =
-        backend::of(x)?.matmul(&[(x.transpose(0, 1)?.contiguous()?, matrices.clone())], None, x.dtype())?;
-    Ok(by_head.transpose(0, 1)?.contiguous()?)
-}
-
-type Matmul = fn(&(dyn Backend + 'static), &[(Tensor, Tensor)], Option<&Tensor>, DType) -> Result<Tensor>;
-
-/// The product that goes with `weight`.
-pub(super) fn matmul_for(weight: &Value) -> Matmul {
-    if weight.coarse { Backend::coarse_matmul } else { Backend::matmul }
-}
-
-/// The rows of each group that has any, with its number.
-fn occupied(groups: &Segments) -> impl Iterator<Item = (usize, Range<usize>)> {
-    groups.iter().enumerate().filter(|(group, rows)| !rows.is_empty() || groups.tokens() + group == 0)
-}
-
-fn rows_of(x: &Tensor, rows: &Range<usize>) -> Result<Tensor> {
-    Ok(x.narrow(0, rows.start, rows.len())?)
+/// `x` is `[N, H, in]`, and `weight` is `[H, out, in]`. It is for decoding, and has no gradient.
+pub fn project_heads(x: &Value, weight: &Tensor) -> Result<Value> {
+    let fits = matches!((x.dims(), weight.dims()), ([_, a, b], [c, _, d]) if (a, b) == (c, d));
+    require!(fits, "project_heads: x is {:?}, and the weight {:?}", x.dims(), weight.dims());
+    Ok(backend::of(weight)?.project_heads(x.detached(), weight)?.into())
 }
 
 fn project(
     input: &Value,
-    groups: Option<&Segments>,
+    offsets: Option<&Tensor>,
     weights: &[&Value],
     residual: Option<&Value>,
 ) -> Result<Vec<Value>> {
     let (x, addend) = (input.detached().clone(), residual.map(Value::detached));
-    let (backend, dtype, (count, width)) = (backend::of(&x)?, x.dtype(), x.dims2()?);
-    let groups = groups.cloned().unwrap_or_else(|| Segments::uniform(1, count));
-    let (mut outputs, mut matrices, matmul) = (Vec::new(), Vec::new(), matmul_for(weights[0]));
-    for weight in weights {
+    let (backend, dtype, (rows, width)) = (backend::of(&x)?, x.dtype(), x.dims2()?);
+    let (groups, precision) =
+        (offsets.map_or(1, |offsets| offsets.elem_count() - 1), weights[0].weight.precision);
+    let stack = |weight: &&Value| {
         let fits = matches!(*weight.dims(), [ref stack @ .., out, inner] if inner == width
-            && (stack.iter().product(), count) == (groups.count(), groups.tokens())
-            && addend.is_none_or(|addend| addend.dims() == [count, out]));
+            && stack.iter().product::<usize>() == groups
+            && addend.is_none_or(|addend| addend.dims() == [rows, out]));
         require!(
             fits,
             "linear: x is {:?}, the weight {:?} and the residual {addend:?}",
             x.dims(),
             weight.dims()
         );
-        let stack = backend.cast(weight.detached(), dtype)?.reshape((groups.count(), (), width))?;
-        let product =
-            |(group, rows)| matmul(backend, &[(rows_of(&x, &rows)?, stack.get(group)?.t()?)], addend, dtype);
-        outputs.push(backend.concat(&occupied(&groups).map(product).collect::<Result<Vec<_>>>()?, 0)?);
-        matrices.push(stack);
-    }
-    let has_residual = residual.is_some();
-    let (wants_dx, wants_dw): (bool, Vec<bool>) =
-        (input.is_tracked(), weights.iter().map(|w| w.is_tracked()).collect());
+        Ok(weight.rounded(dtype)?.reshape((groups, (), width))?)
+    };
+    let stacks = weights.iter().map(stack).collect::<Result<Vec<_>>>()?;
+    let outputs =
+        backend.project(&Projection { x: &x, weights: &stacks, offsets, addend, dtype, precision })?;
+
+    let (offsets, wants_dx, has_residual) = (offsets.cloned(), input.is_tracked(), residual.is_some());
+    let wanted: Vec<_> =
+        weights.iter().map(|w| w.is_tracked().then(|| w.weight.accumulator.clone())).collect();
     let inputs = std::iter::once(input).chain(weights.iter().copied()).chain(residual);
-    Ok(tape::record(inputs, outputs, move |upstream| {
-        let dx = |(group, rows)| {
-            let terms = upstream
-                .iter()
-                .zip(&matrices)
-                .map(|(dy, stack)| Ok((rows_of(dy, &rows)?, stack.get(group)?)));
-            matmul(backend, &terms.collect::<Result<Vec<_>>>()?, None, dtype)
+    let name = if offsets.is_some() { "grouped_linear" } else { "linear" };
+    Ok(tape::record(name, inputs, outputs, move |upstream| {
+        let terms = upstream.iter().cloned().zip(stacks);
+        let dx = || match &offsets {
+            Some(offsets) => backend.grouped_matmul(&Vec::from_iter(terms), offsets, precision),
+            None => {
+                let terms = terms.map(|(dy, stack)| Ok((dy, stack.get(0)?))).collect::<Result<Vec<_>>>()?;
+                backend.gemm(&terms, Output::New(dtype), precision)
+            }
         };
-        let dw = |dy: &Tensor, rows: Range<usize>| match rows.is_empty() {
-            true => Ok(Tensor::zeros((dy.dim(1)?, width), backend::wide(dtype), x.device())?),
-            false => matmul(
-                backend,
-                &[(rows_of(dy, &rows)?.t()?, rows_of(&x, &rows)?)],
-                None,
-                backend::wide(dtype),
-            ),
+        let dw = |dy: &Tensor, accumulator: Option<Tensor>| -> Result<Option<Tensor>> {
+            let sum = accumulator.map(|sum| sum.reshape((groups, (), width))).transpose()?;
+            let dw = match &offsets {
+                Some(offsets) => {
+                    backend.grouped_weight_gradient([dy, &x], offsets, sum.as_ref(), precision)?
+                }
+                None => {
+                    let sum = sum.as_ref().map(|sum| sum.get(0)).transpose()?;
+                    backend.gemm(
+                        &[(dy.t()?, x.clone())],
+                        Output::onto(sum.as_ref(), wide(dtype)),
+                        precision,
+                    )?
+                }
+            };
+            Ok(sum.is_none().then_some(dw))
         };
-        let joined = |parts: Result<Vec<Tensor>>| backend.concat(&parts?, 0);
-        let mut gradients = vec![wants_dx.then(|| joined(occupied(&groups).map(dx).collect())).transpose()?];
-        for (dy, wanted) in upstream.iter().zip(wants_dw) {
-            gradients
-                .push(wanted.then(|| joined(groups.iter().map(|rows| dw(dy, rows)).collect())).transpose()?);
+        let mut gradients = vec![wants_dx.then(dx).transpose()?];
+        for (dy, wanted) in upstream.iter().zip(wanted) {
+            gradients.push(wanted.map_or(Ok(None), |accumulator| dw(dy, accumulator))?);
         }
         gradients.extend(has_residual.then(|| upstream.into_iter().next()));
         Ok(gradients)

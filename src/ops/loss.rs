@@ -5,24 +5,14 @@
 
 use candle_core::Tensor;
 
-use super::linear::matmul_for;
-use super::{Value, embedding, tape};
+use super::profile::{Label, mark};
+use super::{Value, embedding};
 use crate::Result;
-use crate::backend::{self, Pass, wide};
+use crate::backend::{self, Output, wide};
 use crate::error::{refuse, require};
 
 /// The target of a position that is not scored.
 pub const UNSCORED: u32 = u32::MAX;
-
-/// A slice has about a million logits, but never so few rows that adding up `dW` would dominate.
-fn slice_rows(vocabulary: usize) -> usize {
-    ((1 << 20) / vocabulary).max(256)
-}
-
-/// The most numbers that logits take at once: a slice, its gradient, and what the allocator cannot yet reuse.
-pub fn logits_held(tokens: usize, vocabulary: usize) -> f64 {
-    3.0 * tokens.min(slice_rows(vocabulary)) as f64 * vocabulary as f64
-}
 
 /// Totals over scored positions.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -53,15 +43,33 @@ impl std::ops::AddAssign for Score {
 }
 
 pub struct CrossEntropy {
-    pub score: Score,
     /// For each scored position, its loss and whether it is a hit.
     pub rows: Tensor,
+    /// The sums of those two, still on the device.
+    pub totals: Tensor,
     /// In training, the gradients of the summed loss, to start a backward pass.
     pub seeds: Vec<(Value, Tensor)>,
 }
 
+impl CrossEntropy {
+    pub fn tokens(&self) -> usize {
+        self.rows.dims()[0]
+    }
+
+    /// Waits for the device.
+    pub fn score(&self) -> Result<Score> {
+        let totals = backend::of(&self.rows)?.read(std::slice::from_ref(&self.totals))?;
+        Ok(Score { nats: totals[0], hits: totals[1] as usize, tokens: self.tokens() })
+    }
+}
+
 /// Scores the logits `x head^T` against `targets`.
 pub fn cross_entropy(x: &Value, head: &Value, targets: &[u32]) -> Result<CrossEntropy> {
+    in_slices(x, head, targets, backend::of(x.detached())?.logit_rows(head.dims()[0]))
+}
+
+/// The same, for `slice` positions at a time.
+pub(super) fn in_slices(x: &Value, head: &Value, targets: &[u32], slice: usize) -> Result<CrossEntropy> {
     let (vocabulary, width) = head.detached().dims2()?;
     require!(
         x.dims() == [targets.len(), width],
@@ -78,32 +86,33 @@ pub fn cross_entropy(x: &Value, head: &Value, targets: &[u32]) -> Result<CrossEn
     let dtype = x.detached().dtype();
     let x = if scored.len() == targets.len() { x.clone() } else { embedding(x, &rows, dtype)? };
 
-    let (backend, training) = (backend::of(x.detached())?, tape::pass([&x, head]) == Pass::Training);
-    let (matmul, weight, slice) =
-        (matmul_for(head), backend.cast(head.detached(), dtype)?, slice_rows(vocabulary));
-    let (mut scores, mut dx, mut dw) = (Vec::new(), Vec::new(), None);
-    for (index, targets) in scored.chunks(slice).enumerate() {
-        let x = x.detached().narrow(0, index * slice, targets.len())?;
-        let rows = backend.row_losses(
-            &matmul(backend, &[(x.clone(), weight.t()?)], None, wide(dtype))?,
-            targets,
-            training.then_some(dtype),
-        )?;
+    let (backend, count) = (backend::of(x.detached())?, scored.len());
+    let (weight, precision) = (head.rounded(dtype)?, head.weight.precision);
+    let targets = Tensor::new(scored, x.detached().device())?;
+    let dx = x.is_tracked().then(|| backend.empty(x.dims(), dtype)).transpose()?;
+    let (mut dw, mut scores) = (head.weight.accumulator.clone(), Vec::new());
+    let gradient = (x.is_tracked() || head.is_tracked()).then_some(dtype);
+    for first in (0..count).step_by(slice) {
+        let own = |x: &Tensor| x.narrow(0, first, slice.min(count - first));
+        let logits =
+            backend.gemm(&[(own(x.detached())?, weight.t()?)], Output::New(wide(dtype)), precision)?;
+        let rows = backend.row_losses(&logits, &own(&targets)?, gradient)?;
+        drop(logits);
         scores.push(rows.scores);
-        if let Some(d_logits) = rows.gradient {
-            dw = Some(matmul(backend, &[(d_logits.t()?, x)], dw.as_ref(), wide(dtype))?);
-            dx.push(matmul(backend, &[(d_logits, weight.clone())], None, dtype)?);
+        let Some(d_logits) = rows.gradient else { continue };
+        if head.is_tracked() {
+            let output = Output::onto(dw.as_ref(), wide(dtype));
+            dw = Some(backend.gemm(&[(d_logits.t()?, own(x.detached())?)], output, precision)?);
+        }
+        if let Some(dx) = &dx {
+            backend.gemm(&[(d_logits, weight.clone())], Output::Overwrite(&own(dx)?), precision)?;
         }
     }
     let rows = backend.concat(&scores, 0)?;
     let totals = backend.totals(&rows)?;
-    let seeds = match dw {
-        Some(dw) => vec![(x, backend.concat(&dx, 0)?), (head.clone(), dw)],
-        None => Vec::new(),
-    };
-    Ok(CrossEntropy {
-        score: Score { nats: totals[0], hits: totals[1] as usize, tokens: scored.len() },
-        rows,
-        seeds,
-    })
+    let dw = dw.filter(|_| head.weight.accumulator.is_none());
+    let seeds =
+        [(x, dx), (head.clone(), dw)].into_iter().filter_map(|(value, gradient)| Some((value, gradient?)));
+    mark(Label::Forward("cross_entropy"));
+    Ok(CrossEntropy { rows, totals, seeds: seeds.collect() })
 }

@@ -8,7 +8,9 @@ mod layout;
 mod linear;
 mod loss;
 mod path;
+pub mod profile;
 mod rosa;
+mod routing;
 mod stacks;
 mod tape;
 #[cfg(test)]
@@ -20,18 +22,19 @@ use crate::Result;
 pub use crate::backend::reference::sigmoid;
 use crate::backend::{self, Backend, Forward, Kernel};
 pub use crate::backend::{
-    Activate, ActivateInputs, Activation, Attention, AttentionInputs, Combine, CombineInputs, DecayGate,
-    DecayGateInputs, Filter, FilterInputs, NO_ROW, Norm, NormInputs, Omega, OmegaInputs, Op, Recurrence,
-    RecurrenceInputs, Rope, RopeInputs, Segments, ShortConv, ShortConvInputs, SparseMemory, SparseRead,
+    Activate, ActivateInputs, Activation, Attention, AttentionInputs, DecayGate, DecayGateInputs, Filter,
+    FilterInputs, NO_ROW, Norm, NormInputs, Omega, OmegaInputs, Op, Recurrence, RecurrenceInputs, Rope,
+    RopeInputs, Router, Routing, Segments, ShortConv, ShortConvInputs, SparseMemory, SparseRead, Weighting,
 };
 pub use compose::{compose, compose_all, constant, constant_of, softmax};
 pub use layout::{add, cast, concat, embedding, gather, pieces, repeat_heads, split, unaffected_by, widen};
 pub use linear::{grouped_linear, grouped_linears, linear, linear_onto, linears, logits, project_heads};
-pub use loss::{CrossEntropy, Score, UNSCORED, cross_entropy, logits_held};
+pub use loss::{CrossEntropy, Score, UNSCORED, cross_entropy};
 pub use path::{PathInputs, PathPast, path};
 pub use rosa::{MAX_BITS, Route, rosa};
+pub use routing::{collect, combine, dispatch, route, route_weights, routed_sequences};
 pub use stacks::{Factor, product};
-pub use tape::{Gradients, Tape, Value};
+pub use tape::{Gradients, Tape, Value, WeightState};
 
 /// Runs a fused op, and returns all its outputs.
 pub fn apply<O: Op + Send>(op: O, inputs: &O::Inputs<Value>) -> Result<Vec<Value>>
@@ -44,7 +47,7 @@ where
     op.check(&tensors)?;
     let backend = backend::of(values[0].detached())?;
     let Forward { outputs, saved } = Kernel::forward(backend, &op, &tensors, tape::pass(&values))?;
-    Ok(tape::record(&values, outputs, move |upstream| {
+    Ok(tape::record(O::NAME, &values, outputs, move |upstream| {
         let gradients = Kernel::backward(backend, &op, &tensors, &saved, &upstream)?;
         Ok(O::list(&gradients).into_iter().map(|(_, gradient)| Some(gradient)).collect())
     }))
@@ -77,10 +80,6 @@ pub fn attention_and_log_sums(op: Attention, inputs: &AttentionInputs<Value>) ->
     apply(op, inputs).map(pair)
 }
 
-pub fn combine(x: Value, weight: Value, places: Vec<u32>) -> Result<Value> {
-    apply(Combine { places }, &CombineInputs { x, weight }).map(only)
-}
-
 /// It has no gradient.
 pub fn sparse_read(
     op: &SparseRead,
@@ -93,6 +92,25 @@ pub fn sparse_read(
 
 pub fn short_conv(op: ShortConv, x: &Value, weight: &Value) -> Result<Value> {
     apply(op, &ShortConvInputs { x: x.clone(), weight: weight.clone() }).map(only)
+}
+
+/// The same, and then [`l2_norm`] on each head.
+pub fn normalised_conv(conv: ShortConv, x: &Value, weight: &Value, head_dim: usize) -> Result<Value> {
+    let inputs = backend::NormalisedConvInputs { x: x.clone(), weight: weight.clone() };
+    apply(backend::NormalisedConv { conv, head_dim }, &inputs).map(only)
+}
+
+/// [`short_conv`] for one token of each sequence, with no gradient. It also gives the history that follows.
+pub fn conv_step(x: &Value, weight: &Value, history: Tensor) -> Result<(Value, Tensor)> {
+    let inputs = ShortConvInputs { x: x.detached().clone(), weight: weight.detached().clone() };
+    ShortConv { segments: Segments::uniform(x.dims()[0], 1), history: Some(history.clone()) }
+        .check(&inputs)?;
+    backend::of(&history)?.conv_step(&inputs, history).map(|(y, history)| (y.into(), history))
+}
+
+/// The largest of each column of a wide matrix. It has no gradient.
+pub fn maxima(x: &Value) -> Result<Tensor> {
+    backend::of(x.detached())?.maxima(x.detached())
 }
 
 pub fn filter(op: ShortConv, x: &Value, weight: &Value) -> Result<Value> {
@@ -109,8 +127,7 @@ pub fn decay_gate(x: Value, a_log: &Value, bias: &Value) -> Result<Value> {
 
 /// `x / sqrt(sum(x^2) + 1e-6)` along the last axis.
 pub fn l2_norm(x: Value) -> Result<Value> {
-    let op = Norm { share: 1.0, eps: 1e-6, activation: Activation::Sigmoid };
-    apply(op, &NormInputs { x, weight: None, gate: None }).map(only)
+    apply(Norm::L2, &NormInputs { x, weight: None, gate: None }).map(only)
 }
 
 pub fn rms_norm(x: &Value, weight: &Value, eps: f64) -> Result<Value> {

@@ -278,7 +278,8 @@ impl Walk {
         }
         let busy: Vec<u32> = ids(0..lengths.len()).filter(|&lane| lengths[lane as usize] > 0).collect();
         let turns = replaced(&stacks::identities(lengths.len(), key_dim, &self.k)?, &busy, &self.turns)?;
-        past.rows[0] = super::grouped_linear(&past.rows[0], Some(&past.lanes), &turns)?;
+        let offsets = past.lanes.offsets(turns.detached().device())?;
+        past.rows[0] = super::grouped_linear(&past.rows[0], Some(&offsets), &turns)?;
         all[0] = joined(&past.rows[..1])?.remove(0);
         Ok(PathPast { lanes, rows: all })
     }

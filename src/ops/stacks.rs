@@ -30,12 +30,17 @@ fn multiply(a: &Tensor, b: &Tensor, onto: Option<&Tensor>) -> Result<Tensor> {
 pub fn product(onto: Option<&Value>, a: Factor, b: Factor) -> Result<Value> {
     let ((left, a_turned, a), (right, b_turned, b)) = (a.parts()?, b.parts()?);
     let (c, wanted) = (multiply(&a, &b, onto.map(Value::detached))?, [left, right].map(Value::is_tracked));
-    Ok(only(tape::record([left, right].into_iter().chain(onto), vec![c], move |upstream| {
-        let dc = &upstream[0];
-        let da = || if a_turned { multiply(&b, &dc.t()?, None) } else { multiply(dc, &b.t()?, None) };
-        let db = || if b_turned { multiply(&dc.t()?, &a, None) } else { multiply(&a.t()?, dc, None) };
-        Ok(vec![wanted[0].then(da).transpose()?, wanted[1].then(db).transpose()?, Some(dc.clone())])
-    })))
+    Ok(only(tape::record(
+        "batched_matmul",
+        [left, right].into_iter().chain(onto),
+        vec![c],
+        move |upstream| {
+            let dc = &upstream[0];
+            let da = || if a_turned { multiply(&b, &dc.t()?, None) } else { multiply(dc, &b.t()?, None) };
+            let db = || if b_turned { multiply(&dc.t()?, &a, None) } else { multiply(&a.t()?, dc, None) };
+            Ok(vec![wanted[0].then(da).transpose()?, wanted[1].then(db).transpose()?, Some(dc.clone())])
+        },
+    )))
 }
 
 /// The matrix with these entries, in the shape of one of `like`.
@@ -52,7 +57,9 @@ fn pattern(like: &Tensor, entry: impl Fn(usize, usize) -> f64) -> Result<Tensor>
 pub fn masked(x: &Value, factor: impl Fn(usize, usize) -> f64) -> Result<Value> {
     let mask = pattern(x.detached(), factor)?;
     let y = x.detached().broadcast_mul(&mask)?;
-    Ok(only(tape::record([x], vec![y], move |upstream| Ok(vec![Some(upstream[0].broadcast_mul(&mask)?)]))))
+    Ok(only(tape::record("mask", [x], vec![y], move |upstream| {
+        Ok(vec![Some(upstream[0].broadcast_mul(&mask)?)])
+    })))
 }
 
 /// `count` identity matrices, in the wide precision and on the device of `like`.
@@ -79,7 +86,7 @@ pub fn unit_inverse(x: &Value) -> Result<Value> {
     for span in (1..size.next_power_of_two().ilog2()).map(|level| 1 << level) {
         inverse = multiply(&multiply(&inverse, &corners(span)?, None)?, &inverse, Some(&inverse))?;
     }
-    Ok(only(tape::record([x], vec![inverse.clone()], move |upstream| {
+    Ok(only(tape::record("ut_transform", [x], vec![inverse.clone()], move |upstream| {
         let whole = multiply(&multiply(&inverse.t()?, &upstream[0], None)?, &inverse.t()?, None)?;
         Ok(vec![Some(whole.broadcast_mul(&pattern(&whole, |i, j| -f64::from(i > j))?)?)])
     })))

@@ -12,14 +12,16 @@ use std::rc::Rc;
 
 use candle_core::{DType, Shape, Tensor, shape::ShapeWithOneHole};
 
+use super::profile::{Label, mark};
 use crate::Result;
-use crate::backend::{self, Pass};
+use crate::backend::{self, Pass, Precision};
 
 /// From the gradients of a node's outputs to those of its inputs. Those of the last outputs are left out
 /// if nothing used them. An input that is a constant may get none.
 type Backward = Box<dyn FnOnce(Vec<Tensor>) -> Result<Vec<Option<Tensor>>>>;
 
 struct Node {
+    name: &'static str,
     /// Each input's slot, unless it is a constant.
     inputs: Vec<Option<usize>>,
     /// The outputs have consecutive slots.
@@ -41,14 +43,24 @@ pub struct Tape(Rc<RefCell<Recording>>);
 pub struct Value {
     tensor: Tensor,
     slot: Option<(Tape, usize)>,
-    /// For a weight in f32: its products, and those of its gradients, may round their operands to bf16.
-    pub coarse: bool,
+    pub weight: WeightState,
+}
+
+/// What the matmuls with a weight make use of.
+#[derive(Clone, Default)]
+pub struct WeightState {
+    /// Also of the matmuls that give gradients.
+    pub precision: Precision,
+    /// The weight in the type of the activations, if that has been made already.
+    pub rounded: Option<Tensor>,
+    /// Its gradient from earlier batches. An op may add to that in place, and then gives the tape no gradient.
+    pub accumulator: Option<Tensor>,
 }
 
 impl From<Tensor> for Value {
     /// A constant.
     fn from(tensor: Tensor) -> Self {
-        Self { tensor, slot: None, coarse: false }
+        Self { tensor, slot: None, weight: WeightState::default() }
     }
 }
 
@@ -66,6 +78,14 @@ impl Value {
         self.slot.is_some()
     }
 
+    /// A weight's numbers as `dtype`.
+    pub(super) fn rounded(&self, dtype: DType) -> Result<Tensor> {
+        match self.weight.rounded.as_ref().filter(|rounded| rounded.dtype() == dtype) {
+            Some(rounded) => Ok(rounded.reshape(self.dims())?),
+            None => backend::of(&self.tensor)?.cast(&self.tensor, dtype),
+        }
+    }
+
     /// Free in both directions: the result shares this value's memory and its slot.
     pub fn reshape(&self, shape: impl ShapeWithOneHole) -> Result<Self> {
         Ok(Self { tensor: self.tensor.reshape(shape)?, ..self.clone() })
@@ -80,10 +100,12 @@ pub fn pass<'a>(inputs: impl IntoIterator<Item = &'a Value>) -> Pass {
 /// Makes `outputs` depend on `inputs`. `backward` may hold tensors but no values, which would keep
 /// the tape alive for ever.
 pub fn record<'a>(
+    name: &'static str,
     inputs: impl IntoIterator<Item = &'a Value>,
     outputs: Vec<Tensor>,
     backward: impl FnOnce(Vec<Tensor>) -> Result<Vec<Option<Tensor>>> + Send + 'static,
 ) -> Vec<Value> {
+    mark(Label::Forward(name));
     let slots: Vec<_> = inputs.into_iter().map(|input| input.slot.as_ref()).collect();
     let Some((tape, _)) = slots.iter().flatten().next() else {
         return outputs.into_iter().map(Value::from).collect();
@@ -92,6 +114,7 @@ pub fn record<'a>(
     let values: Vec<Value> = outputs.into_iter().map(|output| tape.track(output)).collect();
     let inputs = slots.iter().map(|slot| slot.map(|(_, slot)| *slot)).collect();
     tape.0.borrow_mut().nodes.push(Node {
+        name,
         inputs,
         outputs: first..first + values.len(),
         backward: Box::new(backward),
@@ -104,7 +127,7 @@ impl Tape {
     pub fn track(&self, tensor: Tensor) -> Value {
         let slots = &mut self.0.borrow_mut().slots;
         slots.push((tensor.shape().clone(), tensor.dtype()));
-        Value { tensor, slot: Some((self.clone(), slots.len() - 1)), coarse: false }
+        Value { tensor, slot: Some((self.clone(), slots.len() - 1)), weight: WeightState::default() }
     }
 
     /// Takes `seeds`, each an output with its gradient, back to everything that was tracked.
@@ -114,7 +137,7 @@ impl Tape {
         for (value, gradient) in seeds {
             gradients.add(value.slot.map(|(_, slot)| slot), Some(gradient))?;
         }
-        while let Some(Node { inputs, outputs, backward }) = nodes.pop() {
+        while let Some(Node { name, inputs, outputs, backward }) = nodes.pop() {
             let used = outputs
                 .clone()
                 .rev()
@@ -127,6 +150,7 @@ impl Tape {
             for (slot, gradient) in inputs.into_iter().zip(backward(upstream.collect::<Result<_, _>>()?)?) {
                 gradients.add(slot, gradient)?;
             }
+            mark(Label::Backward(name));
         }
         Ok(gradients)
     }

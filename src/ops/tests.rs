@@ -5,7 +5,6 @@ use candle_core::{Tensor, Var};
 use super::*;
 use crate::testing::{Draw, assert_close, numbers, on_host, runtimes, scalar, tolerance};
 
-/// A vocabulary this large makes slices of 256 rows, so there are three.
 #[test]
 fn sliced_cross_entropy_equals_the_loss_of_whole_logits() -> Result<()> {
     let (tokens, vocabulary, mut draw) = (900, 5000, Draw::new(0));
@@ -26,7 +25,10 @@ fn sliced_cross_entropy_equals_the_loss_of_whole_logits() -> Result<()> {
         let tape = Tape::default();
         let (input, weight) =
             (tape.track(runtime.place("x", &x.detach())?), tape.track(runtime.place_weight(&head.detach())?));
-        let CrossEntropy { score, seeds, .. } = cross_entropy(&input, &weight, &targets)?;
+        let scored = loss::in_slices(&input, &weight, &targets, 256)?;
+        let (score, seeds) = (scored.score()?, scored.seeds);
+        let frozen = cross_entropy(&input, &weight.detached().clone().into(), &targets)?.seeds;
+        assert!(frozen.len() == 1 && frozen[0].1.dims() == [600, 8], "a frozen head gets no gradient");
         assert!((score.nats / scalar(&want) - 1.0).abs() < tolerance(&runtime, 1e-6, 1e-3), "{runtime}");
         let hits = targets.iter().zip(&best).filter(|(a, b)| a == b).count();
         assert!(

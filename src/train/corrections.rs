@@ -3,15 +3,22 @@
 use candle_core::Tensor;
 
 use crate::layers::{Load, Peak};
-use crate::{Result, ops};
+use crate::{Result, backend, ops};
 
 /// Raises the selection bias of each expert that had less than its share, and lowers the others' (DeepSeek-V3).
-pub fn balance(loads: &[Load], weights: &mut [Tensor], free: &[bool]) -> Result<()> {
-    for Load { bias, counts, .. } in loads {
-        let Some((bias, rate)) = bias.filter(|(bias, _)| free[bias.index()]) else { continue };
-        let (mean, bias) = (counts.iter().sum::<f64>() / counts.len() as f64, &mut weights[bias.index()]);
-        let moves = counts.iter().map(|count| rate * f64::from(mean.total_cmp(count) as i8));
-        *bias = (&*bias + ops::constant_of(moves.collect(), bias.shape(), bias)?)?;
+pub fn balance(loads: &[Load], weights: &[Tensor], free: &[bool]) -> Result<()> {
+    let routers = loads
+        .iter()
+        .filter_map(|load| Some((load.bias.filter(|(bias, _)| free[bias.index()])?, &load.counts)));
+    if routers.clone().next().is_none() {
+        return Ok(());
+    }
+    let counts = routers.clone().flat_map(|(_, counts)| counts).map(|&count| count as i64);
+    let (all, mut first) = (Tensor::from_iter(counts, weights[0].device())?, 0);
+    for ((bias, rate), counts) in routers {
+        let bias = &weights[bias.index()];
+        backend::of(bias)?.balance(bias, &all.narrow(0, first, counts.len())?, rate)?;
+        first += counts.len();
     }
     Ok(())
 }
@@ -49,11 +56,11 @@ mod tests {
         network.initialise(0).map(|weights| (network, weights))
     }
 
-    fn notes(network: &Network, weights: &[Tensor], limit: f64) -> Result<Notes> {
+    fn notes(network: &Network, weights: &[Tensor]) -> Result<Notes> {
         let batch =
             Batch { ids: Draw::new(1).ids(80, 50), targets: vec![0; 80], segments: Segments::uniform(2, 40) };
         let method = Method {
-            score_limit: Some(limit),
+            wants_peaks: true,
             trained: vec![false; weights.len()],
             ..Method::whole(network, Purpose::Train)
         };
@@ -67,11 +74,10 @@ mod tests {
                 &format!("pattern: [m], mixers: {{m: {{heads: 4, type: {mixer}}}}}"),
                 &testing::runtimes()[0],
             )?;
-            let before = notes(&network, &weights, 1.0)?;
+            let before = notes(&network, &weights)?;
             let limit = before.numbers().iter().sum::<f64>() / 4.0;
             clip_scores(&before.peaks, limit, &mut weights, &vec![true; network.specs.len()])?;
-            for (before, after) in before.numbers().into_iter().zip(notes(&network, &weights, 1.0)?.numbers())
-            {
+            for (before, after) in before.numbers().into_iter().zip(notes(&network, &weights)?.numbers()) {
                 assert!(
                     (after - before.min(limit)).abs() < 0.02,
                     "{mixer}: {before} became {after} under {limit}"
@@ -91,9 +97,9 @@ mod tests {
         weights[bias] = ops::constant_of(vec![0.5, 0.0, 0.0, -0.5], 4, &weights[bias])?;
         let mut least = Vec::new();
         for _ in 0..40 {
-            let Notes { loads, .. } = notes(&network, &weights, 1e9)?;
+            let Notes { loads, .. } = notes(&network, &weights)?;
             least.push(loads[0].counts.iter().copied().fold(f64::MAX, f64::min));
-            balance(&loads, &mut weights, &vec![true; network.specs.len()])?;
+            balance(&loads, &weights, &vec![true; network.specs.len()])?;
         }
         assert!(least[0] < 8.0 && least[38].max(least[39]) >= 12.0, "{least:?}");
         Ok(())

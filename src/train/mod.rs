@@ -1,9 +1,10 @@
 //! The training loop. [`Trainer::run`] reads top to bottom; the other modules are its parts.
 
 mod corrections;
-mod muon;
 mod optimizer;
 mod plan;
+mod profile;
+mod rehearsal;
 mod reports;
 mod run_directory;
 mod schedule;
@@ -24,12 +25,16 @@ use crate::data::{self, Dataset};
 use crate::error::require;
 use crate::files::Tokenizer;
 use crate::layers::Load;
-use crate::model::{Lesson, Method, Network, checkpoint};
+use crate::model::{Lesson, Network, checkpoint};
+use crate::ops::profile::{Label, mark, profiled};
 use crate::{Error, Result, Runtime, backend, eval, memory};
 pub use plan::Plan;
+pub use profile::OpTime;
+use profile::Profile;
 pub use reports::{Outcome, Step, Summary};
 pub use run_directory::{Destination, METRICS};
 use run_directory::{Records, RunDirectory};
+use selection::Selection;
 use state::State;
 pub use team::Team;
 
@@ -37,9 +42,7 @@ pub use team::Team;
 pub struct Trainer {
     config: Config,
     network: Network,
-    method: Method,
-    /// For each weight, whether it may change.
-    free: Vec<bool>,
+    selection: Selection,
     tokenizer: Tokenizer,
     dataset: Box<dyn Dataset>,
     state: State,
@@ -47,6 +50,7 @@ pub struct Trainer {
     directory: PathBuf,
     /// Only the team's leader writes.
     records: Option<Records>,
+    profile: Option<Profile>,
 }
 
 impl Trainer {
@@ -70,19 +74,21 @@ impl Trainer {
         );
         Plan::require_fit(&config, runtime, &team)?;
         let (network, tokenizer) = (Network::new(&config.model, runtime), config.data.tokenizer()?);
-        let (dataset, (method, free)) =
-            (data::open(&config, &tokenizer)?, selection::select(&config.train, &network)?);
+        let (dataset, selection) =
+            (data::open(&config, &tokenizer)?, Selection::new(&config.train, &network)?);
         // A task with too few examples to hold any out fails here, and not at the first validation.
         dataset.training_example(0)?;
         dataset.validation().next().transpose()?;
-        let start = || State::fresh(&config, &network, &method, &tokenizer);
+        let start = || State::fresh(&config, &network, selection.specs(), &tokenizer);
         let fresh = (!matches!(destination, Destination::Resume(_))).then(start).transpose()?;
 
         let claimed = team.leads().then(|| RunDirectory::claim(destination)).transpose()?;
         let directory = claimed.as_ref().map_or(destination.path(), |claimed| &claimed.path).to_owned();
         let state = match (fresh, checkpoint::newest(&directory)) {
             (Some(fresh), _) => fresh,
-            (None, Some(newest)) => State::load(&newest, &config, &network, &method, &*dataset, &tokenizer)?,
+            (None, Some(newest)) => {
+                State::load(&newest, &config, &network, selection.specs(), &*dataset, &tokenizer)?
+            }
             (None, None) => {
                 if directory.join(checkpoint::CONFIG).exists() {
                     state::check_same_recipe(&config, &directory)?;
@@ -96,7 +102,24 @@ impl Trainer {
             xxh3_64(format!("{:?} {}", dataset.fingerprint(), state.progress.step).as_bytes()),
         )?;
         let records = claimed.map(|claimed| claimed.begin(&config, state.progress.step)).transpose()?;
-        Ok(Self { config, network, method, free, tokenizer, dataset, state, team, directory, records })
+        Ok(Self {
+            config,
+            network,
+            selection,
+            tokenizer,
+            dataset,
+            state,
+            team,
+            directory,
+            records,
+            profile: None,
+        })
+    }
+
+    /// Makes the run time each op, for [`Summary::profile`]. That changes no result.
+    #[must_use]
+    pub fn with_profile(self) -> Self {
+        Self { profile: Some(Profile::default()), ..self }
     }
 
     /// The run directory.
@@ -122,7 +145,7 @@ impl Trainer {
         let (train, mut pace, mut interrupted) = (self.config.train.clone(), Pace::default(), false);
         while self.ending().is_none() && !interrupted {
             let (start, before) = (Instant::now(), self.state.progress.tokens);
-            let mut step = self.step()?;
+            let mut step = self.timed_step()?;
             self.network.runtime.device.synchronize()?;
             pace.add(step.tokens - before, start.elapsed());
             if step.step % train.eval_every == 0 || step.step == train.steps {
@@ -158,6 +181,7 @@ impl Trainer {
             val_accuracy: progress.val_accuracy,
             tokens_per_s: pace.tokens_per_s().and_then(|pace| self.network.runtime.pace(pace)),
             peak_memory_bytes: memory::peak(),
+            profile: self.profile.as_ref().map(Profile::by_op).unwrap_or_default(),
         };
         self.team.leave();
         Ok(summary)
@@ -175,6 +199,13 @@ impl Trainer {
         }
     }
 
+    fn timed_step(&mut self) -> Result<Step> {
+        let Some(profile) = self.profile.take() else { return self.step() };
+        let (step, laps) = profiled(self.network.runtime.backend, || self.step())?;
+        self.profile = Some(profile.plus(laps));
+        Ok(step)
+    }
+
     fn step(&mut self) -> Result<Step> {
         let Lesson { score, own_loss, notes, gradients } = self.accumulate()?;
         let (train, State { weights, optimizer, progress }) = (&self.config.train, &mut self.state);
@@ -183,6 +214,7 @@ impl Trainer {
         let lr = train.optimizer.lr * schedule::factor(&train.schedule, progress.step, train.steps);
         // The gradients are sums over tokens. The optimizer takes their mean as it clips them.
         let grad_norm = norm(&gradients)? / score.tokens as f64;
+        mark(Label::Forward("gradient_norm"));
         let skipped = !(score.nats.is_finite() && grad_norm.is_finite());
         if skipped {
             progress.skipped_steps += 1;
@@ -192,17 +224,18 @@ impl Trainer {
             optimizer.update(
                 progress.step - progress.skipped_steps,
                 lr,
-                &self.method.of(weights),
+                &self.selection.weights(weights)?,
                 &gradients,
                 clip / score.tokens as f64,
             )?;
-            corrections::balance(&notes.loads, weights, &self.free)?;
+            corrections::balance(&notes.loads, weights, &self.selection.free)?;
             corrections::clip_scores(
                 &notes.peaks,
                 train.optimizer.qk_clip.unwrap_or(f64::INFINITY),
                 weights,
-                &self.free,
+                &self.selection.free,
             )?;
+            mark(Label::Forward("balance_and_clip"));
             (progress.train_loss, progress.skipped_in_a_row) = (Some(score.loss()), 0);
         }
         Ok(Step {
@@ -234,15 +267,19 @@ impl Trainer {
     /// Adds up the lessons of one step's batches, over the whole team.
     fn accumulate(&mut self) -> Result<Lesson> {
         let (train, progress) = (&self.config.train, &mut self.state.progress);
-        let (mut total, mut tokens) = (Lesson::default(), 0);
-        for _ in 0..train.grad_accumulation {
+        let mut tokens = 0;
+        let batches = (0..train.grad_accumulation).map(|_| {
             let own = self.team.share(progress.examples..progress.examples + train.batch_size as u64);
-            let batch = data::batch(own.map(|index| self.dataset.training_example(index)))?;
             progress.examples += train.batch_size as u64;
-            tokens += batch.ids.len() as u64;
-            total = self.network.learn(&self.state.weights, &batch, &self.method)?.plus(total)?;
-        }
+            let batch = data::batch(own.map(|index| self.dataset.training_example(index)));
+            batch.inspect(|batch| tokens += batch.ids.len() as u64)
+        });
+        let mut total = self.network.accumulate(&self.state.weights, batches, &self.selection.method)?;
+        total.gradients = self.selection.gradients(&total.gradients)?;
         self.team.pool(&mut total, &mut tokens)?;
+        if self.team.size() > 1 {
+            mark(Label::Forward("all_reduce"));
+        }
         progress.tokens += tokens;
         Ok(total)
     }

@@ -1,16 +1,16 @@
-//! The optimizer's state. Each weight is AdamW's, whose update is one fused kernel, or Muon's.
+//! The optimizer's state. Each weight is AdamW's or Muon's.
 
 use std::path::Path;
 
 use candle_core::Tensor;
 
-use super::muon;
-use crate::backend::{self, AdamStep};
-use crate::config::OptimizerConfig;
+use crate::backend::{self, AdamStep, MuonStep, Parameter};
+use crate::config::{MuonConfig, OptimizerConfig};
 use crate::files::write_tensors;
-use crate::layers::{Role, WeightSpec};
+use crate::layers::{Role, WeightSpec, as_stored};
 use crate::model::WeightFile;
 use crate::model::checkpoint::STEP;
+use crate::ops::profile::{Label, mark};
 use crate::{Result, Runtime};
 
 pub struct Optimizer {
@@ -18,6 +18,7 @@ pub struct Optimizer {
     specs: Vec<WeightSpec>,
     /// In the order of [`stored`].
     moments: Vec<Tensor>,
+    runtime: Runtime,
 }
 
 /// AdamW keeps a running mean and mean square of a gradient, and Muon a running sum.
@@ -40,6 +41,7 @@ impl Optimizer {
             moments: stored(config, &specs).into_iter().map(zeros).collect::<Result<_>>()?,
             config: *config,
             specs,
+            runtime: runtime.clone(),
         })
     }
 
@@ -53,12 +55,15 @@ impl Optimizer {
             moments: WeightFile::open(path, &stored(config, &specs))?.read(runtime)?,
             config: *config,
             specs,
+            runtime: runtime.clone(),
         })
     }
 
     pub fn save(&self, path: &Path, step: usize) -> std::io::Result<()> {
-        let names = stored(&self.config, &self.specs).into_iter().map(|spec| spec.name);
-        write_tensors(path, names.zip(&self.moments), Some((STEP, step.to_string())))
+        let parts =
+            as_stored(&stored(&self.config, &self.specs), &self.moments).map_err(std::io::Error::other)?;
+        let named = parts.iter().map(|(part, moment)| (part.name.clone(), moment));
+        write_tensors(path, named, Some((STEP, step.to_string())))
     }
 
     /// Makes update `number`, counting from 1, with `gradient_scale` times `gradients`.
@@ -70,21 +75,35 @@ impl Optimizer {
         gradients: &[Tensor],
         gradient_scale: f64,
     ) -> Result<()> {
-        let (OptimizerConfig { betas, eps, weight_decay, .. }, mut at) = (self.config, 0);
+        let (OptimizerConfig { betas, eps, weight_decay, muon, .. }, backend) =
+            (self.config, self.runtime.backend);
+        let [mut decayed, mut undecayed, mut orthogonalised] = [const { Vec::new() }; 3];
+        let mut rest = &self.moments[..];
         for (spec, (weight, gradient)) in self.specs.iter().zip(weights.iter().zip(gradients)) {
-            let weight_decay = if spec.decays() { weight_decay } else { 0.0 };
-            let step = AdamStep { lr, betas, eps, weight_decay, gradient_scale, number };
-            let own = &mut self.moments[at..][..moments(&self.config, spec).len()];
-            at += own.len();
-            match (own, self.config.muon) {
-                ([momentum], Some(config)) => muon::update(&config, &step, weight, momentum, gradient)?,
-                (pair, _) => backend::of(weight)?.adamw(
-                    &step,
-                    weight,
-                    &[pair[0].clone(), pair[1].clone()],
-                    gradient,
-                )?,
-            }
+            let own;
+            (own, rest) = rest.split_at(moments(&self.config, spec).len());
+            let group = match own {
+                [_] => &mut orthogonalised,
+                _ if spec.decays() => &mut decayed,
+                _ => &mut undecayed,
+            };
+            group.push(Parameter { weight, gradient, moments: own });
+        }
+        for (group, weight_decay) in [(decayed, weight_decay), (undecayed, 0.0)] {
+            backend.adamw(&AdamStep { lr, betas, eps, weight_decay, gradient_scale, number }, &group)?;
+        }
+        mark(Label::Forward("adamw"));
+        if let Some(MuonConfig { momentum, steps: iterations }) = muon {
+            let step = MuonStep {
+                lr,
+                momentum,
+                weight_decay,
+                gradient_scale,
+                iterations,
+                dtype: self.runtime.dtype,
+            };
+            backend.muon(&step, &orthogonalised)?;
+            mark(Label::Forward("muon"));
         }
         Ok(())
     }

@@ -3,8 +3,10 @@
 use candle_core::DType;
 use serde::Serialize;
 
-use super::{Team, optimizer, selection};
+use super::selection::Selection;
+use super::{Team, optimizer};
 use crate::config::Config;
+use crate::layers::WeightSpec;
 use crate::model::Network;
 use crate::{Result, Runtime, eval};
 
@@ -36,14 +38,14 @@ impl Plan {
     pub fn new(config: &Config, runtime: &Runtime, team: &Team) -> Result<Self> {
         let (network, train, seq_len) =
             (Network::new(&config.model, runtime), &config.train, config.data.seq_len);
-        // A sum of gradients needs room beside them. So do rounded weights beside the exact ones.
-        let gradients = if train.grad_accumulation > 1 { 2 } else { 1 };
+        let selection = Selection::new(train, &network)?;
+        let gradients: usize = selection.method.of(&network.specs).iter().map(WeightSpec::len).sum();
+        let moments =
+            |spec: &WeightSpec| optimizer::moments(&train.optimizer, spec).len() as f64 * spec.len() as f64;
+        let state = gradients as f64 + selection.specs().iter().map(moments).sum::<f64>();
+        // Rounded weights need room beside the exact ones.
         let rounded = if runtime.dtype == DType::BF16 { 0.5 } else { 0.0 };
-        let trained = selection::select(train, &network)?.0.of(&network.specs);
-        let state = trained.iter().map(|spec| {
-            (gradients + optimizer::moments(&train.optimizer, spec).len()) as f64 * spec.len() as f64
-        });
-        let weight_bytes = (1.0 + rounded) * network.weight_bytes() + 4.0 * state.sum::<f64>();
+        let weight_bytes = (1.0 + rounded) * network.weight_bytes() + 4.0 * state;
         let training = network.training_bytes(
             train.batch_size.div_ceil(team.size()),
             seq_len,

@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
+use super::OpTime;
+
 /// What happened in one step: a line of `metrics.jsonl`. It holds no times, so equal runs log equal bytes.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -25,7 +27,7 @@ pub struct Step {
     /// For each router, by the name of its weight, the share of choices that each memory or expert got.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub load: BTreeMap<String, Vec<f64>>,
-    /// With QK clipping: the largest attention score, or an upper bound on it while that is below the limit.
+    /// With QK clipping: the largest attention score.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_score: Option<f64>,
     /// Before clipping.
@@ -83,6 +85,9 @@ pub struct Summary {
     pub tokens_per_s: Option<f64>,
     /// Of the whole process, on the host. Known on Linux only.
     pub peak_memory_bytes: Option<u64>,
+    /// If it was asked for: the time of each op, the costliest first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub profile: Vec<OpTime>,
 }
 
 fn lossy<S: serde::Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::Error> {

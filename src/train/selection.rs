@@ -1,23 +1,49 @@
 //! Which weights a run changes.
 
+use std::ops::Range;
+
+use candle_core::Tensor;
 use wildmatch::WildMatch;
 
 use crate::Result;
 use crate::config::{TrainConfig, suggest};
 use crate::error::{refuse, require};
-use crate::layers::Purpose;
+use crate::layers::{Purpose, WeightSpec};
 use crate::model::{Method, Network};
 
-/// How the run finds its gradients, and for each weight whether it may change at all.
-pub fn select(train: &TrainConfig, network: &Network) -> Result<(Method, Vec<bool>)> {
-    let (specs, mut free) = (&network.specs, vec![true; network.specs.len()]);
+/// What the optimizer takes as one weight: a whole one, or neighbours in a stack of which others are frozen.
+struct Piece {
+    /// Its index among all weights, and among those with a gradient.
+    weight: usize,
+    gradient: usize,
+    spec: WeightSpec,
+}
+
+impl Piece {
+    fn of(&self, whole: &Tensor) -> Result<Tensor> {
+        let part = |numbers: &Range<usize>| whole.narrow(0, numbers.start, numbers.len());
+        Ok(self.spec.numbers.as_ref().map_or(Ok(whole.clone()), part)?)
+    }
+}
+
+pub struct Selection {
+    /// How the run finds its gradients.
+    pub method: Method,
+    /// For each weight, whether any of it may change.
+    pub free: Vec<bool>,
+    pieces: Vec<Piece>,
+}
+
+/// For each of `names`, whether the config lets it change.
+fn free_names(train: &TrainConfig, names: &[String]) -> Result<Vec<bool>> {
+    let mut free = vec![true; names.len()];
     for (key, patterns, value) in [("freeze", &train.freeze, false), ("unfreeze", &train.unfreeze, true)] {
         for text in patterns {
             let pattern = WildMatch::new(text);
             let matching: Vec<usize> =
-                (0..specs.len()).filter(|&index| pattern.matches(&specs[index].name)).collect();
+                (0..names.len()).filter(|&index| pattern.matches(&names[index])).collect();
             if matching.is_empty() {
-                let hint = suggest(text, specs.iter().map(|spec| spec.name.as_str()).take(200));
+                let hint = suggest(text, names.iter().map(String::as_str).take(200));
                 refuse!(
                     "`train.{key}` has `{text}`, which matches no weight (`*` stands for any text); {hint}"
                 );
@@ -26,17 +52,51 @@ pub fn select(train: &TrainConfig, network: &Network) -> Result<(Method, Vec<boo
         }
     }
     if train.distil {
-        free.iter_mut().zip(specs).for_each(|(free, spec)| *free &= spec.name.ends_with("_features.weight"));
+        free.iter_mut().zip(names).for_each(|(free, name)| *free &= name.ends_with("_features.weight"));
     }
-    let mut method = Method::whole(network, if train.distil { Purpose::Distil } else { Purpose::Train });
-    method.trained.iter_mut().zip(&free).for_each(|(trained, free)| *trained &= free);
-    require!(method.trained.contains(&true), "`train.freeze` leaves no weight to train");
-    Ok((
-        Method {
+    Ok(free)
+}
+
+impl Selection {
+    pub fn new(train: &TrainConfig, network: &Network) -> Result<Self> {
+        let names: Vec<String> =
+            network.specs.iter().flat_map(WeightSpec::parts).map(|part| part.name).collect();
+        let mut parts = free_names(train, &names)?.into_iter();
+        let mut method = Method {
             checkpointing: train.activation_checkpointing,
-            score_limit: train.optimizer.qk_clip,
-            ..method
-        },
-        free,
-    ))
+            wants_peaks: train.optimizer.qk_clip.is_some(),
+            ..Method::whole(network, if train.distil { Purpose::Distil } else { Purpose::Train })
+        };
+        let (mut free, mut pieces, mut gradient) = (Vec::new(), Vec::new(), 0);
+        for (weight, (spec, trained)) in network.specs.iter().zip(&mut method.trained).enumerate() {
+            let own: Vec<bool> = parts.by_ref().take(spec.numbers.as_ref().map_or(1, Range::len)).collect();
+            free.push(own.contains(&true));
+            *trained &= free[weight];
+            let mut first = 0;
+            for run in own.chunk_by(|a, b| a == b).filter(|_| *trained) {
+                if run[0] {
+                    pieces.push(Piece { weight, gradient, spec: spec.narrow(first..first + run.len()) });
+                }
+                first += run.len();
+            }
+            gradient += usize::from(*trained);
+        }
+        require!(!pieces.is_empty(), "`train.freeze` leaves no weight to train");
+        Ok(Self { method, free, pieces })
+    }
+
+    /// Of what the optimizer changes.
+    pub fn specs(&self) -> Vec<WeightSpec> {
+        self.pieces.iter().map(|piece| piece.spec.clone()).collect()
+    }
+
+    /// The same, as views of all the `weights`.
+    pub fn weights(&self, weights: &[Tensor]) -> Result<Vec<Tensor>> {
+        self.pieces.iter().map(|piece| piece.of(&weights[piece.weight])).collect()
+    }
+
+    /// The same, as views of the `gradients` that the method gives.
+    pub fn gradients(&self, gradients: &[Tensor]) -> Result<Vec<Tensor>> {
+        self.pieces.iter().map(|piece| piece.of(&gradients[piece.gradient])).collect()
+    }
 }

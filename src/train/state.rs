@@ -11,8 +11,9 @@ use crate::config::{Config, Document};
 use crate::data::Dataset;
 use crate::error::{refuse, require};
 use crate::files::{self, Tokenizer};
+use crate::layers::{WeightSpec, as_stored};
 use crate::model::checkpoint::{self, Manifest, Progress};
-use crate::model::{self, Method, Network, WeightFile};
+use crate::model::{self, Network, WeightFile};
 
 /// The keys that a resumed run may change. The corpus may move, as long as its content is the same.
 const MAY_CHANGE: [&str; 13] = [
@@ -56,7 +57,7 @@ impl State {
     pub fn fresh(
         config: &Config,
         network: &Network,
-        trained: &Method,
+        trained: Vec<WeightSpec>,
         tokenizer: &Tokenizer,
     ) -> Result<Self> {
         let mut weights = network.initialise(config.seed)?;
@@ -65,8 +66,7 @@ impl State {
             own.require_same(&source.display().to_string(), tokenizer, "the data")?;
             WeightFile::transplant(&path, &network.specs, &mut weights, &network.runtime)?;
         }
-        let optimizer =
-            Optimizer::new(&config.train.optimizer, trained.of(&network.specs), &network.runtime)?;
+        let optimizer = Optimizer::new(&config.train.optimizer, trained, &network.runtime)?;
         Ok(Self { weights, optimizer, progress: Progress::default() })
     }
 
@@ -74,7 +74,7 @@ impl State {
         folder: &Path,
         config: &Config,
         network: &Network,
-        trained: &Method,
+        trained: Vec<WeightSpec>,
         dataset: &dyn Dataset,
         tokenizer: &Tokenizer,
     ) -> Result<Self> {
@@ -107,7 +107,7 @@ impl State {
             weights: WeightFile::open(&folder.join(checkpoint::WEIGHTS), &network.specs)?.read(runtime)?,
             optimizer: Optimizer::load(
                 &config.train.optimizer,
-                trained.of(&network.specs),
+                trained,
                 &folder.join(checkpoint::OPTIMIZER),
                 runtime,
             )?,
@@ -131,14 +131,16 @@ impl State {
             data_fingerprint: dataset.fingerprint(),
             progress: self.progress.clone(),
         };
-        let (yaml, names) = (config.to_yaml()?, network.specs.iter().map(|spec| spec.name.clone()));
+        let yaml = config.to_yaml()?;
         files::publish(folder, |aside| {
             fs::create_dir(aside)?;
+            let weights = as_stored(&network.specs, &self.weights).map_err(std::io::Error::other)?;
             files::write_tensors(
                 &aside.join(checkpoint::WEIGHTS),
-                names.zip(&self.weights),
+                weights.iter().map(|(part, weight)| (part.name.clone(), weight)),
                 Some((checkpoint::STEP, self.progress.step.to_string())),
             )?;
+            drop(weights);
             self.optimizer.save(&aside.join(checkpoint::OPTIMIZER), self.progress.step)?;
             fs::write(aside.join(checkpoint::CONFIG), yaml)?;
             tokenizer.store(aside)?;

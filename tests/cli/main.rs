@@ -4,6 +4,8 @@ mod baselines;
 mod corpora;
 #[cfg(feature = "cuda")]
 mod cuda;
+#[cfg(feature = "cuda")]
+mod gpu_step;
 #[cfg(all(feature = "cuda", target_os = "linux"))]
 mod hardware;
 mod harness;

@@ -146,3 +146,33 @@ fn a_version_1_checkpoint_still_loads_and_resumes() {
         scratch.json("train run/checkpoints/step-30/config.yaml --out run --resume --set train.steps=32");
     assert_eq!((resumed["steps"].as_u64(), scratch.metrics("run").len()), (Some(32), 2));
 }
+
+/// Experts are stacked in memory, and stored, frozen and initialised one by one.
+#[test]
+fn a_version_1_run_with_frozen_experts_goes_on_as_it_did() {
+    let scratch = Scratch::new();
+    scratch.copy_in(&fixture("checkpoint-v1-experts"), "run/checkpoints/step-2");
+    scratch.copy_in(&fixture("checkpoint-v1-experts"), "old");
+    scratch.write("old/metrics.jsonl", scratch.read("old/whole-run.jsonl"));
+    let device = if cfg!(feature = "cuda") { "cuda" } else { "cpu" };
+    for (flags, first) in [("--out run --resume", 2), ("--out fresh", 0)] {
+        scratch.json(&format!("train old/config.yaml {flags} --device {device}"));
+        let (run, want) = (flags.split(' ').nth(1).unwrap(), scratch.metrics("old"));
+        assert_eq!(scratch.metrics(run).len(), 6 - first);
+        for (got, want) in scratch.metrics(run).iter().zip(&want[first..]) {
+            assert_eq!(got["load"], want["load"]);
+            for key in ["train_loss", "grad_norm"] {
+                assert!((number(&got[key]) - number(&want[key])).abs() < 1e-4, "{got}, and it was {want}");
+            }
+        }
+    }
+    for file in ["model", "optimizer"] {
+        let [old, new] =
+            ["old", "run/checkpoints/step-6"].map(|at| scratch.tensors(&format!("{at}/{file}.safetensors")));
+        assert_eq!(old.len(), new.len());
+        for (name, old) in old {
+            let is_frozen = name.contains(".experts.1.") || name.ends_with(".experts.3.w2.weight");
+            assert_eq!(error(&new[&name], &old) == 0.0, is_frozen, "{name}");
+        }
+    }
+}

@@ -110,6 +110,24 @@ fn a_dry_run_counts_the_work_of_the_chosen_experts_only() {
 }
 
 #[test]
+fn a_profile_times_every_op_and_changes_no_result() {
+    let scratch = recipe();
+    assert!(scratch.json("train recipe.yaml --out plain").get("profile").is_none());
+    let summary = scratch.json("train recipe.yaml --out timed --profile");
+    scratch.assert_same_run("plain", "timed", 10);
+    let ops = summary["profile"].as_array().unwrap();
+    assert!(ops.is_sorted_by(|a, b| number(&a["seconds"]) >= number(&b["seconds"])));
+    for (name, calls) in
+        [("recurrence", 1.0), ("attention backward", 1.0), ("grouped_linear", 2.0), ("muon", 1.0)]
+    {
+        let op = ops.iter().find(|op| op["op"] == name).unwrap();
+        assert!(number(&op["calls"]) == calls && number(&op["seconds"]) > 0.0, "{op}");
+    }
+    let printed = String::from_utf8(scratch.output("train recipe.yaml --profile").stdout).unwrap();
+    assert!(printed.contains("cross_entropy") && printed.contains("ms   share"), "{printed}");
+}
+
+#[test]
 fn event_files_are_whole_records_with_the_logged_losses() {
     let scratch = Scratch::trained();
     let file = std::fs::read_dir(scratch.path("run/tensorboard")).unwrap().next().unwrap().unwrap();

@@ -13,7 +13,8 @@ use super::parallel::{self, block_rows};
 use super::simd::{Simd, Vector, with_simd};
 use crate::Result;
 use crate::backend::{
-    Activation, Forward, Kernel, MAX_CONV_SIZE, Pass, Segments, ShortConv, ShortConvInputs,
+    Activation, Forward, Kernel, MAX_CONV_SIZE, NormalisedConv, NormalisedConvInputs, Pass, Segments,
+    ShortConv, ShortConvInputs,
 };
 
 /// A call's operands, as rows of channels.
@@ -138,5 +139,21 @@ impl Kernel<ShortConv> for Cpu {
         let d_taps = self.sum_rows(d_taps, size * width);
         let d_weight = (0..width * size).map(|i| d_taps[(size - 1 - i % size) * width + i / size]).collect();
         Ok(ShortConvInputs { x: tensor(dx, inputs.x.shape())?, weight: tensor(d_weight, (width, size))? })
+    }
+}
+
+impl Kernel<NormalisedConv> for Cpu {
+    fn forward(&self, op: &NormalisedConv, inputs: &NormalisedConvInputs, _: Pass) -> Result<Forward> {
+        op.unfused_forward(self, inputs)
+    }
+
+    fn backward(
+        &self,
+        op: &NormalisedConv,
+        inputs: &NormalisedConvInputs,
+        saved: &[Tensor],
+        upstream: &[Tensor],
+    ) -> Result<NormalisedConvInputs> {
+        op.unfused_backward(self, inputs, &saved[0], &upstream[0])
     }
 }

@@ -10,7 +10,7 @@ use super::matrix::Mat;
 use super::parallel::{self, BLOCK, block_rows};
 use super::simd::{Simd, with_simd};
 use crate::Result;
-use crate::backend::{Combine, CombineInputs, Forward, Kernel, Layout, Pass};
+use crate::backend::{Backend, Combine, CombineInputs, Forward, Kernel, Layout, Pass};
 
 impl Cpu {
     /// `count` rows, each the sum of its `terms`: factors, with rows of `x`. A row past the end of `x` is zero.
@@ -69,6 +69,10 @@ fn side_by_side(parts: &[(&Tensor, Range<usize>)], height: usize, shape: Vec<usi
 }
 
 impl Layout for Cpu {
+    fn empty(&self, shape: &[usize], _: DType) -> Result<Tensor> {
+        tensor(unwritten(shape.iter().product()), shape)
+    }
+
     fn narrow(&self, x: &Tensor, axis: usize, start: usize, len: usize) -> Result<Tensor> {
         let part = x.narrow(axis, start, len)?;
         if part.is_contiguous() {
@@ -93,7 +97,8 @@ impl Layout for Cpu {
         )
     }
 
-    fn gather(&self, table: &Tensor, ids: &[u32], _: DType) -> Result<Tensor> {
+    fn gather(&self, table: &Tensor, ids: &Tensor, _: DType) -> Result<Tensor> {
+        let ids = ids.to_vec1::<u32>()?;
         self.weighted_rows(Host::of(table)?.matrix(table.dim(1)?), ids.len(), |row| {
             [(1.0, ids[row])].into_iter()
         })
@@ -114,8 +119,10 @@ impl Layout for Cpu {
 impl Kernel<Combine> for Cpu {
     fn forward(&self, op: &Combine, inputs: &CombineInputs, _: Pass) -> Result<Forward> {
         let ((tokens, terms), weight) = (inputs.weight.dims2()?, Host::of(&inputs.weight)?);
-        let terms = |token: usize| (token * terms..(token + 1) * terms).map(|at| (weight[at], op.places[at]));
-        Ok(self.weighted_rows(Host::of(&inputs.x)?.matrix(inputs.x.dim(1)?), tokens, terms)?.into())
+        let places = op.places.to_vec1::<u32>()?;
+        let terms = |token: usize| (token * terms..(token + 1) * terms).map(|at| (weight[at], places[at]));
+        let y = self.weighted_rows(Host::of(&inputs.x)?.matrix(inputs.x.dim(1)?), tokens, terms)?;
+        Ok(inputs.residual.as_ref().map_or(Ok(y.clone()), |residual| self.add(residual, &y))?.into())
     }
 
     fn backward(
@@ -128,20 +135,22 @@ impl Kernel<Combine> for Cpu {
         let (x, weight, dy) = (Host::of(&inputs.x)?, Host::of(&inputs.weight)?, Host::of(&upstream[0])?);
         let ((rows, width), terms) = (inputs.x.dims2()?, inputs.weight.dim(1)?);
         let (x, dy, block) = (x.matrix(width), dy.matrix(width), block_rows(width));
+        let places = op.places.to_vec1::<u32>()?;
         let (mut d_weight, mut users) = (unwritten(weight.len()), vec![0; rows + 1]);
         parallel::for_each(d_weight.chunks_mut(block).enumerate(), |(index, d_weight)| {
             with_simd!(self.isa, |s| {
                 for (d_weight, at) in d_weight.iter_mut().zip(index * block..) {
-                    *d_weight = s.dot(dy.row(at / terms), x.row_or_empty(op.places[at] as usize));
+                    *d_weight = s.dot(dy.row(at / terms), x.row_or_empty(places[at] as usize));
                 }
             });
         });
-        op.places.iter().enumerate().for_each(|(at, &place)| users[rows.min(place as usize)] = at);
+        places.iter().enumerate().for_each(|(at, &place)| users[rows.min(place as usize)] = at);
         Ok(CombineInputs {
             x: self.weighted_rows(dy, rows, |row| {
                 [(weight[users[row]], (users[row] / terms) as u32)].into_iter()
             })?,
             weight: tensor(d_weight, inputs.weight.shape())?,
+            residual: inputs.residual.as_ref().map(|_| upstream[0].clone()),
         })
     }
 }

@@ -8,7 +8,7 @@ use std::ops::Range;
 use candle_core::{DType, Tensor};
 
 use super::arithmetic::{Arithmetic, Depth, Exact};
-use super::host::{Host, tensor, unwritten};
+use super::host::{Host, modify};
 use super::matrix::{Mat, MatMut, Tile};
 use super::parallel;
 use super::prefetch::Prefetcher;
@@ -16,7 +16,8 @@ use super::product::{Onto, product, product_in};
 use super::simd::{Simd, with_simd};
 use super::{Cpu, steps};
 use crate::Result;
-use crate::backend::matrices;
+use crate::backend::{Layout, Matmul, Output, Precision, matrices};
+use crate::error::require;
 
 /// A packed block of `b` is `DEPTH` by `PANELS * PANEL`, and stays in the second-level cache.
 const DEPTH: usize = 256;
@@ -50,12 +51,29 @@ thread_local! {
     });
 }
 
-pub fn matmul(cpu: &Cpu, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>) -> Result<Tensor> {
+impl Matmul for Cpu {
+    fn gemm(&self, terms: &[(Tensor, Tensor)], output: Output, precision: Precision) -> Result<Tensor> {
+        let (stack, [height, _]) = matrices(&terms[0].0);
+        let shape = [stack, &[height, matrices(&terms[0].1).1[1]]].concat();
+        let c = match output {
+            Output::Overwrite(c) | Output::Accumulate(c) => c.clone(),
+            Output::New(dtype) => self.empty(&shape, dtype)?,
+            Output::Plus(addend) => self.empty(&shape, addend.dtype())?,
+        };
+        require!(c.dims() == shape, "matmul: the result is {shape:?}, and its place {:?}", c.dims());
+        // A matmul of a few rows only waits for memory, so it stays exact.
+        let multiply = if precision == Precision::Low && height > FEW_ROWS { in_bf16 } else { exactly };
+        modify(&c, |c| multiply(self, terms, output, c))?;
+        Ok(c)
+    }
+}
+
+fn exactly(cpu: &Cpu, terms: &[(Tensor, Tensor)], output: Output, c: &mut [f32]) -> Result<()> {
     let few = matrices(&terms[0].0).1[0] <= FEW_ROWS;
     if few {
         parallel::stay_awake();
     }
-    in_blocks(terms, addend, |c, onto, a, b| {
+    in_blocks(terms, output, c, |c, onto, a, b| {
         if few && !a.is_transposed() {
             with_simd!(cpu.isa, |s| few_rows(s, c, onto, a, b));
         } else {
@@ -66,29 +84,31 @@ pub fn matmul(cpu: &Cpu, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>) ->
     })
 }
 
-/// A product of a few rows only waits for memory, so it stays exact.
-pub fn coarse_matmul(cpu: &Cpu, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>) -> Result<Tensor> {
-    if terms[0].0.dim(0)? <= FEW_ROWS {
-        return matmul(cpu, terms, addend);
-    }
+fn in_bf16(cpu: &Cpu, terms: &[(Tensor, Tensor)], output: Output, c: &mut [f32]) -> Result<()> {
     #[cfg(target_arch = "x86_64")]
     if let super::simd::Isa::Avx512(s) = cpu.isa
         && let Some(paired) = super::arithmetic::Paired::detect(s)
     {
-        return in_blocks(terms, addend, |c, onto, a, b| {
+        return in_blocks(terms, output, c, |c, onto, a, b| {
             PACKED.with_borrow_mut(|packed| blocked(s, paired, packed, c, onto, [a, b]))
         });
     }
     let round = |x: &Tensor| x.to_dtype(DType::BF16)?.to_dtype(DType::F32);
-    matmul(cpu, &terms.iter().map(|(a, b)| Ok((round(a)?, round(b)?))).collect::<Result<Vec<_>>>()?, addend)
+    exactly(
+        cpu,
+        &terms.iter().map(|(a, b)| Ok((round(a)?, round(b)?))).collect::<Result<Vec<_>>>()?,
+        output,
+        c,
+    )
 }
 
 /// Shares out the output, and has `multiply` add each term to each block: `c = onto + a b`.
 fn in_blocks(
     terms: &[(Tensor, Tensor)],
-    addend: Option<&Tensor>,
+    output: Output,
+    c: &mut [f32],
     multiply: impl Fn(MatMut, Onto, Mat, Mat) + Sync,
-) -> Result<Tensor> {
+) -> Result<()> {
     let stored =
         terms.iter().map(|(a, b)| Ok([Stored::of(a)?, Stored::of(b)?])).collect::<Result<Vec<_>>>()?;
     let held = stored
@@ -97,18 +117,18 @@ fn in_blocks(
         .collect::<Result<Vec<_>>>()?;
     let (stack, [height, _]) = matrices(&terms[0].0);
     let (count, [_, width]) = (stack.iter().product(), matrices(&terms[0].1).1);
-    let addend = addend.map(Host::of).transpose()?;
+    let addend = if let Output::Plus(addend) = output { Some(Host::of(addend)?) } else { None };
+    let start = if let Output::Accumulate(_) = output { Onto::Output } else { Onto::Zero };
 
     let (row_cuts, col_cuts) =
         share_out(count, height, width, terms.iter().map(|(a, _)| matrices(a).1[1]).sum());
-    let (mut output, widths) =
-        (unwritten(count * height * width), Vec::from_iter(col_cuts.iter().map(Range::len)));
-    let blocks = MatMut::new(&mut output, width)
-        .grid((0..count).flat_map(|_| row_cuts.iter().map(Range::len)), &widths);
+    let widths = Vec::from_iter(col_cuts.iter().map(Range::len));
+    let blocks =
+        MatMut::new(c, width).grid((0..count).flat_map(|_| row_cuts.iter().map(Range::len)), &widths);
     parallel::for_each(blocks.into_iter().enumerate(), |(index, mut c)| {
         let (band, cols) = (index / col_cuts.len(), &col_cuts[index % col_cuts.len()]);
         let (item, rows) = (band / row_cuts.len(), &row_cuts[band % row_cuts.len()]);
-        let mut onto = addend.as_ref().map_or(Onto::Zero, |addend| {
+        let mut onto = addend.as_ref().map_or(start, |addend| {
             Onto::Matrix(
                 addend
                     .matrix(width)
@@ -126,7 +146,7 @@ fn in_blocks(
             onto = Onto::Output;
         }
     });
-    tensor(output, [stack, &[height, width]].concat())
+    Ok(())
 }
 
 /// A matrix as it lies in memory, and whether the operand is its transpose.

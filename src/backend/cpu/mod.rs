@@ -23,6 +23,7 @@ mod prefetch;
 mod product;
 mod recurrence;
 mod rope;
+mod routing;
 mod simd;
 mod sparse;
 
@@ -31,7 +32,7 @@ use std::sync::LazyLock;
 
 use candle_core::{DType, Tensor};
 
-use super::{AdamStep, Backend, Machine, RowLosses, SparseMemory, SparseRead};
+use super::{Backend, Decode, Machine, RowLosses, SparseMemory, SparseRead};
 use crate::Result;
 use crate::error::refuse;
 use host::{Host, tensor, unwritten};
@@ -107,15 +108,9 @@ impl Machine for Cpu {
     }
 }
 
+impl Decode for Cpu {}
+
 impl Backend for Cpu {
-    fn matmul(&self, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>, _: DType) -> Result<Tensor> {
-        matmul::matmul(self, terms, addend)
-    }
-
-    fn coarse_matmul(&self, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>, _: DType) -> Result<Tensor> {
-        matmul::coarse_matmul(self, terms, addend)
-    }
-
     fn add(&self, a: &Tensor, b: &Tensor) -> Result<Tensor> {
         let (shape, a, b) = (a.shape(), Host::of(a)?, Host::of(b)?);
         let mut sum = unwritten(a.len());
@@ -132,8 +127,8 @@ impl Backend for Cpu {
         tensor(sum, shape)
     }
 
-    fn row_losses(&self, logits: &Tensor, targets: &[u32], gradient: Option<DType>) -> Result<RowLosses> {
-        loss::row_losses(self, logits, targets, gradient.is_some())
+    fn row_losses(&self, logits: &Tensor, targets: &Tensor, gradient: Option<DType>) -> Result<RowLosses> {
+        loss::row_losses(self, logits, &targets.to_vec1()?, gradient.is_some())
     }
 
     fn sparse_read(
@@ -144,19 +139,5 @@ impl Backend for Cpu {
         memory: &SparseMemory,
     ) -> Result<Tensor> {
         sparse::read(self, op, queries, pairs, memory)
-    }
-
-    fn squared_norm(&self, tensors: &[Tensor]) -> Result<f64> {
-        optimizer::squared_norm(self, tensors)
-    }
-
-    fn adamw(
-        &self,
-        step: &AdamStep,
-        weight: &Tensor,
-        moments: &[Tensor; 2],
-        gradient: &Tensor,
-    ) -> Result<()> {
-        optimizer::adamw(self, step, weight, moments, gradient)
     }
 }

@@ -7,29 +7,29 @@ use super::host::{Host, modify};
 use super::parallel::{self, BLOCK};
 use super::simd::{Simd, with_simd};
 use crate::Result;
-use crate::backend::{AdamFactors, AdamStep};
+use crate::backend::{AdamFactors, AdamStep, Optimize, Parameter};
 
-pub fn squared_norm(cpu: &Cpu, tensors: &[Tensor]) -> Result<f64> {
-    let held = tensors.iter().map(Host::of).collect::<Result<Vec<_>>>()?;
-    let blocks: Vec<&[f32]> = held.iter().flat_map(|data| data.chunks(BLOCK)).collect();
-    let mut sums = vec![0.0; blocks.len()];
-    parallel::for_each(sums.iter_mut().zip(blocks), |(sum, block)| {
-        *sum = f64::from(with_simd!(cpu.isa, |s| s.dot(block, block)));
-    });
-    Ok(sums.iter().sum())
+impl Optimize for Cpu {
+    fn squared_norm(&self, tensors: &[Tensor]) -> Result<f64> {
+        let held = tensors.iter().map(Host::of).collect::<Result<Vec<_>>>()?;
+        let blocks: Vec<&[f32]> = held.iter().flat_map(|data| data.chunks(BLOCK)).collect();
+        let mut sums = vec![0.0; blocks.len()];
+        parallel::for_each(sums.iter_mut().zip(blocks), |(sum, block)| {
+            *sum = f64::from(with_simd!(self.isa, |s| s.dot(block, block)));
+        });
+        Ok(sums.iter().sum())
+    }
+
+    fn adamw(&self, step: &AdamStep, parameters: &[Parameter]) -> Result<()> {
+        parameters.iter().try_for_each(|&parameter| adamw(self, step, parameter))
+    }
 }
 
-pub fn adamw(
-    cpu: &Cpu,
-    step: &AdamStep,
-    weight: &Tensor,
-    [m, v]: &[Tensor; 2],
-    gradient: &Tensor,
-) -> Result<()> {
+fn adamw(cpu: &Cpu, step: &AdamStep, Parameter { weight, gradient, moments }: Parameter) -> Result<()> {
     let gradient = Host::of(gradient)?;
     modify(weight, |weight| {
-        modify(m, |m| {
-            modify(v, |v| {
+        modify(&moments[0], |m| {
+            modify(&moments[1], |v| {
                 let moments = m.chunks_mut(BLOCK).zip(v.chunks_mut(BLOCK));
                 let blocks = weight.chunks_mut(BLOCK).zip(moments).zip(gradient.chunks(BLOCK));
                 parallel::for_each(blocks, |((weight, (m, v)), gradient)| {

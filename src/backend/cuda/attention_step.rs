@@ -51,8 +51,7 @@ impl Cuda {
     ) -> Result<()> {
         let (AttentionInputs { q, k, v, .. }, Outputs { o, log_sums, peaks }) = (inputs, outputs);
         let (heads @ Heads { group, key_dim, value_dim, .. }, tokens) = (inputs.heads(), op.queries.tokens());
-        let (queries, keys) =
-            (self.spans(op.queries.iter(), 1)?.table, self.spans(op.keys.iter().cloned(), 1)?.table);
+        let (queries, keys) = (self.spans(op.queries.iter(), 1)?.table, self.growing_spans(&op.keys)?);
         let gate_sums = self.gate_sums(op, inputs, &keys)?;
 
         // The width of a `Slab`, and the padding of a row of sums.

@@ -68,6 +68,10 @@ impl Cuda {
         Ok(cuda)
     }
 
+    pub fn of(device: &CudaDevice) -> Result<&'static Self> {
+        Self::open(device.cuda_stream().context().ordinal())
+    }
+
     fn new(ordinal: usize) -> Result<Self> {
         super::driver::check()?;
         let count = Self::count()?;

@@ -73,6 +73,26 @@ pub enum Arg<'a> {
     /// An `int` or a `long long`, whichever the kernel takes, if it fits.
     Count(usize),
     Plain(&'static str, Vec<u8>),
+    /// A `Few` or a `Many` of `lists.cuh`.
+    List(Vec<Arg<'a>>),
+}
+
+/// How many items those have room for.
+pub const FEW: usize = 8;
+pub const MANY: usize = 64;
+
+pub fn list<'a>(items: impl IntoIterator<Item = impl Into<Arg<'a>>>) -> Arg<'a> {
+    Arg::List(items.into_iter().map(Into::into).collect())
+}
+
+impl Arg<'_> {
+    fn tensors(&self) -> Vec<&Tensor> {
+        match self {
+            Self::Reads(tensor) | Self::Writes(tensor) => Vec::from_iter(*tensor),
+            Self::List(items) => items.iter().flat_map(Self::tensors).collect(),
+            Self::Count(_) | Self::Plain(..) => Vec::new(),
+        }
+    }
 }
 
 /// Marks a tensor that the kernel writes.
@@ -136,6 +156,11 @@ impl Grid {
         Self { blocks: count.div_ceil(Self::THREADS), threads: Self::THREADS, shared: 0 }
     }
 
+    /// `count` thread blocks of that size.
+    pub fn blocks(count: usize) -> Self {
+        Self::threads(count * Self::THREADS)
+    }
+
     /// A thread for each four channels of each row.
     pub fn cells(rows: usize, width: usize) -> Self {
         Self::threads(rows * width.div_ceil(4))
@@ -151,12 +176,18 @@ pub struct Cost {
     pub bytes: Option<f64>,
 }
 
+impl Cost {
+    pub fn bytes(bytes: f64) -> Self {
+        Self { flops: 0.0, bytes: Some(bytes) }
+    }
+}
+
 /// The size of a tensor's elements.
 pub fn bytes_of(tensor: &Tensor) -> f64 {
     (tensor.elem_count() * tensor.dtype().size_in_bytes()) as f64
 }
 
-fn defect(message: String) -> Error {
+pub fn defect(message: String) -> Error {
     candle_core::Error::msg(message).into()
 }
 
@@ -189,13 +220,14 @@ impl Cuda {
         }
         let mut values = Vec::new();
         for (index, (arg, &(wanted, size))) in args.iter().zip(kernel.parameters).enumerate() {
-            let value = self.encode(arg, wanted)?.filter(|value| value.len() == size);
+            let value = self.encode(arg, wanted, size)?.filter(|value| value.len() == size);
             values.push(value.ok_or_else(|| {
                 defect(format!("argument {index} of {name} must be `{wanted}`, and is {arg:?}"))
             })?);
         }
         self.check_fits(name, grid)?;
-        let (blocks, stream) = (int(grid.blocks)? as u32, self.raw.cuda_stream());
+        let (blocks, stream) =
+            (int(grid.blocks)? as u32, self.stream_for(args.iter().flat_map(Arg::tensors)));
         if blocks == 0 {
             return Ok(());
         }
@@ -208,7 +240,7 @@ impl Cuda {
             values.iter_mut().map(|value| value.as_mut_ptr().cast()).collect();
         let (threads, shared) = ((grid.threads as u32, 1, 1), grid.shared as u32);
         // SAFETY: the arguments have the kernel's types, and the op has checked its tensors' shapes. Memory
-        // is freed in the order of this same stream, so it outlives the kernel.
+        // is freed in the order of this same stream, or kept by the graph, so it outlives the kernel.
         let launched = unsafe {
             result::launch_kernel(
                 function.cu_function(),
@@ -224,22 +256,31 @@ impl Cuda {
 
     /// The size of the tensors among `args`, of which one that is given twice counts once.
     fn argument_bytes(&self, args: &[Arg]) -> Result<f64> {
-        let tensors = args.iter().filter_map(|arg| match arg {
-            Arg::Reads(tensor) | Arg::Writes(tensor) => *tensor,
-            _ => None,
-        });
-        let sizes = tensors.map(|tensor| Ok((self.address(tensor)?, bytes_of(tensor))));
+        let sizes =
+            args.iter().flat_map(Arg::tensors).map(|tensor| Ok((self.address(tensor)?, bytes_of(tensor))));
         Ok(sizes.collect::<Result<HashMap<_, _>>>()?.values().sum())
     }
 
-    /// The bytes of `arg`, if it is of the C++ type `wanted`.
-    fn encode(&self, arg: &Arg, wanted: &str) -> Result<Option<Vec<u8>>> {
+    /// The bytes of `arg`, if it is of the C++ type `wanted`. A list is padded to `size`.
+    fn encode(&self, arg: &Arg, wanted: &str, size: usize) -> Result<Option<Vec<u8>>> {
         let (tensor, element) = match arg {
             Arg::Count(count) if wanted == "int" => return Ok(Some(int(*count)?.to_ne_bytes().into())),
             Arg::Count(count) => {
                 return Ok((wanted == "long long").then(|| (*count as i64).to_ne_bytes().into()));
             }
             Arg::Plain(given, bytes) => return Ok((*given == wanted).then(|| bytes.clone())),
+            Arg::List(items) => {
+                let item =
+                    ["Few<", "Many<"].iter().find_map(|list| wanted.strip_prefix(list)?.strip_suffix('>'));
+                let Some(item) = item else { return Ok(None) };
+                let items =
+                    items.iter().map(|arg| self.encode(arg, item, 0)).collect::<Result<Option<Vec<_>>>>()?;
+                return Ok(items.map(|items| {
+                    let mut bytes = items.concat();
+                    bytes.resize(size.max(bytes.len()), 0);
+                    bytes
+                }));
+            }
             Arg::Reads(tensor) => (tensor, wanted.strip_suffix(" const*")),
             Arg::Writes(tensor) => {
                 (tensor, wanted.strip_suffix('*').filter(|element| !element.ends_with(" const")))
@@ -305,6 +346,13 @@ mod tests {
         let launch = |args: &[Arg]| cuda.launch("sum_groups<float>", Grid::cells(1, 4), args);
         let (rows, width) = (2_usize, 4_usize);
         launch(args![&x, out(&sums), rows, width, rows])?;
+        let sum_squares = |args: &[Arg]| cuda.launch("sum_squares", Grid::blocks(1), args);
+        sum_squares(args![list([&x]), list([8_usize]), out(&sums)])?;
+        for tensors in [vec![&half], vec![&x; MANY + 1]] {
+            let message =
+                sum_squares(args![list(tensors), list([8_usize]), out(&sums)]).unwrap_err().to_string();
+            assert!(message.contains("must be `Many<float const*>`"), "{message}");
+        }
         let wrong: [(&[Arg], &str); 8] = [
             (args![&x, out(&sums), rows, width], "takes 5 arguments"),
             (

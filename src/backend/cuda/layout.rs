@@ -2,14 +2,18 @@
 
 use candle_core::{DType, Tensor};
 
-use super::launch::{Grid, args, c_type, out};
-use super::tiles::WARP;
+use super::launch::{Cost, Grid, args, bytes_of, c_type, out};
 use super::{Cuda, typed};
 use crate::Result;
-use crate::backend::{Combine, CombineInputs, Forward, Kernel, Layout, Pass};
+use crate::backend::Layout;
 
 fn between(name: &str, from: &Tensor, to: &Tensor) -> String {
     format!("{name}<{}, {}>", c_type(from.dtype()), c_type(to.dtype()))
+}
+
+/// The most of a table that `rows` ids can name.
+fn bytes_of_rows(table: &Tensor, rows: usize) -> Result<f64> {
+    Ok(bytes_of(&table.narrow(0, 0, rows.min(table.dim(0)?))?))
 }
 
 /// A tensor as a matrix whose rows hold `axis` and all that follows it, seen from `start` along that axis.
@@ -32,34 +36,57 @@ impl Cuda {
     fn copy_columns(&self, from: &Columns, to: &Columns, part: &Columns) -> Result<()> {
         let (width, rows) = (part.stride.max(1), part.rest.elem_count() / part.stride.max(1));
         let kernel = between("copy_columns", &from.rest, &to.rest);
-        self.launch(
+        let sizes = from.rest.dtype().size_in_bytes() + to.rest.dtype().size_in_bytes();
+        self.launch_at(
+            Cost::bytes((rows * width * sizes) as f64),
             &kernel,
             Grid::cells(rows, width),
             args![&from.rest, out(&to.rest), rows, width, from.stride, to.stride],
         )
     }
 
-    /// The sum of all rows, in rounds that each leave many threads busy.
-    pub(super) fn sum_rows(&self, mut parts: Tensor) -> Result<Tensor> {
-        if parts.dim(0)? == 0 {
-            return Ok(Tensor::zeros(parts.dim(1)?, parts.dtype(), &self.device)?);
-        }
+    pub(super) fn copy_as(&self, x: &Tensor, dtype: DType) -> Result<Tensor> {
+        let y = self.unwritten(x.shape(), dtype)?;
+        let to = Columns::new(&y, 0, 0)?;
+        self.copy_columns(&Columns::new(x, 0, 0)?, &to, &to).map(|()| y)
+    }
+
+    /// Makes one row of each `group` of neighbouring rows, with `sum_groups` or `max_groups`.
+    fn fold_groups(&self, kernel: &str, x: &Tensor, group: usize) -> Result<Tensor> {
+        let (rows, width) = x.dims2()?;
+        let folded = self.unwritten((rows.div_ceil(group), width), x.dtype())?;
+        let grid = Grid::cells(rows.div_ceil(group), width);
+        self.launch(&typed(kernel, x), grid, args![x, out(&folded), rows, width, group])?;
+        Ok(folded)
+    }
+
+    /// The same for all rows, in rounds that each leave many threads busy.
+    fn fold_rows(&self, kernel: &str, mut parts: Tensor) -> Result<Tensor> {
         while parts.dim(0)? > 1 {
-            parts = self.sum_groups(&parts, 64)?;
+            parts = self.fold_groups(kernel, &parts, 64)?;
         }
         Ok(parts.flatten_all()?)
+    }
+
+    pub(super) fn sum_rows(&self, parts: Tensor) -> Result<Tensor> {
+        match parts.dim(0)? {
+            0 => Ok(Tensor::zeros(parts.dim(1)?, parts.dtype(), &self.device)?),
+            _ => self.fold_rows("sum_groups", parts),
+        }
     }
 }
 
 impl Layout for Cuda {
+    fn empty(&self, shape: &[usize], dtype: DType) -> Result<Tensor> {
+        self.unwritten(shape, dtype)
+    }
+
+    fn round_weights(&self, weights: &[Tensor], dtype: DType) -> Result<Vec<Tensor>> {
+        if dtype == DType::BF16 { self.round_to_bf16(weights) } else { Ok(weights.to_vec()) }
+    }
+
     fn cast(&self, x: &Tensor, dtype: DType) -> Result<Tensor> {
-        if x.dtype() == dtype {
-            return Ok(x.clone());
-        }
-        let y = self.unwritten(x.shape(), dtype)?;
-        let to = Columns::new(&y, 0, 0)?;
-        self.copy_columns(&Columns::new(x, 0, 0)?, &to, &to)?;
-        Ok(y)
+        if x.dtype() == dtype { Ok(x.clone()) } else { self.copy_as(x, dtype) }
     }
 
     fn narrow(&self, x: &Tensor, axis: usize, start: usize, len: usize) -> Result<Tensor> {
@@ -84,13 +111,14 @@ impl Layout for Cuda {
         Ok(joined)
     }
 
-    fn gather(&self, table: &Tensor, ids: &[u32], dtype: DType) -> Result<Tensor> {
-        let (rows, width) = (ids.len(), table.dim(1)?);
-        let (ids, y) = (Tensor::new(ids, &self.device)?, self.unwritten((rows, width), dtype)?);
-        self.launch(
+    fn gather(&self, table: &Tensor, ids: &Tensor, dtype: DType) -> Result<Tensor> {
+        let (rows, width) = (ids.elem_count(), table.dim(1)?);
+        let y = self.unwritten((rows, width), dtype)?;
+        self.launch_at(
+            Cost::bytes(bytes_of_rows(table, rows)? + bytes_of(ids) + bytes_of(&y)),
             &between("gather_rows", table, &y),
             Grid::cells(rows, width),
-            args![table, &ids, out(&y), rows, width],
+            args![table, ids, out(&y), rows, width],
         )?;
         Ok(y)
     }
@@ -100,7 +128,8 @@ impl Layout for Cuda {
         order.sort_by_key(|&row| ids[row as usize]);
         let (ids, order) = (Tensor::new(ids, &self.device)?, Tensor::new(order, &self.device)?);
         let table = Tensor::zeros((count, width), dtype, &self.device)?;
-        self.launch(
+        self.launch_at(
+            Cost::bytes(bytes_of_rows(&table, rows)? + 2.0 * bytes_of(&ids) + bytes_of(x)),
             &between("scatter_rows", x, &table),
             Grid::cells(rows, width),
             args![x, &ids, &order, out(&table), rows, width],
@@ -109,50 +138,19 @@ impl Layout for Cuda {
     }
 
     fn sum_groups(&self, x: &Tensor, group: usize) -> Result<Tensor> {
-        if group == 1 {
-            return Ok(x.clone());
-        }
-        let (rows, width) = x.dims2()?;
-        let sums = self.unwritten((rows.div_ceil(group), width), x.dtype())?;
-        self.launch(
-            &typed("sum_groups", x),
-            Grid::cells(rows.div_ceil(group), width),
-            args![x, out(&sums), rows, width, group],
-        )?;
-        Ok(sums)
+        if group == 1 { Ok(x.clone()) } else { self.fold_groups("sum_groups", x, group) }
     }
 
-    fn totals(&self, x: &Tensor) -> Result<Vec<f64>> {
-        Ok(self.sum_rows(x.clone())?.to_vec1::<f32>()?.into_iter().map(f64::from).collect())
-    }
-}
-
-impl Kernel<Combine> for Cuda {
-    fn forward(&self, op: &Combine, CombineInputs { x, weight }: &CombineInputs, _: Pass) -> Result<Forward> {
-        let ((tokens, terms), width) = (weight.dims2()?, x.dim(1)?);
-        let (places, y) =
-            (Tensor::new(&op.places[..], &self.device)?, self.unwritten((tokens, width), x.dtype())?);
-        self.launch(
-            &typed("combine", x),
-            Grid::cells(tokens, width),
-            args![x, weight, &places, out(&y), tokens, terms, width],
-        )?;
-        Ok(Forward { outputs: vec![y], saved: vec![places] })
+    fn totals(&self, x: &Tensor) -> Result<Tensor> {
+        self.sum_rows(x.clone())
     }
 
-    fn backward(
-        &self,
-        _: &Combine,
-        CombineInputs { x, weight }: &CombineInputs,
-        saved: &[Tensor],
-        upstream: &[Tensor],
-    ) -> Result<CombineInputs> {
-        let ((tokens, terms), dx, d_weight) = (weight.dims2()?, self.like(x)?, self.like(weight)?);
-        self.launch(
-            &typed("combine_backward", x),
-            Grid::threads(tokens * terms * WARP),
-            args![x, weight, &saved[0], &upstream[0], out(&dx), out(&d_weight), tokens, terms, x.dim(1)?],
-        )?;
-        Ok(CombineInputs { x: dx, weight: d_weight })
+    fn maxima(&self, x: &Tensor) -> Result<Tensor> {
+        self.fold_rows("max_groups", x.clone())
+    }
+
+    fn read(&self, tensors: &[Tensor]) -> Result<Vec<f64>> {
+        let flat = tensors.iter().map(Tensor::flatten_all).collect::<Result<Vec<_>, _>>()?;
+        Ok(self.concat(&flat, 0)?.to_vec1::<f32>()?.into_iter().map(f64::from).collect())
     }
 }

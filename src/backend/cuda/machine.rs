@@ -1,13 +1,11 @@
 //! What the host can learn about a GPU: its name and memory, times, and on the simulator counts.
 
-use std::time::Duration;
-
 use cudarc::driver::result;
 use cudarc::driver::sys::CUevent_flags;
 
 use super::Cuda;
 use crate::Result;
-use crate::backend::{LaunchCounts, Machine};
+use crate::backend::{LaunchCounts, Machine, Timestamp};
 
 impl Machine for Cuda {
     fn describe(&self) -> String {
@@ -26,14 +24,12 @@ impl Machine for Cuda {
         self.simulator.is_some()
     }
 
-    fn time(&self, runs: usize, work: &dyn Fn() -> Result<()>) -> Result<Vec<Duration>> {
-        let mark = || self.raw.cuda_stream().record_event(Some(CUevent_flags::CU_EVENT_DEFAULT));
-        let mut marks = vec![mark()?];
-        for _ in 0..runs {
-            work()?;
-            marks.push(mark()?);
-        }
-        marks.windows(2).map(|pair| super::driver::elapsed(&pair[0], &pair[1])).collect()
+    fn executes(&self) -> bool {
+        self.simulator.as_ref().is_none_or(|simulator| simulator.executes)
+    }
+
+    fn timestamp(&self) -> Result<Timestamp> {
+        Ok(Timestamp::Cuda(self.raw.cuda_stream().record_event(Some(CUevent_flags::CU_EVENT_DEFAULT))?))
     }
 
     fn count(&self, work: &dyn Fn() -> Result<()>) -> Result<Vec<LaunchCounts>> {

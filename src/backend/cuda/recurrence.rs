@@ -207,7 +207,8 @@ impl Kernel<Recurrence> for Cuda {
     fn forward(&self, op: &Recurrence, inputs: &RecurrenceInputs, pass: Pass) -> Result<Forward> {
         let final_states = || self.unwritten(&op.state_shape(inputs.heads()), DType::F32);
         if op.is_step(pass) {
-            let ht = final_states()?;
+            // A graph must find its state in the same place at every replay.
+            let ht = inputs.h0.clone().filter(|_| self.is_capturing()).map_or_else(final_states, Ok)?;
             return Ok(Forward {
                 outputs: vec![self.recurrence_step(op, inputs, &ht)?, ht],
                 saved: Vec::new(),

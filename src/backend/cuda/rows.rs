@@ -1,16 +1,15 @@
 //! The ops that are bound by memory: one launch each way, and a sum for each weight's gradient.
 
-use bytemuck::{Pod, Zeroable};
 use candle_core::{D, DType, Tensor};
 
-use super::launch::{Grid, Plain, args, c_type, int, out};
-use super::tiles::{HeadsArg, Spans, WARP};
+use super::launch::{Grid, args, out};
+use super::tiles::{HeadsArg, WARP};
 use super::{Cuda, typed};
 use crate::Result;
 use crate::backend::*;
 
 /// How many rows one thread walks where it sums a weight's gradient, or reuses what it has loaded.
-const WALK: usize = 32;
+pub(super) const WALK: usize = 32;
 
 impl Kernel<Activate> for Cuda {
     fn forward(
@@ -166,60 +165,7 @@ impl Kernel<DecayGate> for Cuda {
     }
 }
 
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-struct ConvShape {
-    tiles: i64,
-    sequences: i32,
-    height: i32,
-    channels: i32,
-    size: i32,
-}
-
-impl Plain for ConvShape {
-    const C_TYPE: &str = "ConvShape";
-}
-
 impl Cuda {
-    /// For sequences in tiles of `height`.
-    fn conv_shape(&self, op: &ShortConv, weight: &Tensor, height: usize) -> Result<(Spans, ConvShape)> {
-        let ((channels, size), spans) = (weight.dims2()?, self.spans(op.segments.iter(), height)?);
-        let [sequences, height, channels, size] = [op.segments.count(), height, channels, size].map(int);
-        let shape = ConvShape {
-            tiles: spans.tiles as i64,
-            sequences: sequences?,
-            height: height?,
-            channels: channels?,
-            size: size?,
-        };
-        Ok((spans, shape))
-    }
-
-    fn plan_conv(
-        &self,
-        name: &str,
-        op: &ShortConv,
-        inputs: &ShortConvInputs,
-    ) -> Result<(String, Grid, Spans, ConvShape)> {
-        let ((channels, size), (spans, shape)) =
-            (inputs.weight.dims2()?, self.conv_shape(op, &inputs.weight, WALK)?);
-        let taps = if size <= 4 { 4 } else { MAX_CONV_SIZE };
-        let grid = Grid::threads(spans.tiles * channels.div_ceil(MAX_CONV_SIZE / taps));
-        Ok((format!("{name}<{}, {taps}>", c_type(inputs.x.dtype())), grid, spans, shape))
-    }
-
-    /// `y` from `x`, or going `backward` `dx` from `dy`.
-    fn filter(&self, op: &ShortConv, x: &Tensor, weight: &Tensor, backward: bool) -> Result<Tensor> {
-        let ((spans, shape), taps, y) =
-            (self.conv_shape(op, weight, 1)?, weight.t()?.contiguous()?, self.like(x)?);
-        self.launch(
-            &typed("filter", x),
-            Grid::threads(x.elem_count()),
-            args![x, &op.history, &taps, out(&y), &spans.table, usize::from(backward), shape],
-        )?;
-        Ok(y)
-    }
-
     fn rotate(&self, op: &Rope, x: &Tensor, direction: f32) -> Result<Tensor> {
         let ((rows, count, width), pairs, y) = (x.dims3()?, op.dims / 2, self.like(x)?);
         let sizes = HeadsArg::new(
@@ -229,7 +175,7 @@ impl Cuda {
         )?;
         let (spans, starts) = (
             self.spans(op.segments.iter(), 1)?,
-            self.table(op.starts.iter().map(|&start| start as i64).collect())?,
+            self.counting_table(op.starts.iter().map(|&start| start as i64).collect(), 0)?,
         );
         let turns = self.table(
             op.angles(1).map(|angle| (angle / std::f64::consts::TAU * 2_f64.powi(64)) as i64).collect(),
@@ -240,69 +186,6 @@ impl Cuda {
             args![x, out(&y), &spans.table, &starts, &turns, rows, pairs, direction, sizes],
         )?;
         Ok(y)
-    }
-}
-
-impl Kernel<Filter> for Cuda {
-    fn forward(
-        &self,
-        Filter(op): &Filter,
-        FilterInputs { x, weight }: &FilterInputs,
-        _: Pass,
-    ) -> Result<Forward> {
-        Ok(self.filter(op, x, weight, false)?.into())
-    }
-
-    fn backward(
-        &self,
-        Filter(op): &Filter,
-        FilterInputs { x, weight }: &FilterInputs,
-        _: &[Tensor],
-        upstream: &[Tensor],
-    ) -> Result<FilterInputs> {
-        let (channels, size) = weight.dims2()?;
-        let (spans, shape) = self.conv_shape(op, weight, size.max(WALK))?;
-        let parts = self.unwritten((spans.tiles, weight.elem_count()), DType::F32)?;
-        self.launch(
-            &typed("filter_taps", x),
-            Grid::threads(parts.elem_count()),
-            args![x, &op.history, &upstream[0], out(&parts), &spans.table, shape],
-        )?;
-        Ok(FilterInputs {
-            x: self.filter(op, &upstream[0], weight, true)?,
-            weight: self.sum_rows(parts)?.reshape((size, channels))?.t()?.contiguous()?,
-        })
-    }
-}
-
-impl Kernel<ShortConv> for Cuda {
-    fn forward(&self, op: &ShortConv, inputs: &ShortConvInputs, _: Pass) -> Result<Forward> {
-        let ((kernel, grid, spans, shape), y) =
-            (self.plan_conv("conv_forward", op, inputs)?, self.like(&inputs.x)?);
-        self.launch(
-            &kernel,
-            grid,
-            args![&inputs.x, &op.history, &inputs.weight, out(&y), &spans.table, shape],
-        )?;
-        Ok(y.into())
-    }
-
-    fn backward(
-        &self,
-        op: &ShortConv,
-        inputs: &ShortConvInputs,
-        _: &[Tensor],
-        upstream: &[Tensor],
-    ) -> Result<ShortConvInputs> {
-        let (ShortConvInputs { x, weight }, (kernel, grid, spans, shape)) =
-            (inputs, self.plan_conv("conv_backward", op, inputs)?);
-        let (dx, parts) = (self.like(x)?, self.unwritten((spans.tiles, weight.elem_count()), DType::F32)?);
-        self.launch(
-            &kernel,
-            grid,
-            args![x, &op.history, weight, &upstream[0], out(&dx), out(&parts), &spans.table, shape],
-        )?;
-        Ok(ShortConvInputs { x: dx, weight: self.sum_rows(parts)?.reshape(weight.shape())? })
     }
 }
 

@@ -43,6 +43,9 @@ impl Simulator {
         }
         let mut events = Vec::<Vec<u8>>::new();
         (self.record)(sink, (&raw mut events).cast());
-        events.iter().map(|event| Ok(serde_json::from_slice(event).map_err(candle_core::Error::wrap)?)).collect()
+        events
+            .iter()
+            .map(|event| Ok(serde_json::from_slice(event).map_err(candle_core::Error::wrap)?))
+            .collect()
     }
 }

@@ -106,19 +106,30 @@ pub struct Spans {
     pub tiles: usize,
 }
 
+/// The numbers of the table, and the count of tiles.
+fn cut(sequences: impl Iterator<Item = Range<usize>>, height: usize) -> Result<(Vec<i64>, usize)> {
+    let (mut numbers, mut tiles) = (Vec::new(), 0);
+    for rows in sequences {
+        // Positions within one sequence are 32-bit, with room for a last tile to overhang.
+        int(rows.len() + 1024)?;
+        numbers.extend([rows.start, rows.len(), tiles].map(|number| number as i64));
+        tiles += rows.len().div_ceil(height);
+    }
+    Ok((numbers, tiles))
+}
+
 impl Cuda {
     pub(super) fn spans(
         &self,
         sequences: impl Iterator<Item = Range<usize>>,
         height: usize,
     ) -> Result<Spans> {
-        let (mut numbers, mut tiles) = (Vec::new(), 0);
-        for rows in sequences {
-            // Positions within one sequence are 32-bit, with room for a last tile to overhang.
-            int(rows.len() + 1024)?;
-            numbers.extend([rows.start, rows.len(), tiles].map(|number| number as i64));
-            tiles += rows.len().div_ceil(height);
-        }
+        let (numbers, tiles) = cut(sequences, height)?;
         Ok(Spans { table: self.table(numbers)?, tiles })
+    }
+
+    /// The table for the rows of KV caches. In a graph there is one, whose length grows at each replay.
+    pub(super) fn growing_spans(&self, caches: &[Range<usize>]) -> Result<Tensor> {
+        self.counting_table(cut(caches.iter().cloned(), 1)?.0, 1)
     }
 }

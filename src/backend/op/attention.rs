@@ -29,7 +29,7 @@ pub struct Attention {
     pub peaks: bool,
 }
 
-operands!(Attention takes AttentionInputs { q, k, v; optional g });
+operands!(Attention, called "attention", takes AttentionInputs { q, k, v; optional g });
 
 impl AttentionInputs {
     pub fn heads(&self) -> Heads {

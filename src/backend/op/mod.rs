@@ -5,6 +5,7 @@
 mod attention;
 mod omega;
 mod recurrence;
+mod routing;
 mod rows;
 
 use candle_core::Tensor;
@@ -14,6 +15,7 @@ use crate::error::{refuse, require};
 pub use attention::*;
 pub use omega::*;
 pub use recurrence::*;
+pub use routing::*;
 pub use rows::*;
 
 /// The largest key or value size of a recurrent head.
@@ -23,10 +25,13 @@ pub const MAX_CONV_SIZE: usize = 16;
 
 /// The inputs that stay in f32 when the others are bf16. So do their gradients, final states, log-sums and
 /// the output of the decay gate.
-pub const ALWAYS_WIDE: [&str; 5] = ["g", "h0", "weight", "a_log", "bias"];
+pub const ALWAYS_WIDE: [&str; 6] = ["g", "h0", "weight", "a_log", "bias", "scores"];
 
 /// An op's named inputs, holding tensors, their gradients, or anything else.
 pub trait Operands {
+    /// As a profile shows it.
+    const NAME: &str;
+
     type Inputs<T>;
 
     /// Applies `f` to the name and content of each input that is present, in a fixed order.
@@ -45,7 +50,7 @@ pub trait Op: Operands + 'static {
 }
 
 macro_rules! operands {
-    ($op:ident takes $inputs:ident { $($needed:ident),+ $(; optional $($optional:ident),+)? }) => {
+    ($op:ident, called $name:literal, takes $inputs:ident { $($needed:ident),+ $(; optional $($optional:ident),+)? }) => {
         #[derive(Clone, Debug)]
         pub struct $inputs<T = Tensor> {
             $(pub $needed: T,)+
@@ -53,6 +58,8 @@ macro_rules! operands {
         }
 
         impl Operands for $op {
+            const NAME: &str = $name;
+
             type Inputs<T> = $inputs<T>;
 
             fn map<'a, A: 'a, B>(

@@ -37,7 +37,7 @@ pub struct Omega {
     pub objective: Objective,
 }
 
-operands!(Omega takes OmegaInputs { q, k, v, gamma; optional g, h0 });
+operands!(Omega, called "omega", takes OmegaInputs { q, k, v, gamma; optional g, h0 });
 
 impl OmegaInputs {
     pub fn heads(&self) -> Heads {

@@ -25,7 +25,7 @@ pub struct Recurrence {
     pub segments: Segments,
 }
 
-operands!(Recurrence takes RecurrenceInputs { q, k, v; optional g, beta, h0 });
+operands!(Recurrence, called "recurrence", takes RecurrenceInputs { q, k, v; optional g, beta, h0 });
 
 /// The sizes of a call of [`Recurrence`] or [`Attention`].
 #[derive(Clone, Copy, Debug)]

@@ -4,7 +4,7 @@ use candle_core::Tensor;
 
 use super::{MAX_CONV_SIZE, Op, Operands, Shapes, operands};
 use crate::Result;
-use crate::backend::{NO_ROW, Segments};
+use crate::backend::{Forward, Kernel, Pass, Segments};
 use crate::error::{refuse, require};
 
 /// A causal depthwise convolution followed by SiLU. `x` is `[N, C]` and `weight` is `[C, W]`, whose
@@ -17,7 +17,7 @@ pub struct ShortConv {
     pub history: Option<Tensor>,
 }
 
-operands!(ShortConv takes ShortConvInputs { x, weight });
+operands!(ShortConv, called "short_conv", takes ShortConvInputs { x, weight });
 
 impl ShortConv {
     /// Returns the number of taps.
@@ -42,11 +42,73 @@ impl Op for ShortConv {
     }
 }
 
+/// A [`ShortConv`], and then [`Norm::L2`] on each head of `head_dim` channels: how queries and keys are made.
+#[derive(Clone, Debug)]
+pub struct NormalisedConv {
+    pub conv: ShortConv,
+    pub head_dim: usize,
+}
+
+operands!(NormalisedConv, called "short_conv_l2_norm", takes NormalisedConvInputs { x, weight });
+
+impl NormalisedConvInputs {
+    pub fn of_conv(&self) -> ShortConvInputs {
+        ShortConvInputs { x: self.x.clone(), weight: self.weight.clone() }
+    }
+}
+
+impl Op for NormalisedConv {
+    fn check(&self, x: &NormalisedConvInputs) -> Result<()> {
+        self.conv.check(&x.of_conv())?;
+        let (channels, head_dim) = (x.weight.dims()[0], self.head_dim);
+        require!(
+            channels.is_multiple_of(head_dim),
+            "convolution: {channels} channels do not make heads of {head_dim}"
+        );
+        Ok(())
+    }
+}
+
+/// For a backend that runs the two ops one after the other. What lies between them is saved.
+impl NormalisedConv {
+    fn by_head(&self, x: &Tensor) -> Result<NormInputs> {
+        Ok(NormInputs {
+            x: x.reshape((x.elem_count() / self.head_dim, self.head_dim))?,
+            weight: None,
+            gate: None,
+        })
+    }
+
+    pub fn unfused_forward(
+        &self,
+        backend: &(impl Kernel<ShortConv> + Kernel<Norm>),
+        inputs: &NormalisedConvInputs,
+    ) -> Result<Forward> {
+        let saved = backend.forward(&self.conv, &inputs.of_conv(), Pass::Inference)?.outputs;
+        let y =
+            backend.forward(&Norm::L2, &self.by_head(&saved[0])?, Pass::Inference)?.outputs.swap_remove(0);
+        Ok(Forward { outputs: vec![y.reshape(inputs.x.shape())?], saved })
+    }
+
+    pub fn unfused_backward(
+        &self,
+        backend: &(impl Kernel<ShortConv> + Kernel<Norm>),
+        inputs: &NormalisedConvInputs,
+        saved: &Tensor,
+        dy: &Tensor,
+    ) -> Result<NormalisedConvInputs> {
+        let between = backend.backward(&Norm::L2, &self.by_head(saved)?, &[], &[self.by_head(dy)?.x])?.x;
+        let ShortConvInputs { x, weight } =
+            backend.backward(&self.conv, &inputs.of_conv(), &[], &[between.reshape(dy.shape())?])?;
+        Ok(NormalisedConvInputs { x, weight })
+    }
+}
+
 /// BaseConv's convolution: that of [`ShortConv`] without the SiLU, and of any length.
 #[derive(Clone, Debug)]
 pub struct Filter(pub ShortConv);
 
-operands!(Filter takes FilterInputs { x, weight });
+operands!(Filter, called "filter", takes FilterInputs { x, weight });
 
 impl Op for Filter {
     fn check(&self, x: &FilterInputs) -> Result<()> {
@@ -77,7 +139,12 @@ pub struct Norm {
     pub activation: Activation,
 }
 
-operands!(Norm takes NormInputs { x; optional weight, gate });
+operands!(Norm, called "norm", takes NormInputs { x; optional weight, gate });
+
+impl Norm {
+    /// `x / sqrt(sum(x^2) + 1e-6)`.
+    pub const L2: Self = Self { share: 1.0, eps: 1e-6, activation: Activation::Sigmoid };
+}
 
 impl Op for Norm {
     fn check(&self, x: &NormInputs) -> Result<()> {
@@ -95,7 +162,7 @@ pub struct Activate {
     pub scale: f64,
 }
 
-operands!(Activate takes ActivateInputs { x; optional factor });
+operands!(Activate, called "activate", takes ActivateInputs { x; optional factor });
 
 impl Op for Activate {
     fn check(&self, x: &ActivateInputs) -> Result<()> {
@@ -108,7 +175,7 @@ impl Op for Activate {
 #[derive(Clone, Copy, Debug)]
 pub struct DecayGate;
 
-operands!(DecayGate takes DecayGateInputs { x, a_log, bias });
+operands!(DecayGate, called "decay_gate", takes DecayGateInputs { x, a_log, bias });
 
 impl Op for DecayGate {
     fn check(&self, x: &DecayGateInputs) -> Result<()> {
@@ -130,7 +197,7 @@ pub struct Rope {
     pub base: f64,
 }
 
-operands!(Rope takes RopeInputs { x });
+operands!(Rope, called "rope", takes RopeInputs { x });
 
 impl Rope {
     /// The angle of each pair at `position`. It is f64 because f32 loses the phase at long range.
@@ -155,32 +222,5 @@ impl Op for Rope {
         );
         require!(self.starts.len() == self.segments.count(), "rope: each sequence needs a start");
         shapes.is("x", &x.x, &[self.segments.tokens(), heads, width])
-    }
-}
-
-/// Weighted sums of rows: `y[t] = sum_j weight[t, j] x[places[t, j]]`. `x` is `[R, C]` and `weight` is `[N, J]`.
-#[derive(Clone, Debug)]
-pub struct Combine {
-    /// Names each row of `x` once. [`NO_ROW`] adds nothing.
-    pub places: Vec<u32>,
-}
-
-operands!(Combine takes CombineInputs { x, weight });
-
-impl Op for Combine {
-    fn check(&self, x: &CombineInputs) -> Result<()> {
-        let shapes = Shapes("combine");
-        let ([rows, _], [tokens, terms]) = (shapes.axes("x", &x.x)?, shapes.axes("weight", &x.weight)?);
-        let mut uses = vec![0; rows + 1];
-        for &place in self.places.iter().filter(|&&place| place != NO_ROW) {
-            uses[rows.min(place as usize)] += 1;
-        }
-        require!(
-            self.places.len() == tokens * terms
-                && uses.pop() == Some(0)
-                && uses.iter().all(|&uses| uses == 1),
-            "combine: {tokens} by {terms} places must name each of {rows} rows once"
-        );
-        Ok(())
     }
 }

@@ -95,6 +95,15 @@ impl Formula for ShortConv {
     }
 }
 
+impl Formula for NormalisedConv {
+    fn evaluate(&self, inputs: &NormalisedConvInputs) -> candle_core::Result<Vec<Tensor>> {
+        let x = self.conv.evaluate(&inputs.of_conv())?[0].reshape(((), self.head_dim))?;
+        Ok(vec![
+            Norm::L2.evaluate(&NormInputs { x, weight: None, gate: None })?[0].reshape(inputs.x.shape())?,
+        ])
+    }
+}
+
 impl Formula for Filter {
     fn evaluate(&self, FilterInputs { x, weight }: &FilterInputs) -> candle_core::Result<Vec<Tensor>> {
         let size = weight.dim(1)?;
@@ -136,10 +145,41 @@ impl Formula for Rope {
 }
 
 impl Formula for Combine {
-    fn evaluate(&self, CombineInputs { x, weight }: &CombineInputs) -> candle_core::Result<Vec<Tensor>> {
+    fn evaluate(
+        &self,
+        CombineInputs { x, weight, residual }: &CombineInputs,
+    ) -> candle_core::Result<Vec<Tensor>> {
         let ((rows, width), (tokens, terms)) = (x.dims2()?, weight.dims2()?);
-        let places = Tensor::from_iter(self.places.iter().map(|&place| place.min(rows as u32)), x.device())?;
+        let places = self.places.to_device(x.device())?.minimum(rows as u32)?;
         let chosen = x.pad_with_zeros(0, 0, 1)?.index_select(&places, 0)?.reshape((tokens, terms, width))?;
-        Ok(vec![chosen.broadcast_mul(&weight.unsqueeze(2)?)?.sum(1)?])
+        let y = chosen.broadcast_mul(&weight.unsqueeze(2)?)?.sum(1)?;
+        Ok(vec![residual.as_ref().map_or(Ok(y.clone()), |residual| y + residual)?])
+    }
+}
+
+impl Formula for RouteWeights {
+    fn evaluate(
+        &self,
+        RouteWeightsInputs { scores }: &RouteWeightsInputs,
+    ) -> candle_core::Result<Vec<Tensor>> {
+        let (tokens, ways) = scores.dims2()?;
+        let choices = match &self.choices {
+            Some(choices) => choices.to_device(scores.device())?,
+            None => Tensor::arange(0, ways as u32, scores.device())?.broadcast_left(tokens)?.contiguous()?,
+        };
+        let (is_scored, own) =
+            (choices.lt(ways as u32)?, scores.gather(&choices.minimum(ways as u32 - 1)?, 1)?);
+        let terms = match self.weighting {
+            Weighting::Softmax => {
+                let own = is_scored.where_cond(&own, &(own.zeros_like()? - f64::MAX)?)?;
+                own.broadcast_sub(&own.detach().max_keepdim(1)?)?.exp()?
+            }
+            _ => is_scored.where_cond(&own, &own.zeros_like()?)?,
+        };
+        let shares = match self.weighting {
+            Weighting::AsScored => terms,
+            _ => terms.broadcast_div(&(terms.sum_keepdim(1)? + Self::EPS)?)?,
+        };
+        Ok(vec![is_scored.where_cond(&(shares * self.scale)?, &own.ones_like()?)?])
     }
 }

@@ -12,7 +12,7 @@ mod sparse;
 
 use candle_core::{D, DType, Tensor};
 
-use super::{AdamStep, Backend, Layout, Machine, RowLosses, SparseMemory, SparseRead};
+use super::*;
 use crate::Result;
 pub use formulas::{pull_back, sigmoid};
 pub use path::path;
@@ -21,31 +21,43 @@ pub struct Reference;
 
 impl Layout for Reference {}
 
+impl Route for Reference {}
+
+impl Decode for Reference {}
+
 impl Machine for Reference {
     fn describe(&self) -> String {
         "the reference".into()
     }
 }
 
-impl Backend for Reference {
-    fn matmul(&self, terms: &[(Tensor, Tensor)], addend: Option<&Tensor>, _: DType) -> Result<Tensor> {
+impl Matmul for Reference {
+    fn gemm(&self, terms: &[(Tensor, Tensor)], output: Output, _: Precision) -> Result<Tensor> {
         let (a, b) = &terms[0];
-        let zero =
-            Tensor::zeros([&a.dims()[..a.rank() - 1], &[b.dim(D::Minus1)?]].concat(), a.dtype(), a.device())?;
-        terms.iter().try_fold(addend.unwrap_or(&zero).clone(), |sum, (a, b)| Ok((sum + a.matmul(b)?)?))
+        let start = match output {
+            Output::Plus(c) | Output::Accumulate(c) => c.clone(),
+            _ => self.empty(&[&a.dims()[..a.rank() - 1], &[b.dim(D::Minus1)?]].concat(), a.dtype())?,
+        };
+        let sum = terms.iter().try_fold(start, |sum, (a, b)| sum + a.matmul(b)?)?;
+        if let Output::Overwrite(c) | Output::Accumulate(c) = output {
+            c.slice_set(&sum, 0, 0)?;
+            return Ok(c.clone());
+        }
+        Ok(sum)
     }
+}
 
+impl Backend for Reference {
     fn add(&self, a: &Tensor, b: &Tensor) -> Result<Tensor> {
         Ok((a + b)?)
     }
 
-    fn row_losses(&self, logits: &Tensor, targets: &[u32], gradient: Option<DType>) -> Result<RowLosses> {
-        let targets = Tensor::new(targets, logits.device())?;
+    fn row_losses(&self, logits: &Tensor, targets: &Tensor, gradient: Option<DType>) -> Result<RowLosses> {
         let classes = Tensor::arange(0, logits.dim(1)? as u32, logits.device())?;
         let chosen = targets.unsqueeze(1)?.broadcast_eq(&classes.unsqueeze(0)?)?.to_dtype(DType::F64)?;
         let log_p = logits.broadcast_sub(&logits.log_sum_exp(D::Minus1)?.unsqueeze(1)?)?;
         let (losses, hits) =
-            ((&log_p * &chosen)?.sum(1)?.neg()?, logits.argmax(1)?.eq(&targets)?.to_dtype(DType::F64)?);
+            ((&log_p * &chosen)?.sum(1)?.neg()?, logits.argmax(1)?.eq(targets)?.to_dtype(DType::F64)?);
         let gradient = gradient.map(|_| log_p.exp()? - chosen).transpose()?;
         Ok(RowLosses { scores: Tensor::stack(&[losses, hits], 1)?, gradient })
     }
@@ -59,25 +71,24 @@ impl Backend for Reference {
     ) -> Result<Tensor> {
         sparse::read(op, queries, pairs, memory)
     }
+}
 
+impl Optimize for Reference {
     fn squared_norm(&self, tensors: &[Tensor]) -> Result<f64> {
         tensors.iter().map(|x| Ok(x.sqr()?.sum_all()?.to_scalar::<f64>()?)).sum()
     }
 
-    fn adamw(
-        &self,
-        step: &AdamStep,
-        weight: &Tensor,
-        moments: &[Tensor; 2],
-        gradient: &Tensor,
-    ) -> Result<()> {
-        let ([m, v], [beta1, beta2], [unbias1, unbias2]) = (moments, step.betas, step.corrections());
-        let g = (gradient * step.gradient_scale)?;
-        m.slice_set(&((m * beta1)? + (&g * (1.0 - beta1))?)?, 0, 0)?;
-        v.slice_set(&((v * beta2)? + (g.sqr()? * (1.0 - beta2))?)?, 0, 0)?;
-        let direction = ((m * unbias1)? / ((v * unbias2)?.sqrt()? + step.eps)?)?;
-        let change = ((direction + (weight * step.weight_decay)?)? * step.lr)?;
-        Ok(weight.slice_set(&(weight - change)?, 0, 0)?)
+    fn adamw(&self, step: &AdamStep, parameters: &[Parameter]) -> Result<()> {
+        let ([beta1, beta2], [unbias1, unbias2]) = (step.betas, step.corrections());
+        for &Parameter { weight, gradient, moments } in parameters {
+            let (m, v, g) = (&moments[0], &moments[1], (gradient * step.gradient_scale)?);
+            m.slice_set(&((m * beta1)? + (&g * (1.0 - beta1))?)?, 0, 0)?;
+            v.slice_set(&((v * beta2)? + (g.sqr()? * (1.0 - beta2))?)?, 0, 0)?;
+            let direction = ((m * unbias1)? / ((v * unbias2)?.sqrt()? + step.eps)?)?;
+            let change = ((direction + (weight * step.weight_decay)?)? * step.lr)?;
+            weight.slice_set(&(weight - change)?, 0, 0)?;
+        }
+        Ok(())
     }
 }
 

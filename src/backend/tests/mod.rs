@@ -2,8 +2,12 @@
 //! reference's own hand-written gradients against finite differences.
 
 mod attention;
+mod decode;
+mod matmul;
 mod omega;
+mod optimizer;
 mod recurrence;
+mod routing;
 mod rows;
 #[cfg(feature = "cuda")]
 mod simulated;

@@ -1,4 +1,4 @@
-//! The smaller ops, and the routines without a gradient.
+//! The ops that work on a row at a time.
 
 use super::*;
 
@@ -18,6 +18,13 @@ proptest! {
             let history = history.as_ref().map(|history| runtime.place("x", history)).transpose()?;
             agree_on(&runtime, &ShortConv { segments: segments.clone(), history }, &inputs, 0.1)?;
         }
+    }
+
+    #[test]
+    fn normalised_conv(segments in segments(), (heads, head_dim) in prop::sample::select(&[(1, 128), (4, 64), (16, 8), (3, 20), (1, 256), (2, 33)][..]), size in 1..6_usize, seed: u64) {
+        let (mut draw, channels) = (Draw::new(seed), heads * head_dim);
+        let inputs = NormalisedConvInputs { x: draw.normal(&[segments.tokens(), channels]), weight: draw.normal(&[channels, size]) };
+        agree(&NormalisedConv { conv: ShortConv { segments, history: None }, head_dim }, &inputs, 0.0)?;
     }
 
     #[test]
@@ -47,60 +54,6 @@ proptest! {
         let x = Draw::new(seed).normal(&[segments.tokens(), heads, plain + 2 * pairs]);
         let starts = (0..segments.count()).map(|sequence| sequence * start).collect();
         agree(&Rope { segments, starts, dims: 2 * pairs, base: 1e4 }, &RopeInputs { x }, 0.0)?;
-    }
-
-    #[test]
-    fn matmul(
-        (rows, cols) in (prop_oneof![1..6_usize, 1..200_usize], prop_oneof![width(), 500..600_usize]),
-        terms in prop::collection::vec((prop_oneof![width(), 250..600_usize], any::<[bool; 2]>()), 1..3),
-        onto: bool,
-        seed: u64,
-    ) {
-        routines_agree(1.0, |Runtime { backend, dtype, .. }, place| {
-            let mut draw = Draw::new(seed);
-            let mut matrix = |rows, cols, transposed| match transposed {
-                true => Ok(place("x", draw.normal(&[cols, rows]))?.t()?),
-                false => place("x", draw.normal(&[rows, cols])),
-            };
-            let addend = onto.then(|| matrix(rows, cols, false)).transpose()?;
-            let terms = terms.iter().map(|&(depth, [a, b])| Ok((matrix(rows, depth, a)?, matrix(depth, cols, b)?)));
-            let terms = terms.collect::<Result<Vec<_>>>()?;
-            let product = backend.matmul(&terms, addend.as_ref(), *dtype)?;
-            Ok(vec![backend.add(&product, &matrix(rows, cols, false)?)?, backend.matmul(&terms, None, wide(*dtype))?])
-        })?;
-    }
-
-    #[test]
-    fn stacks_of_matrices(count in 1..6_usize, [rows, depth, cols] in [width(), width(), width()], transposed: [bool; 2], seed: u64) {
-        routines_agree(1.0, |Runtime { backend, dtype, .. }, place| {
-            let mut draw = Draw::new(seed);
-            let mut stack = |rows, cols, transposed| match transposed {
-                true => Ok(place("x", draw.normal(&[count, cols, rows]))?.t()?),
-                false => place("x", draw.normal(&[count, rows, cols])),
-            };
-            let terms = [(stack(rows, depth, transposed[0])?, stack(depth, cols, transposed[1])?)];
-            Ok(vec![backend.matmul(&terms, Some(&stack(rows, cols, false)?), *dtype)?])
-        })?;
-    }
-
-    #[test]
-    #[cfg(not(feature = "cuda"))]
-    fn coarse_matmul_is_exact_on_the_rounded_operands(
-        [rows, cols] in [5..120_usize, 1..600_usize],
-        depth in prop_oneof![width(), 500..1100_usize],
-        transposed: [bool; 2],
-        seed: u64,
-    ) {
-        routines_agree(1.0, |Runtime { backend, dtype, .. }, place| {
-            let mut draw = Draw::new(seed);
-            let mut matrix = |rows, cols, transposed| {
-                let x = draw.normal(&if transposed { [cols, rows] } else { [rows, cols] });
-                let x = place("x", if *dtype == DType::F64 { x.to_dtype(DType::F32)?.to_dtype(DType::BF16)? } else { x })?;
-                Ok::<_, crate::Error>(if transposed { x.t()? } else { x })
-            };
-            let terms = [(matrix(rows, depth, transposed[0])?, matrix(depth, cols, transposed[1])?)];
-            Ok(vec![backend.coarse_matmul(&terms, Some(&place("x", draw.normal(&[rows, cols]))?), *dtype)?])
-        })?;
     }
 }
 
@@ -135,23 +88,15 @@ proptest! {
             let (flat, mut ids, len) = (x.flatten_to(1)?, draw.ids(rows * heads, 10), x.dim(axis)?);
             ids.iter_mut().filter(|id| **id == 9).for_each(|id| *id = NO_ROW);
             let part = backend.narrow(&x, axis, len / 2, len - len / 2)?;
+            let sizes = backend.cast(&flat.abs()?, wide(*dtype))?;
             Ok(vec![
                 backend.concat(&[part.clone(), x, part], axis)?,
-                backend.gather(&table, &ids, *dtype)?,
+                backend.gather(&table, &Tensor::new(&ids[..], table.device())?, *dtype)?,
                 backend.scatter(&flat, &ids, 11, wide(*dtype))?,
                 backend.sum_groups(&flat, heads)?,
-                Tensor::new(backend.totals(&backend.cast(&flat.abs()?, wide(*dtype))?)?, &candle_core::Device::Cpu)?,
+                Tensor::new(backend.read(&[backend.totals(&sizes)?, backend.maxima(&sizes.neg()?)?])?, &candle_core::Device::Cpu)?,
             ])
         })?;
-    }
-
-    #[test]
-    fn combine(tokens in 1..400_usize, terms in 1..5_usize, width in prop_oneof![width(), Just(300)], seed: u64) {
-        let (mut draw, rows) = (Draw::new(seed), tokens * terms - tokens * terms / 4);
-        let (keys, mut places) = (draw.ids(tokens * terms, 1 << 20), (0..(tokens * terms) as u32).collect::<Vec<_>>());
-        places.sort_by_key(|&place| keys[place as usize]);
-        places.iter_mut().filter(|place| **place as usize >= rows).for_each(|place| *place = NO_ROW);
-        agree(&Combine { places }, &CombineInputs { x: draw.normal(&[rows, width]), weight: draw.normal(&[tokens, terms]) }, 0.1)?;
     }
 
     #[test]
@@ -159,7 +104,7 @@ proptest! {
         routines_agree(0.01, |Runtime { backend, dtype, .. }, place| {
             let mut draw = Draw::new(seed);
             let logits = place("weight", draw.uniform(&[rows, classes], |u| reach * (u - 1.0)))?;
-            let targets = draw.ids(rows, classes);
+            let targets = Tensor::new(draw.ids(rows, classes), logits.device())?;
             let [training, inference] = [Some(*dtype), None].map(|gradient| backend.row_losses(&logits, &targets, gradient));
             let results = [training?, inference?].into_iter().flat_map(|RowLosses { scores, gradient }| {
                 let scores = on_host(&scores).t().unwrap();
@@ -168,19 +113,18 @@ proptest! {
             Ok(results.flatten().collect())
         })?;
     }
+}
 
-    #[test]
-    fn adamw_and_the_gradient_norm(len in 1..40_000_usize, seed: u64) {
-        routines_agree(0.01, |Runtime { backend, .. }, place| {
-            let mut draw = Draw::new(seed);
-            let weight = place("weight", draw.normal(&[len]))?;
-            let moments = [weight.zeros_like()?, weight.zeros_like()?];
-            for number in 1..4 {
-                let step = AdamStep { lr: 0.3, betas: [0.9, 0.95], eps: 1e-2, weight_decay: 0.1, gradient_scale: 0.5, number };
-                backend.adamw(&step, &weight, &moments, &place("weight", draw.normal(&[len]))?)?;
-            }
-            let state = [vec![weight], moments.to_vec()].concat();
-            Ok([vec![Tensor::new(backend.squared_norm(&state)?, &candle_core::Device::Cpu)?], state].concat())
-        })?;
-    }
+/// Rows that take a thread block many turns, with ties for the largest logit and some that are impossible.
+#[test]
+fn row_losses_of_a_full_vocabulary() -> Result<()> {
+    routines_agree(0.0, |Runtime { backend, dtype, device, .. }, place| {
+        let mut logits = numbers(&Draw::new(0).normal(&[50_257]));
+        (logits[7], logits[40_001], logits[50_256], logits[2]) = (9.0, 9.0, 9.0, -1e30);
+        let logits = place("weight", Tensor::new(logits, &candle_core::Device::Cpu)?.repeat((4, 1))?)?;
+        let targets = Tensor::new(&[7_u32, 40_001, 50_256, 3], device)?;
+        let RowLosses { scores, gradient } = backend.row_losses(&logits, &targets, Some(*dtype))?;
+        assert_eq!(numbers(&on_host(&scores).narrow(1, 1, 1)?), [1.0, 0.0, 0.0, 0.0]);
+        Ok([scores].into_iter().chain(gradient).collect())
+    })
 }

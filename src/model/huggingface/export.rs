@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use super::{CONFIG, GENERATION_CONFIG, other_spelling};
 use crate::backend::{Activation, Decay, Write};
 use crate::config::{ExpertsConfig, MixerConfig, MlaConfig, ModelConfig, RuleConfig};
+use crate::layers::as_stored;
 use crate::model::{Model, checkpoint};
 use crate::{Error, Result, files, runtime};
 
@@ -152,7 +153,7 @@ impl Model {
     /// In transformers' shapes. It does not tie this model's embeddings, so they are written twice.
     fn exported_weights(&self, dtype: DType) -> Result<Vec<(String, Tensor)>> {
         let mut tensors = Vec::new();
-        for (spec, weight) in self.network.specs.iter().zip(&self.weights) {
+        for (spec, weight) in as_stored(&self.network.specs, &self.weights)? {
             let weight = match &spec.name {
                 name if name.ends_with("A_log") => weight.reshape((1, 1, (), 1))?,
                 name if name.ends_with("conv1d.weight") => weight.unsqueeze(1)?,

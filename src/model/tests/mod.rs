@@ -208,8 +208,7 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
                 (measured - predicted).abs() < 1e-6 * predicted.abs().max(1.0),
                 "{what}: {predicted}, but differences give {measured}"
             );
-            // An expert that no token chose is idle too.
-            assert!((predicted.abs() < 1e-9) == idle || what.contains(".experts."), "{what}: {predicted}");
+            assert!((predicted.abs() < 1e-9) == idle, "{what}: {predicted}");
         }
         Ok(())
     })
@@ -219,7 +218,7 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
 fn checkpointing_changes_no_gradient_and_no_note() -> Result<()> {
     let batch = Batch { ids: ids(1, 40), targets: ids(2, 40), segments: Segments::from_lengths([33, 7]) };
     for_each_mixer(|subject @ Subject { name, network, weights }| {
-        let method = Method { score_limit: Some(1e3), ..Method::whole(network, Purpose::Train) };
+        let method = Method { wants_peaks: true, ..Method::whole(network, Purpose::Train) };
         let want = network.learn(weights, &batch, &method)?;
         let got = network.learn(weights, &batch, &Method { checkpointing: true, ..method })?;
         assert_eq!((got.score, got.notes.numbers()), (want.score, want.notes.numbers()), "{name}");
@@ -227,6 +226,50 @@ fn checkpointing_changes_no_gradient_and_no_note() -> Result<()> {
             .iter()
             .zip(&want.gradients)
             .for_each(|(got, want)| subject.assert_same("a gradient", got, want));
+        Ok(())
+    })
+}
+
+#[test]
+fn gradients_that_add_up_in_place_are_the_sums_of_each_batch() -> Result<()> {
+    let batches = [(1, 20), (2, 9), (3, 3)].map(|(seed, length)| Batch {
+        ids: ids(seed, length),
+        targets: ids(seed + 10, length),
+        segments: Segments::uniform(1, length),
+    });
+    for_each_mixer(|subject @ Subject { name, network, weights }| {
+        let method = Method { checkpointing: true, ..Method::whole(network, Purpose::Train) };
+        let got = network.accumulate(weights, batches.iter().map(Ok), &method)?;
+        let each =
+            batches.iter().map(|batch| network.learn(weights, batch, &method)).collect::<Result<Vec<_>>>()?;
+        assert_eq!(got.score.nats, each.iter().map(|lesson| lesson.score.nats).sum::<f64>(), "{name}");
+        for (index, got) in got.gradients.iter().enumerate() {
+            let parts = Vec::from_iter(each.iter().map(|lesson| on_host(&lesson.gradients[index])));
+            assert_close(&subject.name, got, &Tensor::stack(&parts, 0)?.sum(0)?, 1e-5, 1e-3);
+        }
+        Ok(())
+    })
+}
+
+/// Sampling lets every logit count. Graphs of 13 steps outgrow the KV caches, which then move.
+#[test]
+#[cfg(feature = "cuda")]
+fn a_graph_decodes_what_separate_launches_do() -> Result<()> {
+    for_each_mixer(|Subject { name, network, weights }| {
+        let decode = |horizon: usize| -> Result<Vec<u32>> {
+            let sampler = crate::backend::Sampler { temperature: 0.7, top_k: Some(12), top_p: 0.95 };
+            let mut decoder =
+                super::Decoder::new(network, weights, sampler, crate::random::stream(0, "test", 0), 17)?;
+            decoder.horizon = horizon;
+            let mut tokens = Vec::from_iter(decoder.prefill(&[1, 2])?);
+            for left in (1..=30).rev() {
+                tokens.extend(decoder.step(tokens[tokens.len() - 1], left)?);
+            }
+            Ok(tokens)
+        };
+        if network.is_replayable() {
+            assert_eq!(decode(13)?, decode(0)?, "{name}");
+        }
         Ok(())
     })
 }

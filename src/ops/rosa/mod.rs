@@ -168,7 +168,7 @@ pub fn rosa(
     };
     let [read, found] =
         [0, 1].map(|which| assemble(&lanes, results.iter().map(|result| &result[which]), &like));
-    let read = tape::record(inputs, vec![read?], move |upstream| {
+    let read = tape::record("rosa", inputs, vec![read?], move |upstream| {
         let theta = on_host(&upstream[0])?;
         let parts: Vec<_> = lanes
             .par_iter()
