@@ -106,7 +106,8 @@ pub trait Matmul: Layout {
         let (a, b) = &terms[0];
         let c = self.empty(&[a.dim(0)?, b.dim(2)?], a.dtype())?;
         for (group, rows) in groups(offsets)?.iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
-            let own = terms.iter().map(|(a, b)| Ok((rows_of(a, rows)?, b.get(group)?)));
+            // Unlike `get`, this does not copy a transposed view.
+            let own = terms.iter().map(|(a, b)| Ok((rows_of(a, rows)?, b.narrow(0, group, 1)?.squeeze(0)?)));
             self.gemm(&own.collect::<Result<Vec<_>>>()?, Output::Overwrite(&rows_of(&c, rows)?), precision)?;
         }
         Ok(c)
