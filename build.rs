@@ -22,6 +22,8 @@ mod cuda {
         println!("cargo::rerun-if-env-changed=NVCC");
         println!("cargo::rerun-if-env-changed=CUDA_ROOT");
         let out = PathBuf::from(env::var("OUT_DIR")?);
+        // Or the PTX of a file that has been renamed would stay for scripts/kernel-report to find.
+        fs::remove_dir_all(&out).and_then(|()| fs::create_dir(&out))?;
         let mut sources: Vec<PathBuf> =
             fs::read_dir("kernels")?.flatten().map(|entry| entry.path()).collect();
         sources.retain(|path| path.extension().is_some_and(|extension| extension == "cu"));

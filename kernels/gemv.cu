@@ -5,7 +5,7 @@
 #include "rows.cuh"
 
 template <class T, class Out>
-__global__ __launch_bounds__(THREADS) void gemv(
+__global__ __launch_bounds__(THREADS, 4) void gemv(
     const T* x, const __grid_constant__ Few<const T*> weights, const __grid_constant__ Few<Out*> ys, const __grid_constant__ Few<int> widths,
     const Out* addend, const u32* offsets, i64 rows, int depth, int groups) {
     constexpr int N = 16 / sizeof(T);
