@@ -80,7 +80,7 @@ impl Corpus {
             } else {
                 reading.encoding
             };
-            prepare::tokenise(
+            super::tokenise(
                 path,
                 &Reading { encoding, ..reading.clone() },
                 tokenizer,

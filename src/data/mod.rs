@@ -9,6 +9,7 @@ mod export;
 mod prepare;
 mod split;
 mod tasks;
+mod tokenise;
 
 use crate::Result;
 use crate::config::{Config, Source, Storage};
@@ -17,7 +18,8 @@ use crate::files::Tokenizer;
 use crate::model::Batch;
 use crate::ops::{Segments, UNSCORED};
 pub use corpus::Corpus;
-pub use prepare::{Preparation, Prepared, sizes, tokenise};
+pub use prepare::{Preparation, Prepared, sizes};
+pub use tokenise::tokenise;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Example {
