@@ -18,34 +18,42 @@ __global__ void activate_backward(const T* x, const T* factor, const T* dy, T* d
 
 DEVICE float softplus(float x) { return fmaxf(x, 0.0f) + log1pf(expf(-fabsf(x))); }
 
+// As `DecayGate::LARGEST_A_LOG` on the host.
+constexpr float LARGEST_A_LOG = 88.0f;
+
+// Unlike fminf, this keeps a NaN.
+DEVICE float at_most(float x, float limit) { return x > limit ? limit : x; }
+
 DEVICE Four rates(const float* a_log, Cell<> cell, int per_head) {
-    return Four::make([&](int i) { return i < cell.left ? -expf(a_log[(cell.col + i) / per_head]) : 0.0f; });
+    return Four::make([&](int i) { return i < cell.left ? -expf(at_most(a_log[(cell.col + i) / per_head], LARGEST_A_LOG)) : 0.0f; });
 }
 
-// g = -exp(a_log) softplus(x + bias), in f32. A thread takes `height` rows.
+// g = max(-exp(a_log) softplus(x + bias), lowest), in f32. A thread takes `height` rows.
 template <class T>
-__global__ void decay_gate(const T* x, const float* a_log, const float* bias, float* g, i64 rows, int width, int per_head, int height) {
+__global__ void decay_gate(const T* x, const float* a_log, const float* bias, float* g, i64 rows, int width, int per_head, int height, float lowest) {
     Cell cell(width);
     Four rate = rates(a_log, cell, per_head), shift = Four::load(bias + cell.col, cell.left);
     for (i64 row = cell.row * height; row < min(rows, (cell.row + 1) * height); row++) {
         i64 at = row * width + cell.col;
-        ((Four::load(x + at, cell.left) + shift).map([](float z) { return softplus(z); }) * rate).store(g + at, cell.left);
+        Four value = (Four::load(x + at, cell.left) + shift).map([](float z) { return softplus(z); }) * rate;
+        value.map([=](float g) { return -at_most(-g, -lowest); }).store(g + at, cell.left);
     }
 }
 
 // `d_bias` and `d_rate` get a row for every `height`, to be added up.
 template <class T>
 __global__ void decay_gate_backward(
-    const T* x, const float* a_log, const float* bias, const float* dg, T* dx, float* d_bias, float* d_rate, i64 rows, int width, int per_head, int height) {
+    const T* x, const float* a_log, const float* bias, const float* dg, T* dx, float* d_bias, float* d_rate, i64 rows, int width, int per_head, int height, float lowest) {
     Cell cell(width);
     if (cell.row * height >= rows) return;
     Four rate = rates(a_log, cell, per_head), shift = Four::load(bias + cell.col, cell.left), by_bias = {}, by_rate = {};
     for (i64 row = cell.row * height; row < min(rows, (cell.row + 1) * height); row++) {
         i64 at = row * width + cell.col;
-        Four z = Four::load(x + at, cell.left) + shift, upstream = Four::load(dg + at, cell.left) * rate;
-        Four dz = upstream * z.map([](float z) { return sigmoid(z); });
+        Four z = Four::load(x + at, cell.left) + shift, g = z.map([](float z) { return softplus(z); }) * rate;
+        Four upstream = Four::load(dg + at, cell.left) * g.map([=](float g) { return g > lowest ? 1.0f : 0.0f; });
+        Four dz = upstream * (rate * z.map([](float z) { return sigmoid(z); }));
         dz.store(dx + at, cell.left);
-        by_bias = by_bias + dz, by_rate = by_rate + upstream * z.map([](float z) { return softplus(z); });
+        by_bias = by_bias + dz, by_rate = by_rate + upstream * g.map([=](float g) { return -at_most(-g, -lowest); });
     }
     by_bias.store(d_bias + cell.row * width + cell.col, cell.left);
     by_rate.store(d_rate + cell.row * width + cell.col, cell.left);

@@ -54,11 +54,11 @@ python_with_peers() {
 # Points cargo at the shared target directory, unless CARGO_TARGET_DIR names another. Cargo goes by file times,
 # which do not compare between checkouts, so our own crates are rebuilt whenever the checkout changes.
 use_shared_target() {
-  CARGO_TARGET_DIR=$(realpath -ms "${CARGO_TARGET_DIR:-$cache/target}")
+  mkdir -p "${CARGO_TARGET_DIR:=$cache/target}"
+  CARGO_TARGET_DIR=$(CDPATH= cd "$CARGO_TARGET_DIR" && pwd)
   export CARGO_TARGET_DIR
-  mkdir -p "$CARGO_TARGET_DIR"
   if [[ $CARGO_TARGET_DIR -ef $cache/target && $(cat "$cache/checkout" 2>/dev/null) != "$root" ]]; then
-    rm -rf "$CARGO_TARGET_DIR"/release/.fingerprint/{chunkwise,ptx-simulator}-*
+    rm -rf "$CARGO_TARGET_DIR"/{,*/}release/.fingerprint/{chunkwise,ptx-simulator}-*
     echo "$root" >"$cache/checkout"
   fi
 }

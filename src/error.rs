@@ -1,6 +1,9 @@
 //! The one error type.
 
+use std::cell::Cell;
+use std::panic;
 use std::path::{Path, PathBuf};
+use std::sync::Once;
 
 /// Why a call failed.
 #[derive(Debug, thiserror::Error)]
@@ -69,12 +72,30 @@ macro_rules! refuse {
 
 /// Refuses unless the condition holds.
 macro_rules! require {
-    ($condition:expr, $($message:tt)+) => {
+    ($condition:expr, $($message:tt)+) => {{
         let holds: bool = $condition;
         if !holds {
             $crate::error::refuse!($($message)+);
         }
-    };
+    }};
 }
 
 pub(crate) use {refuse, require};
+
+/// The result of `work`, or nothing if it panics, as some libraries do on damaged files. Such a panic prints nothing.
+pub(crate) fn without_panic<T>(work: impl FnOnce() -> T) -> Option<T> {
+    thread_local!(static EXPECTED: Cell<bool> = const { Cell::new(false) });
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let usual = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            if !EXPECTED.get() {
+                usual(info);
+            }
+        }));
+    });
+    let before = EXPECTED.replace(true);
+    let outcome = panic::catch_unwind(panic::AssertUnwindSafe(work));
+    EXPECTED.set(before);
+    outcome.ok()
+}

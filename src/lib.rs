@@ -40,8 +40,8 @@ mod testing;
 mod train;
 
 pub use baselines::{Baseline, BaselineData, Mixture};
-pub use config::Config;
-pub use data::{Preparation, Prepared, Stream};
+pub use config::{Config, ReadOptions};
+pub use data::{FileReport, Preparation, Prepared, Stream};
 pub use error::{Error, Result};
 pub use eval::{Evaluation, Generation, Part, Sampling};
 pub use model::Model;

@@ -16,7 +16,9 @@ fn proc_number(file: &str, label: &str) -> Option<u64> {
 fn available() -> Option<u64> {
     let mut system = System::new();
     system.refresh_memory();
-    let machine = Some(system.available_memory()).filter(|&bytes| bytes > 0);
+    // macOS keeps its memory full and compresses it on demand, so what it calls available can be next to nothing.
+    let machine = if cfg!(target_os = "macos") { system.total_memory() } else { system.available_memory() };
+    let machine = Some(machine).filter(|&bytes| bytes > 0);
     let container = system.cgroup_limits().map(|limits| limits.total_memory.saturating_sub(limits.rss));
     [machine, container, proc_number("limits", "Max address space")].into_iter().flatten().min()
 }
@@ -48,4 +50,31 @@ pub fn require_within(available: u64, place: &str, work: &str, parts: &[(&str, f
         HumanBytes(available)
     );
     Ok(())
+}
+
+/// For a buffer whose final size is not known, as that of a file which is being unpacked.
+pub struct Allowance {
+    work: String,
+    part: &'static str,
+    granted: f64,
+}
+
+impl Allowance {
+    pub fn new(work: String, part: &'static str) -> Self {
+        Self { work, part, granted: 0.0 }
+    }
+
+    pub fn reserve(&mut self, bytes: f64) -> Result<()> {
+        self.granted = bytes;
+        require(&self.work, &[(self.part, bytes)])
+    }
+
+    /// Refuses a buffer of `bytes` unless there is room for it to grow by a quarter and then to double, which copies it.
+    pub fn grow_to(&mut self, bytes: usize) -> Result<()> {
+        if bytes as f64 > self.granted {
+            self.reserve(5.0 * bytes as f64)?;
+            self.granted = 1.25 * bytes as f64;
+        }
+        Ok(())
+    }
 }

@@ -1,6 +1,11 @@
 //! What the unit tests share.
 
+use std::path::{Path, PathBuf};
+
 use candle_core::{D, DType, Device, Tensor};
+use proptest::prelude::{ProptestConfig, Strategy, any, prop};
+use proptest::sample::Index;
+use proptest::test_runner::RngSeed;
 use rand::Rng;
 use rand_distr::StandardNormal;
 
@@ -19,9 +24,14 @@ pub fn runtimes() -> Vec<Runtime> {
     }
 }
 
+/// On a GPU's activations, or on a CPU's matmuls.
+pub fn is_bf16(runtime: &Runtime) -> bool {
+    runtime.dtype == DType::BF16 || runtime.coarse
+}
+
 /// The error allowed for a runtime: `full` in f32, and `half` in bf16, which has 8 bits to f32's 24.
 pub fn tolerance(runtime: &Runtime, full: f64, half: f64) -> f64 {
-    if runtime.dtype == DType::BF16 { half } else { full }
+    if is_bf16(runtime) { half } else { full }
 }
 
 /// Seeded f64 tensors whose values are exact in f32, so that all backends start from the same numbers.
@@ -97,4 +107,47 @@ pub fn with_threads<T: Send>(threads: usize, work: impl FnOnce() -> T + Send) ->
 pub fn config(yaml: &str, overrides: &[&str]) -> Result<Config> {
     let overrides: Vec<String> = overrides.iter().map(|&text| text.to_owned()).collect();
     Config::resolve(&Document::parse(yaml, "/configs/test.yaml".as_ref())?.with_overrides(&overrides)?)
+}
+
+/// For a property test whose cases are the same on every run.
+pub fn cases(cases: u32) -> ProptestConfig {
+    ProptestConfig {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        max_shrink_iters: 200,
+        ..Default::default()
+    }
+}
+
+pub fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)
+}
+
+/// Has `read` open a temporary file called `name`.
+pub fn with_file<T>(name: &str, content: impl AsRef<[u8]>, read: impl FnOnce(&Path) -> T) -> T {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join(name);
+    std::fs::write(&path, content).unwrap();
+    read(&path)
+}
+
+/// A few bytes that have been overwritten in a file.
+#[derive(Clone, Debug)]
+pub struct Damage(Vec<(Index, u8)>);
+
+impl Damage {
+    pub fn any() -> impl Strategy<Value = Self> {
+        let byte = proptest::prop_oneof![any::<u8>(), prop::sample::select(&b"\0\x7f\xff\n\",:{}[]9"[..])];
+        prop::collection::vec((any::<Index>(), byte), 1..4).prop_map(Self)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn done_to(&self, mut file: Vec<u8>) -> Vec<u8> {
+        self.0.iter().for_each(|(at, byte)| *at.get_mut(&mut file) = *byte);
+        file
+    }
 }

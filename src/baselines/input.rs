@@ -1,16 +1,14 @@
 //! The tokens that a baseline is fitted to and scored on.
 
 use std::collections::HashMap;
-use std::io::BufRead;
 use std::ops::Range;
 use std::path::Path;
 
-use crate::config::{Encoding, Reading};
-use crate::data::{self, Dataset};
+use crate::config::Reading;
+use crate::data::{self, CorpusReport, Dataset, Documents, Listing};
 use crate::error::require;
 use crate::files::Tokenizer;
-use crate::files::decoding::{Decoded, failure};
-use crate::{Error, Result, memory};
+use crate::{Result, memory};
 
 /// So that a position of any of its bits fits in 32.
 const MOST_TOKENS: usize = 250_000_000;
@@ -25,6 +23,15 @@ pub struct Text {
     pub alphabet: usize,
     /// A token that starts every document, and is never predicted.
     pub start: Option<u32>,
+}
+
+/// The files at `path`, if their tokens fit in memory.
+fn list(path: &Path, report: &mut CorpusReport) -> Result<(Listing, memory::Allowance)> {
+    let mut listing = Listing::of(&[path.to_owned()])?;
+    report.left_out.append(&mut listing.left_out);
+    let mut allowance = memory::Allowance::new(path.display().to_string(), "its tokens");
+    allowance.reserve(8.0 * listing.size() as f64)?;
+    Ok((listing, allowance))
 }
 
 impl Text {
@@ -58,42 +65,64 @@ impl Text {
         Self { ends: inner.chain([range.len()]).collect(), tokens: self.tokens[range].to_vec(), ..*self }
     }
 
-    /// Also returns the size of the text in bytes.
-    pub fn read(path: &Path, tokenizer: &Tokenizer) -> Result<(Self, usize)> {
-        let size = data::sizes(&[path.to_owned()])?[0];
-        memory::require(&path.display().to_string(), &[("its tokens", 8.0 * size as f64)])?;
-        let reading = Reading {
-            encoding: if tokenizer.is_bytes() { Encoding::Raw } else { Encoding::Unicode },
-            ..Reading::default()
-        };
+    /// Also returns the size of the text in bytes. How each file was read goes into `report`.
+    pub fn read(
+        path: &Path,
+        reading: &Reading,
+        tokenizer: &Tokenizer,
+        report: &mut CorpusReport,
+    ) -> Result<(Self, usize)> {
+        let (listing, mut allowance) = list(path, report)?;
         let (mut text, mut bytes) = (Self::new(tokenizer.size().unwrap_or(0)), 0);
-        data::tokenise(path, &reading, &tokenizer.clone().ending_with([]), |piece, tokens, _| {
-            bytes += piece.text.len();
-            text.add(tokens.iter().copied(), piece.ends)
-        })?;
+        for (path, _) in &listing.files {
+            report.files.push(data::tokenise(path, reading, tokenizer, |tokens| {
+                bytes += tokens.bytes;
+                allowance.grow_to(size_of_val(&text.tokens[..]))?;
+                text.add(tokens.ids.iter().copied(), tokens.ends)
+            })?);
+        }
         Ok((text, bytes))
     }
 
     /// Each line with any words is a sentence between marks. A word that is new joins the `vocabulary` if that `grows`.
-    pub fn read_words(path: &Path, vocabulary: &mut HashMap<String, u32>, grows: bool) -> Result<Self> {
-        data::sizes(&[path.to_owned()])?;
-        let (file, mut text) = (std::fs::File::open(path).map_err(Error::reading(path))?, Self::default());
-        for line in Decoded::new(file, path, None, "save the file as UTF-8").lines() {
-            let line = line.map_err(failure(path))?;
-            let mut number = |word: &str| match vocabulary.get(word) {
-                Some(&number) => number,
-                None if !grows || MARKS.contains(&word) => 0,
-                None => {
-                    vocabulary.insert(word.to_owned(), (MARKS.len() + vocabulary.len()) as u32);
-                    vocabulary[word]
-                }
-            };
-            if !line.trim_ascii().is_empty() {
-                text.add(
-                    std::iter::once(1).chain(line.split_ascii_whitespace().map(&mut number)).chain([2]),
-                    true,
-                )?;
+    pub fn read_words(
+        path: &Path,
+        reading: &Reading,
+        vocabulary: &mut HashMap<String, u32>,
+        grows: bool,
+        report: &mut CorpusReport,
+    ) -> Result<Self> {
+        let (listing, mut allowance) = list(path, report)?;
+        let mut number = |word: &str| match vocabulary.get(word) {
+            Some(&number) => number,
+            None if !grows || MARKS.contains(&word) => 0,
+            None => {
+                vocabulary.insert(word.to_owned(), (MARKS.len() + vocabulary.len()) as u32);
+                vocabulary[word]
             }
+        };
+        let (mut text, mut unread) = (Self::default(), Vec::new());
+        for (path, _) in &listing.files {
+            let (mut documents, before) = (Documents::open(path, reading)?, text.ends.len());
+            while let Some(piece) = documents.next_piece()? {
+                let last_line =
+                    piece.text.iter().rposition(|&byte| byte == b'\n').map(|at| unread.len() + at);
+                unread.extend(piece.text);
+                allowance.grow_to(size_of_val(&text.tokens[..]) + unread.len())?;
+                let whole = if piece.ends { unread.len() } else { last_line.unwrap_or(0) };
+                for line in String::from_utf8_lossy(&unread[..whole])
+                    .lines()
+                    .filter(|line| !line.trim_ascii().is_empty())
+                {
+                    text.add(
+                        std::iter::once(1).chain(line.split_ascii_whitespace().map(&mut number)).chain([2]),
+                        true,
+                    )?;
+                }
+                unread.drain(..whole);
+            }
+            documents.report.documents = text.ends.len() - before;
+            report.files.push(documents.report);
         }
         Ok(Self { alphabet: MARKS.len() + vocabulary.len(), start: Some(1), ..text })
     }

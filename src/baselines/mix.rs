@@ -6,10 +6,10 @@ use std::path::Path;
 use serde::Serialize;
 
 use super::{Request, Text, add_windows, walk};
-use crate::Result;
 use crate::error::require;
 use crate::eval::Evaluation;
 use crate::model::{Batch, Model};
+use crate::{Result, data};
 
 /// Three losses on the same tokens, in nats a token.
 #[derive(Clone, Debug, Serialize)]
@@ -49,8 +49,11 @@ impl Model {
     /// # Errors
     /// As for [`crate::Baseline::run`] and [`Self::evaluate`].
     pub fn mix(&self, kind: &str, settings: &[String], text: Option<&Path>) -> Result<Mixture> {
-        let (mut fitted, dataset) =
-            Request::new(kind, settings)?.fit_to_run(&self.config, &self.tokenizer)?;
+        let request = Request::new(kind, settings)?;
+        // With a text, the options for reading are meant for that.
+        let dataset =
+            if text.is_some() { data::open(&self.config, &self.tokenizer)? } else { self.dataset()? };
+        let mut fitted = request.fit_to_run(&self.config, &*dataset, &self.tokenizer)?;
         let (mut scored, mut pairs) = (Text::new(fitted.by_frequency.len()), Vec::new());
         let keep = |batch: &Batch, rows: &candle_core::Tensor| {
             pairs.extend(
@@ -62,7 +65,7 @@ impl Model {
         };
         let model = match text {
             Some(path) => self.inspect_text(path, keep)?,
-            None => self.summarise(self.score(self.config.data.seq_len, dataset.validation(), keep)?)?,
+            None => self.validate(&*dataset, keep)?,
         };
         require!(pairs.len() >= 2, "a mixture needs two tokens to score, one to fit each weight");
         let mut places = pairs.iter_mut();

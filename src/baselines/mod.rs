@@ -21,10 +21,10 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use crate::config::{self, Config};
-use crate::data::{self, Dataset};
+use crate::config::{self, Config, Encoding, ReadOptions, Reading};
+use crate::data::{self, CorpusReport, Dataset};
 use crate::error::{refuse, require};
-use crate::eval::Evaluation;
+use crate::eval::{ByteCount, Evaluation};
 use crate::files::{self, Tokenizer};
 use crate::model::{self, Batch};
 use crate::ops::Score;
@@ -159,19 +159,17 @@ impl Request {
         })
     }
 
-    /// Fits to the training part of a config's corpus.
-    fn fit_to_run(&self, config: &Config, tokenizer: &Tokenizer) -> Result<(Fitted, Box<dyn Dataset>)> {
+    /// Fits to the training part of `dataset`, which is that of `config`.
+    fn fit_to_run(&self, config: &Config, dataset: &dyn Dataset, tokenizer: &Tokenizer) -> Result<Fitted> {
         require!(
             config.data.storage().is_some(),
             "a baseline needs a corpus, and this config's data is a synthetic task"
         );
-        let dataset = data::open(config, tokenizer)?;
-        let text = Text::of_training(
-            &*dataset,
+        self.fit(Text::of_training(
+            dataset,
             tokenizer.size().unwrap_or(config.model.vocab_size),
             self.max_tokens,
-        )?;
-        Ok((self.fit(text)?, dataset))
+        )?)
     }
 }
 
@@ -237,6 +235,20 @@ impl Baseline {
     /// # Errors
     /// If the kind or a setting is unknown or out of range, or the data is empty, unreadable or too large.
     pub fn run(kind: &str, settings: &[String], data: &BaselineData, arpa: Option<&Path>) -> Result<Self> {
+        Self::run_reading(kind, settings, data, &ReadOptions::default(), arpa)
+    }
+
+    /// The same, reading files as `options` say. With any of those set, [`BaselineData::Bytes`] is text and not raw.
+    ///
+    /// # Errors
+    /// As for [`Self::run`].
+    pub fn run_reading(
+        kind: &str,
+        settings: &[String],
+        data: &BaselineData,
+        options: &ReadOptions,
+        arpa: Option<&Path>,
+    ) -> Result<Self> {
         let (request, mut vocabulary) = (Request::new(kind, settings)?, None);
         if let Some(path) = arpa {
             if !request.kind.is_back_off() {
@@ -251,29 +263,44 @@ impl Baseline {
                 path.display()
             );
         }
-        let through = |[train, test]: &[PathBuf; 2], tokenizer: Tokenizer| {
-            let (text, bytes) = Text::read(test, &tokenizer)?;
-            Ok::<_, Error>((request.fit(Text::read(train, &tokenizer)?.0)?, text, 0, Some(bytes)))
+        let is_raw = matches!(data, BaselineData::Bytes(_)) && *options == ReadOptions::default();
+        let reading = Reading {
+            encoding: if is_raw { Encoding::Raw } else { Encoding::Unicode },
+            ..Reading::default()
+        }
+        .with(options)?;
+        let (mut report, mut notices) = (CorpusReport::default(), Vec::new());
+        let mut through = |[train, test]: &[PathBuf; 2], tokenizer: Tokenizer| {
+            let (train, _) = Text::read(train, &reading, &tokenizer, &mut report)?;
+            let (test, bytes) = Text::read(test, &reading, &tokenizer, &mut report)?;
+            notices = report.notices(options)?;
+            Ok::<_, Error>((request.fit(train)?, test, 0, Some(bytes)))
         };
         let (mut fitted, text, given, bytes) = match data {
             BaselineData::Bytes(files) => through(files, Tokenizer::BYTES)?,
             BaselineData::Tokens(files, tokenizer) => through(files, Tokenizer::from_file(tokenizer)?)?,
             BaselineData::Words([train, test]) => {
                 let words = vocabulary.insert(HashMap::new());
-                let (train, test) =
-                    (Text::read_words(train, words, true)?, Text::read_words(test, words, false)?);
+                let train = Text::read_words(train, &reading, words, true, &mut report)?;
+                let test = Text::read_words(test, &reading, words, false, &mut report)?;
+                notices = report.notices(options)?;
                 (request.fit(train)?, test, 1, None)
             }
             BaselineData::Run(path) => {
-                let (config, tokenizer) = model::config_of(path)?;
-                let (fitted, dataset) = request.fit_to_run(&config, &tokenizer)?;
-                let (mut text, batch) =
-                    (Text::new(fitted.by_frequency.len()), data::batch(dataset.validation())?);
+                let (mut config, tokenizer) = model::config_of(path)?;
+                config.data.read_with(options)?;
+                let dataset = data::open(&config, &tokenizer)?;
+                notices = data::notices(&config, &*dataset);
+                let fitted = request.fit_to_run(&config, &*dataset, &tokenizer)?;
+                let (mut text, mut bytes) =
+                    (Text::new(fitted.by_frequency.len()), ByteCount::new(&tokenizer));
+                let batch = data::batch(dataset.validation())?;
                 add_windows(&mut text, &batch)?;
-                (fitted, text, 1, tokenizer.is_bytes().then_some(batch.ids.len()))
+                bytes.add(&batch)?;
+                (fitted, text, 1, bytes.total())
             }
         };
-        let evaluation = fitted.score(&text, given, bytes)?;
+        let evaluation = Evaluation { notices, ..fitted.score(&text, given, bytes)? };
         let unknown_words =
             vocabulary.as_ref().map(|_| text.tokens.iter().filter(|&&word| word == 0).count());
         arpa.map_or(Ok(()), |path| fitted.write_arpa(path, vocabulary))?;

@@ -1,7 +1,6 @@
 //! The laws that all models obey, and the examples that their papers work through.
 
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::kinds::KINDS;
 use super::*;
@@ -51,7 +50,7 @@ fn skewed(seed: u64, lengths: &[usize], used: usize) -> Vec<Vec<u32>> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 40, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(crate::testing::cases(40))]
 
     #[test]
     fn probabilities_are_positive_and_sum_to_one_in_seen_and_unseen_contexts(

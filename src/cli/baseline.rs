@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use chunkwise::BaselineData;
 
+use super::reading::Reading;
 use super::{Context, Failure, eval, notify};
 
 /// Fit a count-based model, and score it as `eval` would
@@ -13,7 +14,7 @@ pub struct Baseline {
     /// additive, jelinek_mercer, katz, witten_bell, absolute, kneser_ney, modified_kneser_ney, pitman_yor, snm, ppm, ctw,
     /// binary_ctw, pst, lz78 or lz_ms
     kind: String,
-    /// The file to fit to
+    /// The file, folder or pattern to fit to; bytes are raw unless a flag for reading is given
     #[arg(long, value_name = "FILE", requires = "test", required_unless_present = "data")]
     train: Option<PathBuf>,
     /// The file to score
@@ -31,6 +32,8 @@ pub struct Baseline {
     /// Fix a parameter that would be tuned, as in --set order=5
     #[arg(long = "set", value_name = "KEY=VALUE")]
     set: Vec<String>,
+    #[command(flatten)]
+    reading: Reading,
 }
 
 impl Baseline {
@@ -42,7 +45,14 @@ impl Baseline {
             (None, Some("words")) => BaselineData::Words(files),
             (None, _) => BaselineData::Tokens(files, self.tokenizer),
         };
-        let result = chunkwise::Baseline::run(&self.kind, &self.set, &data, self.arpa.as_deref())?;
+        let result = chunkwise::Baseline::run_reading(
+            &self.kind,
+            &self.set,
+            &data,
+            &self.reading.options(),
+            self.arpa.as_deref(),
+        )?;
+        result.evaluation.notices.iter().for_each(notify);
         let (name, bits) = (described(&result.kind, &result.parameters), result.bits_per_token);
         if let Some(unknown @ 1..) = result.unknown_words {
             notify(format_args!(

@@ -4,14 +4,15 @@ use std::path::PathBuf;
 
 use chunkwise::{Evaluation, Mixture, Model};
 
-use super::{Context, Failure, Overrides, baseline};
+use super::reading::Reading;
+use super::{Context, Failure, Overrides, baseline, notify, warn};
 
 /// Score a model: on its own validation data, a text, or another config's data
 #[derive(clap::Args)]
 pub struct Eval {
     /// A run directory, a checkpoint, or a Hugging Face folder
     model: PathBuf,
-    /// Score all of this text file
+    /// Score all of this file, folder or pattern
     #[arg(long, value_name = "FILE", conflicts_with = "task")]
     text: Option<PathBuf>,
     /// Score the validation data of this config
@@ -28,6 +29,8 @@ pub struct Eval {
     mix: Option<String>,
     #[command(flatten)]
     overrides: Overrides,
+    #[command(flatten)]
+    reading: Reading,
 }
 
 impl Eval {
@@ -40,8 +43,11 @@ impl Eval {
             Some(task) => Model::load_for_task(&self.model, task, &self.overrides.set, &context.runtime)?,
             None => Model::load(&self.model, &self.overrides.set, &context.runtime)?,
         };
+        model.warnings().for_each(warn);
+        let model = model.reading(self.reading.options());
         if let Some(kind) = &self.mix {
             let mixture = model.mix(kind, &settings, self.text.as_deref())?;
+            mixture.model.notices.iter().for_each(notify);
             return context.report(&mixture, mixture_in_words(&mixture));
         }
         let result = match &self.text {
@@ -49,6 +55,7 @@ impl Eval {
             None if self.test => model.test()?,
             None => model.evaluate()?,
         };
+        result.notices.iter().for_each(notify);
         context.report(&result, in_words(&result))
     }
 }

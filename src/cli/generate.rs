@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use chunkwise::{Model, Sampling};
 
-use super::{Context, Failure, Overrides, notify};
+use super::{Context, Failure, Overrides, notify, warn};
 
 /// Continue a prompt
 #[derive(clap::Args)]
@@ -14,7 +14,7 @@ use super::{Context, Failure, Overrides, notify};
 pub struct Generate {
     /// A run directory, a checkpoint, or a Hugging Face folder
     model: PathBuf,
-    /// Text, or token numbers for a model of a synthetic task
+    /// Text, or token numbers for a model of a synthetic task; "" starts a document
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     prompt: String,
     /// How many tokens to generate
@@ -43,6 +43,7 @@ impl Generate {
             (self.max_tokens, self.temperature, self.seed);
         (sampling.top_k, sampling.top_p) = (self.top_k, self.top_p);
         let model = Model::load(&self.model, &self.overrides.set, &context.runtime)?;
+        model.warnings().for_each(warn);
         let mut unprinted = self.prompt.as_str();
         let result = model.generate(&self.prompt, &sampling, |piece| {
             let mut out = io::stdout();

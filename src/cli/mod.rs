@@ -9,6 +9,7 @@ mod init;
 mod kernel;
 mod prepare;
 mod progress;
+mod reading;
 mod report;
 mod sweep;
 mod trace;
@@ -107,6 +108,10 @@ impl Context {
 /// Like `eprintln!`, but a closed or full standard error is no reason to stop.
 fn notify(message: impl Display) {
     writeln!(io::stderr(), "{message}").ok();
+}
+
+fn warn(message: impl Display) {
+    notify(format_args!("warning: {message}"));
 }
 
 /// The first Ctrl-C, or a scheduler's SIGTERM, makes the result break. A second Ctrl-C ends the process at once.

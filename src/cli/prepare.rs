@@ -3,16 +3,17 @@
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
-use chunkwise::{Config, Preparation, Stream};
+use chunkwise::{Config, Preparation, ReadOptions, Stream};
 use indicatif::HumanCount;
 
 use super::progress::Bytes;
-use super::{Context, Failure, Overrides, notify, until_signal};
+use super::reading::Reading;
+use super::{Context, Failure, Overrides, notify, until_signal, warn};
 
 /// Turn a corpus into token shards, or write a task's examples to a file
 #[derive(clap::Args)]
 pub struct Prepare {
-    /// Text, JSON Lines (.jsonl) or Parquet; the first two may be compressed with gzip or zstd
+    /// Files, folders or patterns: text, JSON, CSV, Parquet or Arrow, compressed or not
     #[arg(required_unless_present = "task")]
     files: Vec<PathBuf>,
     /// The folder of shards to make; for a task, JSON Lines, or tensors if it ends in .safetensors
@@ -20,6 +21,8 @@ pub struct Prepare {
     out: PathBuf,
     #[command(flatten)]
     corpus: Corpus,
+    #[command(flatten)]
+    reading: Reading,
     #[command(flatten)]
     task: Task,
     #[command(flatten)]
@@ -32,21 +35,18 @@ struct Corpus {
     /// A tokenizer.json, or `bytes` [default: bytes]
     #[arg(long, value_name = "FILE", conflicts_with = "task")]
     tokenizer: Option<PathBuf>,
-    /// Train a byte-level BPE tokenizer of N tokens on the corpus
+    /// Train a byte-level BPE tokenizer of N tokens on the corpus; with --from-tokens, the size of a vocabulary without one
     #[arg(long, value_name = "N", conflicts_with_all = ["task", "tokenizer"])]
     vocab_size: Option<usize>,
-    /// The token to put after each document [default: the tokenizer's usual one]
+    /// The token to put after each document [default: the one that the tokenizer's files name]
     #[arg(long, value_name = "TOKEN", conflicts_with = "task")]
     end_token: Option<String>,
-    /// Such as latin1 or gbk; auto reads UTF-8 and UTF-16, and raw takes bytes as they are
-    #[arg(long, value_name = "NAME", default_value_t = Preparation::default().encoding)]
-    encoding: String,
-    /// Where JSON Lines and Parquet have their text
-    #[arg(long, value_name = "NAME", default_value_t = Preparation::default().field)]
-    field: String,
-    /// What makes a document of plain text: file, paragraph or line
-    #[arg(long, value_name = "UNIT", default_value_t = Preparation::default().documents)]
-    documents: String,
+    /// The files hold tokens already: nanoGPT's or llm.c's .bin, or .npy
+    #[arg(long, conflicts_with_all = ["task", "field", "encoding", "documents", "format", "skip_bad_rows"])]
+    from_tokens: bool,
+    /// For token files without a header: u8, u16, u32 or u64 [default: u16, unless the tokens are plainly wider]
+    #[arg(long, value_name = "TYPE", requires = "from_tokens")]
+    token_type: Option<String>,
     /// Start a new shard after this many tokens
     #[arg(long, value_name = "N", default_value_t = Preparation::default().shard_tokens)]
     shard_tokens: usize,
@@ -67,38 +67,50 @@ struct Task {
 }
 
 impl Prepare {
-    pub fn run(self, context: &Context) -> Result<(), Failure> {
+    pub fn run(mut self, context: &Context) -> Result<(), Failure> {
         let Some(config) = &self.task.task else {
             if !self.overrides.set.is_empty() {
                 return Err(
                     chunkwise::Error::Input("--set changes a config, and so needs --task".into()).into()
                 );
             }
-            return self.corpus.run(context, &self.files, &self.out);
+            return self.corpus.run(context, self.reading.options(), &self.files, &self.out);
         };
         let stream = match self.task.stream.as_str() {
             "training" => Stream::Training,
             "validation" => Stream::Validation,
             _ => Stream::Test,
         };
-        let examples = Config::load(config, &self.overrides.set)?.write_examples(
-            stream,
-            self.task.examples,
-            &self.out,
-        )?;
+        self.overrides.set.extend(self.reading.overrides());
+        let config = Config::load(config, &self.overrides.set)?;
+        config.warnings().iter().for_each(warn);
+        let examples = config.write_examples(stream, self.task.examples, &self.out)?;
         let facts = serde_json::json!({ "out": self.out.to_string_lossy(), "examples": examples });
         context.report(&facts, format_args!("wrote {examples} examples to {}", self.out.display()))
     }
 }
 
 impl Corpus {
-    fn run(self, context: &Context, files: &[PathBuf], out: &Path) -> Result<(), Failure> {
+    fn run(
+        self,
+        context: &Context,
+        reading: ReadOptions,
+        files: &[PathBuf],
+        out: &Path,
+    ) -> Result<(), Failure> {
         let mut how = Preparation::default();
-        (how.tokenizer, how.vocab_size) =
-            (self.tokenizer.filter(|name| name.as_os_str() != "bytes"), self.vocab_size);
-        (how.end_token, how.encoding, how.field) = (self.end_token, self.encoding, self.field);
-        (how.documents, how.shard_tokens) = (self.documents, self.shard_tokens);
-        if let Some(size) = how.vocab_size {
+        how.tokenizer = self.tokenizer;
+        how.vocab_size = self.vocab_size;
+        how.end_token = self.end_token;
+        how.shard_tokens = self.shard_tokens;
+        how.from_tokens = self.from_tokens;
+        how.token_type = self.token_type;
+        how.format = reading.format.unwrap_or(how.format);
+        how.encoding = reading.encoding.unwrap_or(how.encoding);
+        how.field = reading.field.unwrap_or(how.field);
+        how.documents = reading.documents.unwrap_or(how.documents);
+        how.skip_bad_rows = reading.skip_bad_rows;
+        if let Some(size) = how.vocab_size.filter(|_| !how.from_tokens) {
             notify(format_args!("training a tokenizer of up to {size} tokens"));
         }
         // Until the first shard is begun there is nothing to tidy up, and a signal may simply end the process.
@@ -110,9 +122,10 @@ impl Corpus {
                 .as_ref()
                 .map_or(ControlFlow::Continue(()), |carry_on| carry_on())
         })?;
-        if prepared.end_token.is_none() && how.tokenizer.is_some() {
-            notify(
-                "the tokenizer has no usual end token, so a model cannot learn to stop; --end-token names one",
+        prepared.notices.iter().for_each(notify);
+        if prepared.end_token.is_none() && how.tokenizer.is_some_and(|name| name.as_os_str() != "bytes") {
+            warn(
+                "the tokenizer's files name no end token, so a model cannot learn to stop; --end-token names one",
             );
         }
         let [tokens, documents] = [prepared.tokens, prepared.documents].map(|count| HumanCount(count as u64));

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use chunkwise::SweepEvent;
 
-use super::{Context, Failure, Overrides, notify, progress, report, until_signal};
+use super::{Context, Failure, Overrides, notify, progress, report, until_signal, warn};
 
 /// Train a grid of configs, and report the best learning rate of each; run it again to continue
 #[derive(clap::Args)]
@@ -27,6 +27,7 @@ impl Sweep {
         let (out, carry_on) =
             (self.out.unwrap_or(Path::new("runs").join(format!("sweep-{name}"))), until_signal()?);
         let sweep = chunkwise::Sweep::new(&self.config, &self.overrides.set, &out, &context.runtime)?;
+        sweep.warnings().iter().for_each(warn);
         let (runs, bar) = (sweep.runs(), progress::bar(sweep.runs() as u64, "{pos}/{len} runs"));
         notify(format_args!("{}: {runs} runs on {}", out.display(), context.runtime));
         let finished = sweep.run(self.jobs.map(usize::from), |event| {

@@ -6,7 +6,8 @@ use chunkwise::{Config, Destination, OpTime, Outcome, Plan, Summary, Team, Train
 use indicatif::{HumanBytes, HumanCount};
 
 use super::progress::Progress;
-use super::{Context, Failure, Overrides, notify, until_signal};
+use super::reading::Reading;
+use super::{Context, Failure, Overrides, notify, until_signal, warn};
 
 /// Train a model from a YAML config
 #[derive(clap::Args)]
@@ -30,11 +31,15 @@ pub struct Train {
     /// Make one step on made-up tokens and write nothing, for scripts/gpu-estimate
     #[arg(long, hide = true, conflicts_with_all = ["dry_run", "out"])]
     rehearse: bool,
+    #[command(flatten)]
+    reading: Reading,
 }
 
 impl Train {
-    pub fn run(self, context: &Context, team: Team) -> Result<(), Failure> {
+    pub fn run(mut self, context: &Context, team: Team) -> Result<(), Failure> {
+        self.overrides.set.extend(self.reading.overrides());
         let config = Config::load(&self.config, &self.overrides.set)?;
+        config.warnings().iter().filter(|_| team.leads()).for_each(warn);
         if self.rehearse {
             Trainer::rehearse(config, &context.runtime)?;
             team.leave();
@@ -63,6 +68,7 @@ impl Train {
         if !leads {
             return Ok(trainer.run(|_| carry_on()).map(drop)?);
         }
+        trainer.notices().iter().for_each(notify);
         let (steps, parameters) = (trainer.steps(), HumanCount(trainer.parameters() as u64));
         notify(format_args!(
             "{}: {parameters} parameters on {}{processes}",
@@ -118,7 +124,11 @@ fn in_words(summary: &Summary) -> String {
         summary.peak_memory_bytes.map(|bytes| format!("peak memory {}", HumanBytes(bytes))),
     ];
     let figures = figures.into_iter().flatten().collect::<Vec<_>>().join(", ");
-    format!("{}{ending}\n{figures}", profile_in_words(&summary.profile))
+    let best = summary
+        .best_checkpoint
+        .as_ref()
+        .map(|best| format!("\nthe lowest validation loss is in {}", best.display()));
+    format!("{}{ending}\n{figures}{}", profile_in_words(&summary.profile), best.unwrap_or_default())
 }
 
 fn profile_in_words(ops: &[OpTime]) -> String {

@@ -19,7 +19,7 @@ pub fn read_parameters(
     settings: &[String],
 ) -> Result<(Vec<Option<f64>>, Option<usize>)> {
     let document = Document::translated(serde_json::json!({}), Path::new("")).with_overrides(settings)?;
-    let (found, _) = table::read(&document, |table| {
+    let (found, ..) = table::read(&document, |table| {
         let read = |&Parameter { name, limits: [low, high], whole, .. }: &Parameter| {
             table.optional(name, |table, key| {
                 if whole {

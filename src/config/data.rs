@@ -3,8 +3,9 @@
 use std::ops::Bound::Excluded;
 use std::path::PathBuf;
 
-use super::{MAX_LENGTH, MAX_VOCABULARY, POSITIVE, Table};
+use super::{MAX_LENGTH, MAX_VOCABULARY, POSITIVE, ReadOptions, Reading, Revised, Table};
 use crate::Result;
+use crate::error::require;
 use crate::files::{Tokenizer, shards};
 
 #[derive(Clone, Debug)]
@@ -27,6 +28,8 @@ pub struct CorpusConfig {
     pub storage: Storage,
     pub validation_fraction: f64,
     pub test_fraction: f64,
+    /// Whether the end token also comes before each document, so that its first token is predicted.
+    pub start_token: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -41,64 +44,6 @@ pub enum Storage {
 pub enum TokenizerConfig {
     Bytes,
     File(PathBuf),
-}
-
-/// How to find the documents in a file.
-#[derive(Clone, Debug)]
-pub struct Reading {
-    pub encoding: Encoding,
-    /// For JSON Lines and Parquet.
-    pub field: String,
-    /// For plain text.
-    pub unit: Unit,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Encoding {
-    /// UTF-8, or UTF-16 where the file shows it.
-    Unicode,
-    Named(&'static encoding_rs::Encoding),
-    /// The bytes as they are.
-    Raw,
-}
-
-/// What makes a document of plain text.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Unit {
-    File,
-    Paragraph,
-    Line,
-}
-
-impl Encoding {
-    pub const EXPECTED: &str = "auto, raw, or an encoding such as utf-16le, latin1, shift_jis or gbk";
-
-    pub fn named(label: &str) -> Option<Self> {
-        match label {
-            "auto" => Some(Self::Unicode),
-            "raw" => Some(Self::Raw),
-            // Python's spellings too, such as `latin-1` and `utf_16_le`.
-            _ => [
-                label.to_owned(),
-                label.replace(['-', '_'], ""),
-                label.replacen('_', "-", 1).replace('_', ""),
-            ]
-            .iter()
-            .find_map(|label| encoding_rs::Encoding::for_label_no_replacement(label.as_bytes()))
-            .map(Self::Named),
-        }
-    }
-}
-
-impl Unit {
-    pub const NAMED: [(&str, Self); 3] =
-        [("file", Self::File), ("paragraph", Self::Paragraph), ("line", Self::Line)];
-}
-
-impl Default for Reading {
-    fn default() -> Self {
-        Self { encoding: Encoding::Unicode, field: "text".into(), unit: Unit::File }
-    }
 }
 
 impl TokenizerConfig {
@@ -178,7 +123,21 @@ impl DataConfig {
         }
     }
 
-    /// The text files that the data is read from.
+    /// Reads text files as `options` say.
+    pub fn read_with(&mut self, options: &ReadOptions) -> Result<()> {
+        match &mut self.source {
+            Source::Corpus(CorpusConfig { storage: Storage::Text { reading, .. }, .. }) => {
+                *reading = reading.clone().with(options)?;
+            }
+            _ => require!(
+                *options == ReadOptions::default(),
+                "flags such as --field and --encoding are for text files, and this data has none"
+            ),
+        }
+        Ok(())
+    }
+
+    /// The text files, folders and patterns that the data is read from.
     pub fn files(&self) -> &[PathBuf] {
         if let Some(Storage::Text { files, .. }) = self.storage() { files } else { &[] }
     }
@@ -221,14 +180,7 @@ impl CorpusConfig {
             )
         } else {
             let (files, tokenizer) = (table.paths("files"), TokenizerConfig::read(table, "tokenizer"));
-            let encoding = Encoding::named(&table.word("encoding", "auto"));
-            table.require(encoding.is_some(), "encoding", format!("must be {}", Encoding::EXPECTED));
-            let reading = Reading {
-                encoding: encoding.unwrap_or(Encoding::Unicode),
-                field: table.word("field", "text"),
-                unit: table.choice("documents", "file", &Unit::NAMED),
-            };
-            (Storage::Text { files, reading, tokenizer }, 0.1)
+            (Storage::Text { files, reading: Reading::read(table), tokenizer }, 0.1)
         };
         let validation_fraction =
             table.number("validation_fraction", held_out, (Excluded(0.0), Excluded(1.0)));
@@ -236,6 +188,7 @@ impl CorpusConfig {
             storage,
             validation_fraction,
             test_fraction: table.number("test_fraction", 0.0, 0.0..1.0 - validation_fraction),
+            start_token: table.revised_flag("start_token", Revised { was: false, is: true }),
         }
     }
 }

@@ -46,12 +46,18 @@ pub struct Document {
     pub(super) root: Value,
     /// By dotted key. A key that is not here has its parent's origin; the root is the empty key.
     origins: BTreeMap<String, Origin>,
+    /// Whether a run stored it. A key that it lacks did not exist then.
+    pub(super) is_stored: bool,
 }
 
 impl Document {
     /// Settings that were translated from the file at `path`.
     pub fn translated(root: Value, path: &Path) -> Self {
-        Self { root, origins: [(String::new(), Origin::File { path: path.to_owned(), line: None })].into() }
+        Self {
+            root,
+            origins: [(String::new(), Origin::File { path: path.to_owned(), line: None })].into(),
+            is_stored: false,
+        }
     }
 
     pub fn read(path: &Path) -> Result<Self> {
@@ -64,7 +70,7 @@ impl Document {
         let whole =
             document.root.get("train").is_some_and(|train| train.get(super::train::LAST_KEY).is_some());
         require!(whole, "{} is damaged: its end is missing", path.display());
-        Ok(document)
+        Ok(Self { is_stored: true, ..document })
     }
 
     pub fn parse(text: &str, path: &Path) -> Result<Self> {
@@ -98,7 +104,8 @@ impl Document {
             let Some((key, value)) = parts.filter(|(key, _)| !key.split('.').any(str::is_empty)) else {
                 refuse!("--set {text}: this should be KEY=VALUE, such as train.steps=20");
             };
-            let value = yaml(value)
+            // To YAML a pattern such as `*.csv` is an alias, of which there are none here.
+            let value = if value.starts_with('*') { Ok(value.into()) } else { yaml(value) }
                 .map_err(|cause| Error::Input(format!("--set {text}: {}", in_plain_words(&cause))))?;
             self.set(key, value, &Origin::Override(text.clone()))?;
         }
@@ -129,7 +136,7 @@ impl Document {
         };
         let origins =
             self.origins.iter().filter_map(inner).chain([(String::new(), self.origin(key).clone())]);
-        Self { root: self.root[key].clone(), origins: origins.collect() }
+        Self { root: self.root[key].clone(), origins: origins.collect(), ..*self }
     }
 
     pub(super) fn set(&mut self, key: &str, value: Value, origin: &Origin) -> Result<()> {

@@ -8,6 +8,7 @@ mod data;
 mod document;
 mod mixers;
 mod model;
+mod reading;
 mod sweep;
 mod table;
 #[cfg(test)]
@@ -21,15 +22,14 @@ use serde_json::Value;
 
 use crate::{Error, Result};
 pub use baseline::{Parameter, read_parameters};
-pub use data::{
-    CorpusConfig, DataConfig, Encoding, Reading, Setting, Source, Storage, Task, TaskConfig, Unit,
-};
+pub use data::{CorpusConfig, DataConfig, Setting, Source, Storage, Task, TaskConfig};
 pub use document::Document;
 pub use mixers::*;
 pub use model::{ExpertsConfig, FeedForwardConfig, ModelConfig};
+pub use reading::{Encoding, ReadOptions, Reading, Syntax, Unit};
 pub use sweep::{CellConfig, SweepConfig};
-use table::Table;
 pub use table::suggest;
+use table::{Remarks, Revised, Table};
 pub use train::{MuonConfig, OptimizerConfig, Schedule, ScheduleConfig, TrainConfig};
 
 /// The largest sizes that are read. Whether a model fits in memory is checked later, as a whole.
@@ -49,6 +49,7 @@ pub struct Config {
     pub(crate) data: DataConfig,
     pub(crate) train: TrainConfig,
     resolved: Value,
+    remarks: Remarks,
 }
 
 impl Config {
@@ -61,13 +62,35 @@ impl Config {
     }
 
     pub(crate) fn resolve(document: &Document) -> Result<Self> {
-        let ((seed, data, model, train), resolved) = table::read(document, |root| {
+        let ((seed, data, model, train), resolved, remarks) = table::read(document, |root| {
             let (seed, data) = (root.seed("seed"), root.table("data", DataConfig::read));
             let model = root.table("model", |table| ModelConfig::read(table, &data));
             let train = root.table("train", |table| TrainConfig::read(table, &model));
             (seed, data, model, train)
         })?;
-        Ok(Self { seed, model, data, train, resolved })
+        Ok(Self { seed, model, data, train, resolved, remarks })
+    }
+
+    /// A line for each key that was set and has no effect, with its place.
+    pub fn warnings(&self) -> &[String] {
+        &self.remarks.warnings
+    }
+
+    /// With the values of an `earlier` config for the keys that were left to a default which has changed since.
+    pub(crate) fn continuing(self, earlier: &Self) -> Result<Self> {
+        let value = |config: &Self, key: &str| {
+            key.split('.').fold(&config.resolved, |table, name| &table[name]).clone()
+        };
+        let kept = self.remarks.revised.iter().map(|key| (key, value(earlier, key)));
+        let kept = Vec::from_iter(kept.filter(|(key, was)| !was.is_null() && *was != value(&self, key)));
+        if kept.is_empty() {
+            return Ok(self);
+        }
+        let mut document = Document::translated(self.resolved.clone(), Path::new("the config"));
+        for (key, was) in kept {
+            document.set(key, was, &document.origin("").clone())?;
+        }
+        Ok(Self { remarks: self.remarks, ..Self::resolve(&document)? })
     }
 
     /// The config with nothing left to defaults.
@@ -97,7 +120,7 @@ impl Config {
         }
         let mut found = Vec::new();
         walk(String::new(), &self.resolved, &other.resolved, &mut found);
-        found.retain(|(key, _)| !ignored.contains(&key.as_str()));
+        found.retain(|(key, _)| !ignored.iter().any(|parent| document::is_within(key, parent)));
         found
     }
 }

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::{DataConfig, MAX_VOCABULARY, MAX_WIDTH, MixerConfig, POSITIVE, RosaConfig, Table, suggest};
+use super::{
+    DataConfig, MAX_VOCABULARY, MAX_WIDTH, MixerConfig, POSITIVE, Revised, RosaConfig, Table, suggest,
+};
 
 const MAX_LAYERS: usize = 1024;
 /// In all layers together.
@@ -52,8 +54,33 @@ impl FeedForwardConfig {
         let sparse =
             table.choice("type", "swiglu", &[("swiglu", Some(false)), ("moe", Some(true)), ("none", None)]);
         let size = table.size("hidden_size", 3 * width, 1..=4 * MAX_WIDTH);
-        Some(Self { size, experts: sparse?.then(|| ExpertsConfig::read(table, width, layers)) })
+        table.warn_if(sparse.is_none(), "hidden_size", "without feed-forward layers");
+        let experts = sparse?.then(|| ExpertsConfig::read(table, width, layers));
+        let dense_layers = experts.map_or(layers, |experts| experts.dense_layers);
+        table.warn_if(
+            dense_layers == 0,
+            "hidden_size",
+            "without `dense_layers`; an expert's width is `expert_size`",
+        );
+        table.warn_if(
+            experts.is_some() && dense_layers >= layers,
+            "type",
+            "when all layers are `dense_layers`",
+        );
+        Some(Self { size, experts })
     }
+}
+
+/// A single choice that is normalised always has a weight of one, so its router would get no gradient.
+pub(super) fn read_normalise(table: &mut Table, top_k: usize, ways: usize) -> bool {
+    let is_single = top_k == 1 && ways > 1;
+    let normalise = table.revised_flag("normalise", Revised { was: true, is: !is_single });
+    table.warn_if(
+        is_single && normalise,
+        "normalise",
+        "but to keep the router from learning, as `top_k` is 1",
+    );
+    normalise
 }
 
 impl ExpertsConfig {
@@ -66,15 +93,18 @@ impl ExpertsConfig {
             format!("is {groups}, but must divide the {count} `experts`"),
         );
         let top_groups = table.size("top_groups", groups, 1..=groups);
+        table.warn_if(top_groups == groups, "groups", "unless `top_groups` is smaller");
+        let top_k = table.size("top_k", 2, 1..=count / groups * top_groups);
+        table.warn_if(top_k == count, "bias_rate", "when every token goes to all `experts`");
         Self {
             count,
             groups,
             top_groups,
-            top_k: table.size("top_k", 2, 1..=count / groups * top_groups),
+            top_k,
             size: table.size("expert_size", width, 1..=4 * MAX_WIDTH),
             shared: table.size("shared_experts", 1, 0..=64),
             dense_layers: table.size("dense_layers", 1.min(layers.saturating_sub(1)), 0..=MAX_LAYERS),
-            normalise: table.flag("normalise", true),
+            normalise: read_normalise(table, top_k, count),
             scale: table.number("scale", 2.446, POSITIVE),
             bias_rate: table.number("bias_rate", 1e-3, 0.0..=1.0),
         }
@@ -112,6 +142,13 @@ fn read_layers(table: &mut Table, hidden_size: usize) -> Vec<(MixerConfig, Optio
     let count = table.size("num_layers", pattern.len(), 1..=MAX_LAYERS);
     let (types, everywhere) = (MixerConfig::names(), RosaConfig::read(table, hidden_size));
     let mixers: BTreeMap<String, _> = table.table("mixers", |mixers| {
+        for name in mixers.keys() {
+            mixers.warn_if(
+                !pattern.iter().take(count).any(|used| *used == name),
+                &name,
+                "as no layer of the `pattern` uses it",
+            );
+        }
         let bare = types.iter().map(|&name| name.to_owned()).filter(|name| pattern.contains(name));
         let names = mixers.keys().into_iter().chain(bare);
         names

@@ -82,7 +82,7 @@ impl SweepConfig {
     /// Checks the config of every run. `overrides` change the base.
     pub fn load(path: &Path, overrides: &[String]) -> Result<Self> {
         let file = Document::read(path)?;
-        let ((base, set, grid, seeds, rates), _) = table::read(&file, |root| {
+        let ((base, set, grid, seeds, rates), ..) = table::read(&file, |root| {
             let base = (!root.anything("base").is_object()).then(|| root.path("base"));
             (
                 base,

@@ -21,23 +21,43 @@ enum Fault {
     Value,
 }
 
+/// The default of a key that earlier releases had otherwise, or behaved as if they had. Stored configs keep theirs.
+pub struct Revised {
+    pub was: bool,
+    pub is: bool,
+}
+
+/// What reading found out, besides the settings.
+#[derive(Clone, Debug, Default)]
+pub struct Remarks {
+    /// Of keys that were set and have no effect.
+    pub warnings: Vec<String>,
+    /// The dotted keys that were left to a [`Revised`] default.
+    pub revised: Vec<String>,
+}
+
 pub struct Table<'a> {
     document: &'a Document,
     path: String,
     given: Map<String, Value>,
     /// Every key that was asked for, with the value that it took.
     resolved: Map<String, Value>,
+    /// The keys that were given their very default.
+    at_default: Vec<String>,
+    /// The keys that have no effect, each with the reason.
+    idle: Vec<(String, String)>,
     faults: Vec<(Fault, String)>,
+    remarks: Remarks,
 }
 
 /// Reads a whole document, and returns it resolved as well.
-pub fn read<T>(document: &Document, reader: impl FnOnce(&mut Table) -> T) -> Result<(T, Value)> {
+pub fn read<T>(document: &Document, reader: impl FnOnce(&mut Table) -> T) -> Result<(T, Value, Remarks)> {
     let mut table = Table::new(document, String::new(), as_table(&document.root).unwrap_or_default());
     let settings = reader(&mut table);
     table.check_keys();
     match table.faults.into_iter().min_by_key(|(fault, _)| *fault) {
         Some((_, message)) => Err(Error::Input(message)),
-        None => Ok((settings, Value::Object(table.resolved))),
+        None => Ok((settings, Value::Object(table.resolved), table.remarks)),
     }
 }
 
@@ -83,7 +103,16 @@ fn describe(range: &impl RangeBounds<f64>) -> String {
 
 impl<'a> Table<'a> {
     fn new(document: &'a Document, path: String, given: Map<String, Value>) -> Self {
-        Self { document, path, given, resolved: Map::new(), faults: Vec::new() }
+        Self {
+            document,
+            path,
+            given,
+            resolved: Map::new(),
+            at_default: Vec::new(),
+            idle: Vec::new(),
+            faults: Vec::new(),
+            remarks: Remarks::default(),
+        }
     }
 
     fn note(&mut self, fault: Fault, key: &str, complaint: impl Display) {
@@ -98,7 +127,24 @@ impl<'a> Table<'a> {
         }
     }
 
+    /// Warns if `idle` holds and `key` was set. The reason continues "has no effect".
+    pub fn warn_if(&mut self, idle: bool, key: &str, reason: impl Display) {
+        self.idle.extend(idle.then(|| (key.to_owned(), reason.to_string())));
+    }
+
     fn check_keys(&mut self) {
+        // A resolved config has every key, and those at their defaults say nothing of what anyone meant.
+        let is_resolved = self.resolved.keys().all(|key| self.given.contains_key(key));
+        for (key, reason) in std::mem::take(&mut self.idle) {
+            if self.given.get(&key).is_some_and(|value| !value.is_null())
+                && !(is_resolved && self.at_default.contains(&key))
+            {
+                let key = join(&self.path, &key);
+                self.remarks
+                    .warnings
+                    .push(format!("{}: `{key}` has no effect {reason}", self.document.origin(&key)));
+            }
+        }
         for key in self.keys().into_iter().filter(|key| !self.resolved.contains_key(key)).collect::<Vec<_>>()
         {
             let hint = suggest(&key, self.resolved.keys().map(String::as_str));
@@ -118,12 +164,15 @@ impl<'a> Table<'a> {
         expected: impl Display,
         parse: impl FnOnce(&Value) -> Option<T>,
     ) -> Option<T> {
+        let usual = serde_json::to_value(&default).unwrap_or_default();
         let (value, complaint) = match self.given.get(key) {
             Some(given) => (parse(given), format!("is {given}, but must be {expected}")),
             None => (default, format!("is missing; it must be {expected}")),
         };
         self.require(value.is_some(), key, complaint);
-        self.resolved.insert(key.to_owned(), serde_json::to_value(&value).unwrap_or_default());
+        let resolved = serde_json::to_value(&value).unwrap_or_default();
+        self.at_default.extend((resolved == usual).then(|| key.to_owned()));
+        self.resolved.insert(key.to_owned(), resolved);
         value
     }
 
@@ -172,6 +221,13 @@ impl<'a> Table<'a> {
         self.take(key, Some(default), "true or false", Value::as_bool).unwrap_or(default)
     }
 
+    pub fn revised_flag(&mut self, key: &str, Revised { was, is }: Revised) -> bool {
+        if was != is && !self.given.contains_key(key) {
+            self.remarks.revised.push(join(&self.path, key));
+        }
+        self.flag(key, if self.document.is_stored { was } else { is })
+    }
+
     pub fn word(&mut self, key: &str, default: &str) -> String {
         let word = |value: &Value| Some(value.as_str().map_or_else(|| value.to_string(), str::to_owned));
         self.take(key, Some(default.to_owned()), "a name", word).unwrap_or_default()
@@ -214,7 +270,14 @@ impl<'a> Table<'a> {
         let directory = self.document.origin(&join(&self.path, key)).directory();
         move |word| {
             let path = std::path::absolute(directory.join(word)).ok()?;
-            Some(path.canonicalize().unwrap_or(path)).filter(|path| path.to_str().is_some())
+            // A link to a file keeps its name and its neighbours. In the hub's cache it leads to a bare blob.
+            let real = match (path.parent(), path.file_name()) {
+                (Some(folder), Some(name)) if path.is_file() => {
+                    folder.canonicalize().map(|folder| folder.join(name))
+                }
+                _ => path.canonicalize(),
+            };
+            Some(real.unwrap_or(path)).filter(|path| path.to_str().is_some())
         }
     }
 
@@ -266,6 +329,8 @@ impl<'a> Table<'a> {
         let settings = reader(&mut inner);
         inner.check_keys();
         self.faults.append(&mut inner.faults);
+        self.remarks.warnings.append(&mut inner.remarks.warnings);
+        self.remarks.revised.append(&mut inner.remarks.revised);
         (settings, Value::Object(inner.resolved))
     }
 }

@@ -60,7 +60,9 @@ fn the_resolved_config_resolves_to_itself() -> Result<()> {
     let first =
         config(BASE, &["model.mixers.mla.q_rank=8", "train.schedule=wsd", "seed=18446744073709551615"])?;
     let second = config(&first.to_yaml()?, &[])?;
-    assert_eq!(format!("{first:?}"), format!("{second:?}"));
+    let settings =
+        |config: &Config| format!("{:?}", Config { remarks: Default::default(), ..config.clone() });
+    assert_eq!(settings(&first), settings(&second));
     let changed = config(&first.to_yaml()?, &["train.steps=1", "train.optimizer.lr=0.5"])?;
     assert_eq!(
         first.differences(&changed, &["train.steps"]),

@@ -76,11 +76,11 @@ impl TrainConfig {
         let distil = table.flag("distil", false);
         let has_lola = model.layers.iter().any(|mixer| matches!(mixer, MixerConfig::Lola(_)));
         table.require(!distil || has_lola, "distil", "needs a `lola` mixer in the pattern");
-        Self {
+        let config = Self {
             steps: table.size("steps", 1000, 1..=MAX_STEPS),
             batch_size: table.size("batch_size", 8, 1..=1 << 20),
             grad_accumulation: table.size("grad_accumulation", 1, 1..=1 << 12),
-            optimizer: table.table("optimizer", OptimizerConfig::read),
+            optimizer: table.table("optimizer", |table| OptimizerConfig::read(table, model)),
             schedule: table.table("schedule", ScheduleConfig::read),
             grad_clip: Some(table.number("grad_clip", 1.0, 0.0..)).filter(|&limit| limit > 0.0),
             eval_every: table.size("eval_every", 100, 1..=MAX_STEPS),
@@ -98,13 +98,21 @@ impl TrainConfig {
             unfreeze: table.words("unfreeze", &[]),
             distil,
             max_skipped_steps: table.size(LAST_KEY, 5, 1..=MAX_STEPS),
-        }
+        };
+        table.warn_if(config.freeze.is_empty(), "unfreeze", "unless `freeze` names weights");
+        table.warn_if(config.eval_every >= config.steps, "patience", "when only the last step is validated");
+        config
     }
 }
 
 impl OptimizerConfig {
-    fn read(table: &mut Table) -> Self {
+    fn read(table: &mut Table, model: &ModelConfig) -> Self {
         let muon = table.choice("type", "adamw", &[("adamw", false), ("muon", true)]);
+        table.warn_if(
+            !model.layers.iter().any(MixerConfig::has_softmax),
+            "qk_clip",
+            "without softmax attention",
+        );
         Self {
             lr: table.number("lr", 1e-3, POSITIVE),
             betas: table.pair("betas", [0.9, 0.95], 0.0..1.0),
@@ -127,8 +135,15 @@ impl ScheduleConfig {
             ("wsd", Schedule::WarmupStableDecay),
             ("warmup_stable_decay", Schedule::WarmupStableDecay),
         ];
+        let shape = table.choice("type", "cosine", &shapes);
+        table.warn_if(
+            !matches!(shape, Schedule::WarmupStableDecay),
+            "decay_steps",
+            "unless the `type` is wsd",
+        );
+        table.warn_if(matches!(shape, Schedule::Constant), "final_lr_ratio", "on a constant schedule");
         Self {
-            shape: table.choice("type", "cosine", &shapes),
+            shape,
             warmup_steps: table.size("warmup_steps", 0, 0..=MAX_STEPS),
             decay_steps: table.optional("decay_steps", |table, key| table.size(key, None, 1..=MAX_STEPS)),
             final_lr_ratio: table.number("final_lr_ratio", 0.1, 0.0..=1.0),

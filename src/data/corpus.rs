@@ -1,14 +1,15 @@
 //! Documents, packed end to end and cut into windows.
 //!
-//! A position is a token that has a successor in its document. A window is a run of positions, and each document in
-//! it is a sequence of its own. So every position is scored, and nothing crosses a boundary.
+//! A position is a token that is predicted: each of a document's but the first, and that too where a start token comes
+//! before it. A window is a run of positions, and each document in it is a sequence of its own. So every position is
+//! scored, and nothing crosses a boundary.
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use super::documents::{Documents, Piece};
-use super::{Example, Examples, prepare};
-use crate::config::{Encoding, Reading};
+use super::documents::{CorpusReport, Documents, Listing};
+use super::{Example, Examples};
+use crate::config::{Encoding, Reading, Syntax};
 use crate::error::{refuse, require};
 use crate::files::Tokenizer;
 use crate::files::shards::{Manifest, Shard, Writer};
@@ -16,11 +17,14 @@ use crate::{Error, Result, memory};
 
 pub struct Corpus {
     shards: Vec<Shard>,
+    /// The input from which each document's first token is predicted.
+    start_token: Option<u32>,
     /// Each shard's first position, and the end.
     firsts: Vec<usize>,
     /// The files, for messages.
     pub name: String,
     pub digest: String,
+    pub report: CorpusReport,
 }
 
 /// The first of `range` for which `reached` holds, as it does for all after it.
@@ -32,76 +36,82 @@ fn first_where(mut range: Range<usize>, reached: impl Fn(usize) -> bool) -> usiz
     range.start
 }
 
-/// Whether it is a plain file whose bytes are no Unicode, or have more control characters than stray into a text.
-fn is_binary(path: &Path, reading: &Reading) -> bool {
-    let share_of_controls = |encoding| {
-        let reading = Reading { encoding, ..reading.clone() };
-        let (mut documents, mut controls, mut all) = (Documents::open(path, &reading).ok()?, 0, 1);
-        while let Some(Piece { text, .. }) = documents.next_piece().ok()? {
-            controls +=
-                text.iter().filter(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace()).count();
-            all += text.len();
-        }
-        Some(controls as f64 / all as f64)
-    };
+/// Whether it is plain text in some encoding other than Unicode. As bytes, that needs no name to be learned.
+fn is_8_bit_text(path: &Path, reading: &Reading) -> bool {
+    let Ok(mut documents) = Documents::open(path, reading) else { return false };
     reading.encoding == Encoding::Unicode
-        && share_of_controls(Encoding::Unicode).is_none_or(|share| share > 0.01)
-        && share_of_controls(Encoding::Raw).is_some()
+        && documents.report.is_utf8_text
+        && std::iter::from_fn(|| documents.next_piece().transpose()).any(|piece| piece.is_err())
 }
 
 impl Corpus {
     pub fn new(shards: Vec<Shard>, name: String, digest: String) -> Self {
-        let mut firsts = vec![0];
-        shards
-            .iter()
-            .enumerate()
-            .for_each(|(index, shard)| firsts.push(firsts[index] + shard.len() - shard.documents()));
-        Self { shards, firsts, name, digest }
+        Self { shards, start_token: None, firsts: Vec::new(), name, digest, report: CorpusReport::default() }
+            .starting_with(None)
     }
 
-    /// Tokenises files into memory. Also returns how many bytes of text the positions predict.
+    pub fn starting_with(mut self, start_token: Option<u32>) -> Self {
+        self.start_token = start_token;
+        self.firsts = vec![0];
+        for (index, shard) in self.shards.iter().enumerate() {
+            self.firsts.push(self.firsts[index] + shard.len() - shard.documents() * self.given());
+        }
+        self
+    }
+
+    /// How many of a document's tokens are never predicted.
+    fn given(&self) -> usize {
+        self.start_token.is_none().into()
+    }
+
+    /// Tokenises files into memory, with `end_token` after each document. Also returns how many bytes of text there are,
+    /// without those of each document's first token.
     pub fn read(
         files: &[PathBuf],
         reading: &Reading,
         tokenizer: &Tokenizer,
+        end_token: Option<u32>,
         vocab_size: usize,
     ) -> Result<(Self, usize)> {
-        require!(tokenizer.size().is_some(), "this model has no text tokenizer, so it cannot read text");
+        let Some(size) = tokenizer.size() else {
+            refuse!("this model has no text tokenizer, so it cannot read text")
+        };
         let name = files.iter().map(|path| path.display().to_string()).collect::<Vec<_>>().join(", ");
-        let size = prepare::sizes(files)?.iter().sum::<u64>() as f64;
-        memory::require(
-            &format!("{name}, unless `chunkwise prepare` makes shards of it,"),
-            &[("its tokens", 4.0 * size)],
-        )?;
-        let (mut writer, mut bytes, mut starts) = (Writer::in_memory(tokenizer), 0, true);
-        for path in files {
-            let encoding = if tokenizer.is_bytes() && is_binary(path, reading) {
-                Encoding::Raw
-            } else {
-                reading.encoding
+        let listing = Listing::of(files)?;
+        let mut allowance = memory::Allowance::new(
+            format!("{name}, unless `chunkwise prepare` makes shards of it,"),
+            "its tokens",
+        );
+        allowance.reserve(4.0 * listing.size() as f64)?;
+        let (mut writer, mut reports) = (Writer::in_memory(size), Vec::new());
+        let (mut bytes, mut first_bytes) = (0, 0);
+        for (path, _) in &listing.files {
+            let reading = match tokenizer.is_bytes() && is_8_bit_text(path, reading) {
+                true => &Reading { encoding: Encoding::Raw, format: Some(Syntax::Text), ..reading.clone() },
+                false => reading,
             };
-            super::tokenise(
-                path,
-                &Reading { encoding, ..reading.clone() },
-                tokenizer,
-                |piece, tokens, _| {
-                    if let Some(token) = tokens.iter().find(|&&token| token as usize >= vocab_size) {
-                        refuse!(
-                            "{} has token {token}, outside the model's vocabulary of {vocab_size}",
-                            path.display()
-                        );
-                    }
-                    let unscored = tokens
-                        .first()
-                        .filter(|_| starts)
-                        .map_or(Ok(0), |&first| tokenizer.bytes_of(first))?;
-                    (bytes, starts) = (bytes + piece.text.len().saturating_sub(unscored), piece.ends);
-                    writer.write(tokens, piece.ends).map_err(Error::reading(path))
-                },
-            )?;
+            reports.push(super::tokenise(path, reading, tokenizer, |tokens| {
+                let ids = tokens.with_end(end_token);
+                if let Some(token) = ids.iter().find(|&&token| token as usize >= vocab_size) {
+                    refuse!(
+                        "{} has token {token}, outside the model's vocabulary of {vocab_size}",
+                        path.display()
+                    );
+                }
+                bytes += tokens.bytes;
+                first_bytes += if tokens.starts { tokenizer.bytes_of(ids[0], true)? } else { 0 };
+                allowance.grow_to(writer.bytes())?;
+                writer.write(&ids, tokens.ends).map_err(Error::reading(path))
+            })?);
         }
         let (shard, digest) = writer.finish();
-        Ok((Self::new(vec![shard], name, digest), bytes))
+        let report = CorpusReport { files: reports, left_out: listing.left_out };
+        require!(
+            shard.len() > 0 || report.files.iter().all(|file| !file.has_fields),
+            "the corpus is empty: {}",
+            report.summary()
+        );
+        Ok((Self { report, ..Self::new(vec![shard], name, digest) }, bytes.saturating_sub(first_bytes)))
     }
 
     /// Maps a folder of shards, for a model with `tokenizer`.
@@ -110,6 +120,11 @@ impl Corpus {
         let own = manifest.tokenizer(folder)?;
         own.require_same(&name, tokenizer, "the model")?;
         own.require_within(vocab_size)?;
+        require!(
+            own.size().is_some() || manifest.vocab_size <= vocab_size,
+            "{name} does not match the model: it has a vocabulary of {}, and `model.vocab_size` is {vocab_size}",
+            manifest.vocab_size
+        );
         Ok(Self::new(manifest.open(folder)?, name, manifest.digest))
     }
 
@@ -117,18 +132,24 @@ impl Corpus {
         self.firsts[self.shards.len()]
     }
 
-    /// For each document that `positions` meet, their tokens there and the one that follows.
+    /// For each document that `positions` meet, the token before them and those at them.
     pub fn runs(&self, positions: Range<usize>) -> impl Iterator<Item = impl Iterator<Item = u32>> {
         let mut at = positions.start;
         std::iter::from_fn(move || {
             let index =
                 (at < positions.end).then(|| self.firsts.partition_point(|&first| first <= at) - 1)?;
             let (shard, local) = (&self.shards[index], at - self.firsts[index]);
-            let end_of = |document: usize| shard.start(document + 1) - (document + 1);
+            let end_of = |document: usize| shard.start(document + 1) - (document + 1) * self.given();
             let document = first_where(0..shard.documents(), |document| end_of(document) > local);
             let count = (end_of(document) - local).min(positions.end - at);
             at += count;
-            Some(shard.tokens(local + document..local + document + count + 1))
+            let first = local + (document + 1) * self.given();
+            let start_token = self.start_token.filter(|_| first == shard.start(document));
+            Some(
+                start_token
+                    .into_iter()
+                    .chain(shard.tokens(first - usize::from(start_token.is_none())..first + count)),
+            )
         })
     }
 

@@ -31,7 +31,8 @@ impl Config {
             (1..=1 << 30).contains(&count),
             "the number of examples is {count}, but must be from 1 to 2^30"
         );
-        files::check_output(out, self.data.files())?;
+        let inputs = super::Listing::of(self.data.files())?.files;
+        files::check_output(out, &Vec::from_iter(inputs.into_iter().map(|(path, _)| path)))?;
         config.data.validation_examples = count;
         let dataset = super::open(&config, &config.data.tokenizer()?)?;
         let examples: Examples = match stream {

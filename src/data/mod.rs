@@ -9,6 +9,7 @@ mod export;
 mod prepare;
 mod split;
 mod tasks;
+mod token_files;
 mod tokenise;
 
 use crate::Result;
@@ -18,7 +19,8 @@ use crate::files::Tokenizer;
 use crate::model::Batch;
 use crate::ops::{Segments, UNSCORED};
 pub use corpus::Corpus;
-pub use prepare::{Preparation, Prepared, sizes};
+pub use documents::{CorpusReport, Documents, FileReport, Listing};
+pub use prepare::{Preparation, Prepared};
 pub use tokenise::tokenise;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -74,6 +76,11 @@ pub trait Dataset {
     fn fingerprint(&self) -> Option<String> {
         None
     }
+
+    /// For data that comes from files: how they were read.
+    fn report(&self) -> Option<&CorpusReport> {
+        None
+    }
 }
 
 /// The config's data, for a model with `tokenizer`.
@@ -90,16 +97,31 @@ pub fn open(config: &Config, tokenizer: &Tokenizer) -> Result<Box<dyn Dataset>> 
         }
         Source::Corpus(shares) => {
             tokenizer.require_within(have)?;
+            let end_token = tokenizer.end_tokens.first().copied();
             let corpus = match &shares.storage {
                 Storage::Tokens { path, .. } => Corpus::open(path, tokenizer, have)?,
                 Storage::Text { files, reading, .. } => {
                     require!(!files.is_empty(), "there is no text to read: `data.files` is empty");
-                    Corpus::read(files, reading, tokenizer, have)?.0
+                    Corpus::read(files, reading, tokenizer, end_token, have)?.0
                 }
             };
+            let corpus = corpus.starting_with(end_token.filter(|_| shares.start_token));
             Ok(Box::new(split::Split::new(corpus, shares, config)?))
         }
     }
+}
+
+/// What each file of `dataset` was read as, and the keys of `config` that none had a use for.
+pub fn notices(config: &Config, dataset: &dyn Dataset) -> Vec<String> {
+    let Some((Storage::Text { reading, .. }, report)) = config.data.storage().zip(dataset.report()) else {
+        return Vec::new();
+    };
+    let idle = report.idle_options(reading).into_iter();
+    report
+        .lines()
+        .into_iter()
+        .chain(idle.map(|(key, reason)| format!("warning: `data.{key}` has no effect: {reason}")))
+        .collect()
 }
 
 pub fn batch(examples: impl Iterator<Item = Result<Example>>) -> Result<Batch> {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use rand::Rng;
 
-use super::{Corpus, Dataset, Example, Examples, Slice};
+use super::{Corpus, CorpusReport, Dataset, Example, Examples, Slice};
 use crate::config::{Config, CorpusConfig};
 use crate::error::require;
 use crate::{Result, random};
@@ -81,19 +81,23 @@ impl Dataset for Split {
     fn fingerprint(&self) -> Option<String> {
         Some(self.corpus.digest.clone())
     }
+
+    fn report(&self) -> Option<&CorpusReport> {
+        Some(&self.corpus.report)
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::data::batch;
-    use crate::files::{Tokenizer, shards::Writer};
+    use crate::files::shards::Writer;
 
     /// Shards with documents of these lengths, whose tokens count up.
     fn counting(shards: &[&[u32]], split: usize, seq_len: usize) -> Split {
         let mut tokens = 0..;
         let shard = |lengths: &&[u32]| {
-            let mut writer = Writer::in_memory(&Tokenizer::BYTES);
+            let mut writer = Writer::in_memory(256);
             for &length in *lengths {
                 writer.write(&tokens.by_ref().take(length as usize).collect::<Vec<_>>(), true).unwrap();
             }
@@ -138,6 +142,16 @@ mod tests {
         assert_eq!(found.ids, [2, 6, 7, 8, 9, 10, 12]);
         assert_eq!(found.targets, [3, 7, 8, 9, 10, 11, 13]);
         assert_eq!(found.segments.iter().map(|rows| rows.len()).collect::<Vec<_>>(), [1, 3, 2, 1]);
+        Ok(())
+    }
+
+    #[test]
+    fn a_start_token_comes_before_each_document_and_nowhere_else() -> Result<()> {
+        let corpus = counting(&[&[1, 3], &[5]], 0, 1).corpus.starting_with(Some(99));
+        let found = batch(corpus.windows(0..corpus.positions(), 6, 9))?;
+        assert_eq!(found.ids, [99, 99, 1, 2, 99, 4, 5, 6, 7]);
+        assert_eq!(found.targets, [0, 1, 2, 3, 4, 5, 6, 7, 8]);
+        assert_eq!(found.segments.iter().map(|rows| rows.len()).collect::<Vec<_>>(), [1, 3, 2, 3]);
         Ok(())
     }
 }

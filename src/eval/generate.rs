@@ -6,7 +6,8 @@ use std::time::Instant;
 use serde::Serialize;
 
 use crate::backend::Sampler;
-use crate::error::require;
+use crate::config::Source;
+use crate::error::{refuse, require};
 use crate::model::{Decoder, Model};
 use crate::{Error, Result, random};
 
@@ -64,11 +65,11 @@ pub struct Generation {
 }
 
 impl Model {
-    /// Continues `prompt`. Each piece of new text goes to `stream` as soon as it is known, which may
+    /// Continues `prompt`, or starts a document if that is empty. Each piece of new text goes to `stream` as soon as it is known, which may
     /// break to stop early. A model that was trained on a synthetic task reads and writes token numbers.
     ///
     /// # Errors
-    /// If the prompt is empty or outside the vocabulary, or a sampling setting is out of range.
+    /// If the prompt is outside the vocabulary, or empty for a model that has no token to start a document, or a sampling setting is out of range.
     pub fn generate(
         &self,
         prompt: &str,
@@ -76,8 +77,8 @@ impl Model {
         mut stream: impl FnMut(&str) -> ControlFlow<()>,
     ) -> Result<Generation> {
         let sampler = sampling.sampler()?;
-        let prompt = self.tokenizer.encode(prompt.as_bytes())?;
-        require!(!prompt.is_empty(), "the prompt is empty, and the model needs a token to start from");
+        let given = self.tokenizer.encode(prompt.as_bytes())?;
+        let prompt = if given.is_empty() { vec![self.start_token()?] } else { given.clone() };
         let runtime = &self.network.runtime;
         runtime.require_memory(
             "the prompt",
@@ -88,7 +89,7 @@ impl Model {
             Decoder::new(&self.network, &self.weights, sampler, random, vocabulary.unwrap_or(usize::MAX))?;
         // Some tokenizers write a token differently at the start of a text.
         let mut decode = self.tokenizer.decoder();
-        prompt.iter().try_for_each(|&token| decode(Some(token)).map(drop))?;
+        given.into_iter().map(Some).chain([None]).try_for_each(|token| decode(token).map(drop))?;
 
         let start = Instant::now();
         let mut next = decoder.prefill(&prompt)?;
@@ -114,5 +115,16 @@ impl Model {
         let decode_tokens_per_s = runtime.pace(tokens as f64 / start.elapsed().as_secs_f64());
         let _ = emit(None)?;
         Ok(Generation { text, tokens, prefill_tokens_per_s, decode_tokens_per_s })
+    }
+
+    fn start_token(&self) -> Result<u32> {
+        let Some(&token) = self.tokenizer.end_tokens.first() else {
+            refuse!("the prompt is empty, and the model has no end token to start from");
+        };
+        require!(
+            matches!(&self.config.data.source, Source::Corpus(corpus) if corpus.start_token),
+            "the prompt is empty, and this model was trained without `data.start_token`, so it has never seen a document start"
+        );
+        Ok(token)
     }
 }

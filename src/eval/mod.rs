@@ -1,5 +1,6 @@
 //! Using a model without changing it: scoring, generating and tracing.
 
+mod bytes;
 mod generate;
 mod text;
 mod trace;
@@ -9,10 +10,12 @@ use std::f64::consts::LN_2;
 use candle_core::Tensor;
 use serde::{Deserialize, Serialize};
 
-use crate::data::{self, Examples};
+use crate::config::Config;
+use crate::data::{self, Dataset, Examples};
 use crate::model::{Batch, Model, Network};
 use crate::ops::Score;
 use crate::{Error, Result};
+pub use bytes::ByteCount;
 pub use generate::{Generation, Sampling};
 
 /// How well a model predicts some data.
@@ -27,7 +30,7 @@ pub struct Evaluation {
     pub accuracy: f64,
     /// How many tokens were scored.
     pub tokens: usize,
-    /// For text.
+    /// For text: the loss of all scored tokens, over the bytes that they stand for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bits_per_byte: Option<f64>,
     /// For the test stream: each of its slices.
@@ -45,6 +48,9 @@ pub struct Evaluation {
     /// For a text file: the tokens by how many came before them in their window, in ranges that double.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub by_position: Vec<Part>,
+    /// What to tell the user: how each file was read, and whether the corpus has changed since training.
+    #[serde(skip)]
+    pub notices: Vec<String>,
 }
 
 /// The same measures for some of the tokens. They are null in JSON if there are none.
@@ -126,8 +132,20 @@ impl Model {
     /// # Errors
     /// If that data cannot be read, or does not fit the model.
     pub fn evaluate(&self) -> Result<Evaluation> {
-        let dataset = data::open(&self.config, &self.tokenizer)?;
-        self.summarise(self.score(self.config.data.seq_len, dataset.validation(), |_, _| Ok(()))?)
+        self.validate(&*self.dataset()?, |_, _| Ok(()))
+    }
+
+    /// The same, showing `inspect` each batch with its losses and hits.
+    pub(crate) fn validate(
+        &self,
+        dataset: &dyn Dataset,
+        mut inspect: impl FnMut(&Batch, &Tensor) -> Result<()>,
+    ) -> Result<Evaluation> {
+        let mut bytes = ByteCount::new(&self.tokenizer);
+        let score = self.score(self.config.data.seq_len, dataset.validation(), |batch, rows| {
+            bytes.add(batch).and_then(|()| inspect(batch, rows))
+        })?;
+        self.summarise(dataset, score, &bytes)
     }
 
     /// Scores the test part of that data, whole and slice by slice.
@@ -135,19 +153,37 @@ impl Model {
     /// # Errors
     /// As for [`Self::evaluate`], or if there is no such part.
     pub fn test(&self) -> Result<Evaluation> {
-        let (dataset, mut total, mut slices) =
-            (data::open(&self.config, &self.tokenizer)?, Score::default(), Vec::new());
+        let (dataset, mut bytes) = (self.dataset()?, ByteCount::new(&self.tokenizer));
+        let (mut total, mut slices) = (Score::default(), Vec::new());
         for slice in dataset.tests()? {
-            let score = self.score(slice.seq_len, slice.examples, |_, _| Ok(()))?;
+            let score = self.score(slice.seq_len, slice.examples, |batch, _| bytes.add(batch))?;
             slices.push(Part::new(slice.name, slice.seq_len, score));
             total += score;
         }
-        Ok(Evaluation { slices, ..self.summarise(total)? })
+        Ok(Evaluation { slices, ..self.summarise(&*dataset, total, &bytes)? })
     }
 
-    pub(crate) fn summarise(&self, score: Score) -> Result<Evaluation> {
-        let bytewise = self.config.data.storage().is_some() && self.tokenizer.is_bytes();
-        Evaluation::new(score, bytewise.then_some(score.tokens))
+    /// With the options for reading applied to its own data.
+    fn config_for_reading(&self) -> Result<Config> {
+        let mut config = self.config.clone();
+        config.data.read_with(&self.read_options).map(|()| config)
+    }
+
+    pub(crate) fn dataset(&self) -> Result<Box<dyn Dataset>> {
+        data::open(&self.config_for_reading()?, &self.tokenizer)
+    }
+
+    fn summarise(&self, dataset: &dyn Dataset, score: Score, bytes: &ByteCount) -> Result<Evaluation> {
+        let mut notices = data::notices(&self.config_for_reading()?, dataset);
+        if self.data_fingerprint.is_some() && self.data_fingerprint != dataset.fingerprint() {
+            notices.push(
+                "warning: the corpus has changed since this model was trained, or is read differently now, so these may be \
+                 other tokens than were held out"
+                    .into(),
+            );
+        }
+        let bytes = self.config.data.storage().and(bytes.total());
+        Ok(Evaluation { notices, ..Evaluation::new(score, bytes)? })
     }
 
     pub(crate) fn score(

@@ -21,7 +21,7 @@ const COUNTED_TOKENS: usize = 100_000_000;
 type Pair = (u32, u32);
 
 impl Model {
-    /// Scores every token of a text file but the first, in separate windows of the config's `data.seq_len`.
+    /// Scores every token of a file, folder or pattern but each document's first, in separate windows of the config's `data.seq_len`.
     ///
     /// # Errors
     /// If the file cannot be read or has fewer than two tokens, or the model has no text tokenizer.
@@ -39,9 +39,9 @@ impl Model {
             Some(Storage::Text { reading, .. }) => reading.clone(),
             _ => Reading::default(),
         };
-        let tokenizer = self.tokenizer.clone().ending_with([]);
-        let (corpus, bytes) =
-            Corpus::read(&[path.to_owned()], &reading, &tokenizer, self.config.model.vocab_size)?;
+        let (reading, vocab_size) = (reading.with(&self.read_options)?, self.config.model.vocab_size);
+        let (corpus, bytes) = Corpus::read(&[path.to_owned()], &reading, &self.tokenizer, None, vocab_size)?;
+        let notices = corpus.report.notices(&self.read_options)?;
         let count = corpus.positions();
         require!(count > 0, "{} is too short: scoring needs 2 tokens", corpus.name);
         let seq_len = self.config.data.seq_len.min(count);
@@ -91,6 +91,7 @@ impl Model {
             other_tokens: Some(Part::new("other tokens", seq_len, other)),
             counted_training_pairs: Some(frequencies.is_some()),
             by_position: by_position.into_iter().enumerate().map(position).collect(),
+            notices,
             ..Evaluation::new(total, Some(bytes.max(1)))?
         })
     }

@@ -1,9 +1,10 @@
 //! Reading what users saved, and writing so that a crash leaves the old file or the new, never half.
 
+mod checksums;
 pub mod decoding;
 pub mod shards;
 mod tensors;
-mod tokenizer;
+pub mod tokenizer;
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read};
@@ -11,6 +12,7 @@ use std::path::{Path, PathBuf};
 
 use crate::error::{refuse, require};
 use crate::{Error, Result};
+pub use checksums::Checksums;
 pub use tensors::{TensorFile, publish_floats, write_tensors};
 pub use tokenizer::Tokenizer;
 
@@ -35,8 +37,14 @@ fn read_text(path: &Path, limit: u64) -> Result<String> {
         path.display(),
         limit >> 20
     );
-    std::io::read_to_string(decoding::Decoded::new(&bytes[..], path, None, "save the file as UTF-8"))
-        .map_err(decoding::failure(path))
+    let (mut decoded, mut text) = (decoding::Decoded::new(&bytes[..], None), Vec::new());
+    decoded.read_to_end(&mut text).map_err(Error::reading(path))?;
+    if let Some(fault) = decoding::first_fault(&text) {
+        let line = text[..fault].split(|&byte| byte == b'\n').count();
+        let encoding = decoded.encoding().name();
+        refuse!("{}, line {line}: this is not {encoding} text; save the file as UTF-8", path.display());
+    }
+    String::from_utf8(text).map_err(Error::reading(path))
 }
 
 pub fn read_json<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T> {

@@ -5,10 +5,11 @@ use std::io::{self, BufWriter, Write};
 use std::ops::{Deref, Range};
 use std::path::{Path, PathBuf};
 
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::Tokenizer;
+use super::{Checksums, Tokenizer};
 use crate::error::require;
 use crate::{Error, Result};
 
@@ -27,6 +28,8 @@ pub struct Manifest {
     /// Of the tokens and the documents' ends, however they are cut into shards.
     pub digest: String,
     pub shards: Vec<Counts>,
+    #[serde(default)]
+    checksums: Checksums,
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -109,9 +112,11 @@ impl Manifest {
             "the tokenizer in {} does not match the shards there",
             folder.display()
         );
+        self.checksums.verify(&folder.join(Tokenizer::FILE))?;
         Ok(tokenizer)
     }
 
+    /// Reads every file once, to check it.
     pub fn open(&self, folder: &Path) -> Result<Vec<Shard>> {
         let open = |(index, counts): (usize, &Counts)| {
             let ([tokens, ends], width) = (paths(folder, index), self.bytes_per_token);
@@ -129,7 +134,9 @@ impl Manifest {
             );
             Ok(shard)
         };
-        self.shards.iter().enumerate().map(open).collect()
+        let shards = self.shards.iter().enumerate().map(open).collect::<Result<_>>()?;
+        let files = Vec::from_iter((0..self.shards.len()).flat_map(|index| paths(folder, index)));
+        files.par_iter().find_map_first(|path| self.checksums.verify(path).err()).map_or(Ok(shards), Err)
     }
 }
 
@@ -171,13 +178,18 @@ impl<W: Write> Writer<W> {
     }
 }
 
-fn width(tokenizer: &Tokenizer) -> usize {
-    if tokenizer.size().is_some_and(|size| size <= 1 << 16) { 2 } else { 4 }
+fn width(vocab_size: usize) -> usize {
+    if vocab_size <= 1 << 16 { 2 } else { 4 }
 }
 
 impl Writer<Vec<u8>> {
-    pub fn in_memory(tokenizer: &Tokenizer) -> Self {
-        Self::new([Vec::new(), Vec::new()], width(tokenizer), Xxh3::new())
+    pub fn in_memory(vocab_size: usize) -> Self {
+        Self::new([Vec::new(), Vec::new()], width(vocab_size), Xxh3::new())
+    }
+
+    /// How much memory it holds.
+    pub fn bytes(&self) -> usize {
+        self.tokens.len() + self.ends.len()
     }
 
     /// The shard and its digest.
@@ -191,6 +203,7 @@ impl Writer<Vec<u8>> {
 pub struct FolderWriter<'a> {
     folder: &'a Path,
     tokenizer: &'a Tokenizer,
+    vocab_size: usize,
     /// A shard with this many tokens takes no further document.
     full: usize,
     done: Vec<Counts>,
@@ -203,9 +216,14 @@ fn create(folder: &Path, shard: usize) -> io::Result<[BufWriter<File>; 2]> {
 }
 
 impl<'a> FolderWriter<'a> {
-    pub fn new(folder: &'a Path, tokenizer: &'a Tokenizer, full: usize) -> io::Result<Self> {
-        let current = Writer::new(create(folder, 0)?, width(tokenizer), Xxh3::new());
-        Ok(Self { folder, tokenizer, full, done: Vec::new(), current })
+    pub fn new(
+        folder: &'a Path,
+        tokenizer: &'a Tokenizer,
+        vocab_size: usize,
+        full: usize,
+    ) -> io::Result<Self> {
+        let current = Writer::new(create(folder, 0)?, width(vocab_size), Xxh3::new());
+        Ok(Self { folder, tokenizer, vocab_size, full, done: Vec::new(), current })
     }
 
     pub fn write(&mut self, tokens: &[u32], ends: bool) -> io::Result<()> {
@@ -232,11 +250,12 @@ impl<'a> FolderWriter<'a> {
             format_version: FORMAT_VERSION,
             tokenizer: self.tokenizer.name().to_owned(),
             vocabulary_digest: self.tokenizer.digest(),
-            vocab_size: self.tokenizer.size().unwrap_or(0),
+            vocab_size: self.vocab_size,
             end_token: self.tokenizer.end_tokens.first().copied(),
             bytes_per_token: self.current.width,
             digest: self.current.digest(),
             shards: self.done,
+            checksums: Checksums::of(self.folder)?,
         };
         super::write_json(&self.folder.join(MANIFEST), &manifest).map(|()| manifest)
     }

@@ -52,7 +52,12 @@ impl AttentionMixer {
         )?;
         // The logarithm of a sigmoid is a decay gate with a rate of one.
         let log_sigmoid = |(x, [_, bias]): (Value, [Weight; 2])| {
-            ops::decay_gate(x, &call.w[bias].detached().zeros_like()?.into(), &call.w[bias])
+            ops::decay_gate(
+                ops::DecayGate::OF_LOGIT,
+                x,
+                &call.w[bias].detached().zeros_like()?.into(),
+                &call.w[bias],
+            )
         };
         let mut g = forget.zip(self.forget_gate).map(log_sigmoid).transpose()?;
         let (mut q, mut k) = (q.reshape(((), heads, head_dim))?, k.reshape(((), kv_heads, head_dim))?);

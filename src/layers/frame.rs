@@ -245,9 +245,9 @@ impl Frame {
         x: Value,
         offsets: Option<&Tensor>,
     ) -> Result<Value> {
-        let Some(up) = decay.up else { return ops::decay_gate(x, &w[decay.a_log], &w[decay.dt_bias]) };
-        let g =
-            ops::decay_gate(ops::grouped_linear(&x, offsets, &w[up])?, &w[decay.a_log], &w[decay.dt_bias])?;
+        let gate = |x| ops::decay_gate(ops::DecayGate::OF_STATE, x, &w[decay.a_log], &w[decay.dt_bias]);
+        let Some(up) = decay.up else { return gate(x) };
+        let g = gate(ops::grouped_linear(&x, offsets, &w[up])?)?;
         g.reshape(((), self.config.value_heads, self.config.head_dim))
     }
 }

@@ -47,7 +47,7 @@ impl Mom {
 
 impl Mixer for Mom {
     fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
-        let MomConfig { memories, top_k, shared, .. } = self.config;
+        let MomConfig { memories, top_k, shared, normalise, .. } = self.config;
         let logits = ops::linear(&ops::widen(x)?, &call.w[self.router])?;
         let router = Router { top_k, always: shared.into(), groups: 1, top_groups: 1 };
         let routing = ops::route(&router, &logits, None)?;
@@ -68,8 +68,20 @@ impl Mixer for Mom {
         let (mut inputs, gate) = self.frame.inputs(call, x, Some(writers), recent)?;
         inputs.q = ops::dispatch(&inputs.q, &routing)?;
         let o = self.frame.recur(inputs, &parts, memory)?.reshape(((), self.width()))?;
-        let weights = ops::route_weights(&logits, Some(&routing), Weighting::Softmax, 1.0)?;
-        self.frame.output(call.w, &ops::collect(None, o, weights, &routing)?, gate)
+        let shares = || ops::route_weights(&logits, Some(&routing), Weighting::Softmax, 1.0);
+        let weights = if normalise {
+            shares()?
+        } else {
+            let probabilities = ops::route_weights(&logits, None, Weighting::Softmax, 1.0)?;
+            ops::route_weights(&probabilities, Some(&routing), Weighting::AsScored, 1.0)?
+        };
+        if normalise || shared {
+            return self.frame.output(call.w, &ops::collect(None, o, weights, &routing)?, gate);
+        }
+        // The output norm would cancel the sum of the weights, and with it all that a single choice has.
+        let y = self.frame.output(call.w, &ops::collect(None, o, shares()?, &routing)?, gate)?;
+        let total = ops::linear(&weights, &ops::constant(vec![1.0; top_k], &weights)?.reshape((1, top_k))?)?;
+        ops::combine(y, total, (0..x.dims()[0] as u32).collect())
     }
 
     fn width(&self) -> usize {

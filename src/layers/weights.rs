@@ -86,6 +86,8 @@ pub struct WeightSpec {
     pub share: f64,
     /// Whether it may be added to a model that was trained without it.
     pub is_addition: bool,
+    /// Whether its matmuls stay in f32 under mixed precision.
+    pub is_exact: bool,
     /// For a stack whose matrices are weights of their own to users and in files, as those of experts are: their numbers,
     /// which take the place of the `*` in the name.
     pub numbers: Option<Range<usize>>,
@@ -150,12 +152,13 @@ pub struct Declare<'a> {
     specs: &'a mut Vec<WeightSpec>,
     prefix: String,
     additions: bool,
+    exact: bool,
     share: f64,
 }
 
 impl<'a> Declare<'a> {
     pub fn new(specs: &'a mut Vec<WeightSpec>) -> Self {
-        Self { specs, prefix: String::new(), additions: false, share: 1.0 }
+        Self { specs, prefix: String::new(), additions: false, exact: false, share: 1.0 }
     }
 
     pub fn reborrow(&mut self) -> Declare<'_> {
@@ -163,6 +166,7 @@ impl<'a> Declare<'a> {
             specs: self.specs,
             prefix: self.prefix.clone(),
             additions: self.additions,
+            exact: self.exact,
             share: self.share,
         }
     }
@@ -179,6 +183,11 @@ impl<'a> Declare<'a> {
     /// For weights that only this share of tokens use.
     pub fn used_by(self, share: f64) -> Self {
         Self { share, ..self }
+    }
+
+    /// For weights whose matmuls stay in f32 under mixed precision, if `exact`. Their inputs must be widened.
+    pub fn exact_if(&mut self, exact: bool) -> Declare<'_> {
+        Declare { exact, ..self.reborrow() }
     }
 
     fn cast_as(&mut self, weight: Weight, role: Role) -> Weight {
@@ -204,6 +213,7 @@ impl<'a> Declare<'a> {
             role: Role::Other,
             share: self.share,
             is_addition: self.additions,
+            is_exact: self.exact,
             numbers: None,
         });
         Weight(self.specs.len() - 1)

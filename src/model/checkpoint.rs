@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::Result;
 use crate::error::require;
-use crate::files::{self, Tokenizer};
+use crate::files::{self, Checksums, Tokenizer};
+use crate::{Error, Result};
 
 /// Every later release must read every version up to this one.
 pub const FORMAT_VERSION: u64 = 1;
@@ -30,6 +30,9 @@ pub struct Manifest {
     pub end_tokens: Vec<u32>,
     /// Tells whether the corpus is still the same.
     pub data_fingerprint: Option<String>,
+    /// Of all files but this and the config, which people may edit.
+    #[serde(default)]
+    pub checksums: Checksums,
     #[serde(flatten)]
     pub progress: Progress,
 }
@@ -48,6 +51,9 @@ pub struct Progress {
     pub best_val_loss: Option<f64>,
     #[serde(default)]
     pub validations_since_best: usize,
+    /// The step that had that loss.
+    #[serde(default)]
+    pub best_step: Option<usize>,
     /// How many steps were not applied, in all and most recently.
     pub skipped_steps: usize,
     pub skipped_in_a_row: usize,
@@ -68,7 +74,7 @@ impl Manifest {
         Ok(manifest)
     }
 
-    /// Refuses a file of tensors that says it was saved at another step.
+    /// Refuses a file of tensors that was saved at another step, or has changed since.
     pub fn check_belongs(&self, path: &Path) -> Result<()> {
         let (file, step) = (files::TensorFile::open(path)?, self.progress.step.to_string());
         let saved = file.metadata(STEP).unwrap_or(&step);
@@ -77,7 +83,7 @@ impl Manifest {
             "{} does not match its checkpoint: it is from step {saved}, not {step}",
             path.display()
         );
-        Ok(())
+        self.checksums.verify(path)
     }
 
     pub fn tokenizer(&self, checkpoint: &Path) -> Result<Tokenizer> {
@@ -87,6 +93,7 @@ impl Manifest {
             "the tokenizer in {} does not match the one that the model was trained with",
             checkpoint.display()
         );
+        self.checksums.verify(&checkpoint.join(Tokenizer::FILE))?;
         Ok(tokenizer.ending_with(self.end_tokens.clone()))
     }
 }
@@ -96,15 +103,24 @@ pub fn path(run: &Path, step: usize) -> PathBuf {
 }
 
 /// A run's checkpoints, the oldest first. Unfinished ones have other names, so they are never seen.
-pub fn all(run: &Path) -> Vec<PathBuf> {
-    let entries = std::fs::read_dir(run.join(CHECKPOINTS)).into_iter().flatten().flatten();
+pub fn all(run: &Path) -> Result<Vec<PathBuf>> {
+    let folder = run.join(CHECKPOINTS);
+    // A link to a disk that is not mounted is there, and is no sign of a run without checkpoints.
+    if !run.is_dir()
+        || folder.symlink_metadata().is_err_and(|cause| cause.kind() == std::io::ErrorKind::NotFound)
+    {
+        return Ok(Vec::new());
+    }
+    let entries = std::fs::read_dir(&folder).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let entries =
+        entries.map_err(|cause| Error::Input(format!("cannot list {}: {cause}", folder.display())))?;
     let step =
         |entry: &std::fs::DirEntry| entry.file_name().to_str()?.strip_prefix("step-")?.parse::<usize>().ok();
     let by_step: std::collections::BTreeMap<_, _> =
-        entries.filter_map(|entry| Some((step(&entry)?, entry.path()))).collect();
-    by_step.into_values().collect()
+        entries.iter().filter_map(|entry| Some((step(entry)?, entry.path()))).collect();
+    Ok(by_step.into_values().collect())
 }
 
-pub fn newest(run: &Path) -> Option<PathBuf> {
-    all(run).pop()
+pub fn newest(run: &Path) -> Result<Option<PathBuf>> {
+    Ok(all(run)?.pop())
 }

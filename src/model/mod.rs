@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 
 use candle_core::Tensor;
 
-use crate::config::{Config, Document};
+use crate::config::{Config, Document, ReadOptions};
 use crate::error::{refuse, require};
 use crate::files::Tokenizer;
 use crate::{Result, Runtime};
@@ -32,6 +32,9 @@ pub struct Model {
     pub(crate) tokenizer: Tokenizer,
     /// The file that the weights came from.
     pub(crate) file: WeightFile,
+    /// Of the corpus that it was trained on, unless other data was asked for.
+    pub(crate) data_fingerprint: Option<String>,
+    pub(crate) read_options: ReadOptions,
 }
 
 impl Model {
@@ -52,6 +55,17 @@ impl Model {
         Self::open(path, Some(task), overrides, runtime)
     }
 
+    /// Reads text files as `options` say, where its config has them otherwise.
+    #[must_use]
+    pub fn reading(self, options: ReadOptions) -> Self {
+        Self { read_options: options, ..self }
+    }
+
+    /// A line for each override that has no effect.
+    pub fn warnings(&self) -> impl Iterator<Item = &String> {
+        self.config.warnings().iter().filter(|warning| warning.starts_with("--set"))
+    }
+
     /// The files that make up the model, whichever kind of folder it came from.
     pub(crate) fn files(&self) -> Vec<PathBuf> {
         use checkpoint::{CONFIG, MANIFEST, OPTIMIZER, WEIGHTS};
@@ -64,12 +78,14 @@ impl Model {
     }
 
     fn open(path: &Path, task: Option<&Path>, overrides: &[String], runtime: &Runtime) -> Result<Self> {
-        let (folder, mut document, tokenizer) = describe(path)?;
+        let Stored { folder, mut document, tokenizer, data_fingerprint } = describe(path)?;
+        let own = Config::resolve(&document);
         if let Some(task) = task {
             document = document.with_task(&Document::read(task)?)?;
         }
         let changed = document.with_overrides(overrides)?;
-        let config = Config::resolve(&changed)?;
+        // On other data too, documents start as they did in training.
+        let config = own.iter().try_fold(Config::resolve(&changed)?, Config::continuing)?;
 
         for name in
             overrides.iter().filter_map(|key| key.strip_prefix("model.mixers.")?.split(['.', '=']).next())
@@ -83,13 +99,26 @@ impl Model {
         let file = WeightFile::open(&weight_file::locate(&folder), &network.specs)?;
         tokenizer.require_within(config.model.vocab_size)?;
         runtime.require_memory("this model", &[("its weights", network.weight_bytes())])?;
-        Ok(Self { config, network, weights: file.read(runtime)?, tokenizer, file })
+        let names_data =
+            |text: &String| ["data=", "data.files", "data.path"].iter().any(|key| text.starts_with(key));
+        let data_fingerprint =
+            data_fingerprint.filter(|_| task.is_none() && !overrides.iter().any(names_data));
+        let weights = file.read(runtime)?;
+        Ok(Self {
+            config,
+            network,
+            weights,
+            tokenizer,
+            file,
+            data_fingerprint,
+            read_options: ReadOptions::default(),
+        })
     }
 }
 
 /// The weights and the tokenizer of a run directory, a checkpoint or a Hugging Face folder.
 pub fn parts_of(path: &Path) -> Result<(PathBuf, Tokenizer)> {
-    describe(path).map(|(folder, _, tokenizer)| (weight_file::locate(&folder), tokenizer))
+    describe(path).map(|Stored { folder, tokenizer, .. }| (weight_file::locate(&folder), tokenizer))
 }
 
 /// The config and the tokenizer of any of those, or of a config file.
@@ -98,21 +127,29 @@ pub fn config_of(path: &Path) -> Result<(Config, Tokenizer)> {
         let config = Config::load(path, &[])?;
         return config.data.tokenizer().map(|tokenizer| (config, tokenizer));
     }
-    let (_, document, tokenizer) = describe(path)?;
+    let Stored { document, tokenizer, .. } = describe(path)?;
     Ok((Config::resolve(&document)?, tokenizer))
 }
 
-/// The folder that holds the weights, and the config and tokenizer that go with them.
-fn describe(path: &Path) -> Result<(PathBuf, Document, Tokenizer)> {
+/// The folder that holds a model's weights, and what goes with them.
+struct Stored {
+    folder: PathBuf,
+    document: Document,
+    tokenizer: Tokenizer,
+    data_fingerprint: Option<String>,
+}
+
+fn describe(path: &Path) -> Result<Stored> {
     let shown = path.display();
     require!(path.exists(), "there is no model at {shown}: no such directory");
     require!(path.is_dir(), "{shown} is a file; name a run directory, a checkpoint or a Hugging Face folder");
-    let ours = checkpoint::newest(path).is_some() || path.join(checkpoint::MANIFEST).exists();
+    let newest = checkpoint::newest(path)?;
+    let ours = newest.is_some() || path.join(checkpoint::MANIFEST).exists();
     if !ours && path.join(huggingface::CONFIG).exists() {
         let (document, tokenizer) = huggingface::describe(path)?;
-        return Ok((path.to_owned(), document, tokenizer));
+        return Ok(Stored { folder: path.to_owned(), document, tokenizer, data_fingerprint: None });
     }
-    let folder = match checkpoint::newest(path) {
+    let folder = match newest {
         Some(newest) => newest,
         None if [checkpoint::MANIFEST, checkpoint::WEIGHTS].iter().any(|name| path.join(name).exists()) => {
             path.to_owned()
@@ -123,5 +160,5 @@ fn describe(path: &Path) -> Result<(PathBuf, Document, Tokenizer)> {
     manifest.check_belongs(&folder.join(checkpoint::WEIGHTS))?;
     let tokenizer = manifest.tokenizer(&folder)?;
     let document = Document::read_stored(&folder.join(checkpoint::CONFIG))?;
-    Ok((folder, document, tokenizer))
+    Ok(Stored { folder, document, tokenizer, data_fingerprint: manifest.data_fingerprint })
 }

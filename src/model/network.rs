@@ -172,8 +172,10 @@ impl Network {
     /// `weights` for many passes, with each matrix of a matmul rounded once and not on every use.
     pub fn rounded(&self, weights: &[Tensor]) -> Result<Weights> {
         let mut values: Vec<Value> = weights.iter().cloned().map(Value::from).collect();
-        let is_multiplied =
-            |&index: &usize| self.specs[index].role == Role::Projection || index == self.head.index();
+        let is_multiplied = |&index: &usize| {
+            self.specs[index].role == Role::Projection && !self.specs[index].is_exact
+                || index == self.head.index()
+        };
         let indices: Vec<usize> = (0..values.len()).filter(is_multiplied).collect();
         let matrices: Vec<Tensor> = indices.iter().map(|&index| weights[index].clone()).collect();
         let precision = if self.runtime.coarse { Precision::Low } else { Precision::Full };

@@ -15,6 +15,13 @@ use crate::{Result, Runtime};
 /// Says which file each weight is in, where there are several.
 pub const INDEX: &str = "model.safetensors.index.json";
 
+const HEAD: &str = "lm_head.weight";
+
+/// Whether the weights in `folder` have an output projection of their own.
+pub fn has_head(folder: &Path) -> Result<bool> {
+    Ok(open_all(&locate(folder))?.iter().any(|file| file.has(HEAD)))
+}
+
 /// The file of weights in `folder`, or the index of several.
 pub fn locate(folder: &Path) -> PathBuf {
     let (whole, index) = (folder.join(checkpoint::WEIGHTS), folder.join(INDEX));
@@ -82,6 +89,15 @@ impl WeightFile {
                 "{mismatch}: `{name}` has shape {found:?}, and should have {shape:?}"
             );
             entries.insert(own, Entry { file, name });
+        }
+        // An export has a tied embedding twice.
+        if let Some((file, embedding)) =
+            unused.remove(HEAD).zip(specs.first().and_then(|spec| entries.get(&spec.name)))
+        {
+            require!(
+                files[file].holds_same(HEAD, &files[embedding.file], &embedding.name)?,
+                "{mismatch}: its `{HEAD}` is not its embedding, so `model.tie_embeddings` must be false"
+            );
         }
         if let Some(extra) = unused.keys().next() {
             refuse!("{mismatch}: the model has no place for `{extra}`");

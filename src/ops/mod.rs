@@ -121,8 +121,8 @@ pub fn rope(op: Rope, x: Value) -> Result<Value> {
     apply(op, &RopeInputs { x }).map(only)
 }
 
-pub fn decay_gate(x: Value, a_log: &Value, bias: &Value) -> Result<Value> {
-    apply(DecayGate, &DecayGateInputs { x, a_log: a_log.clone(), bias: bias.clone() }).map(only)
+pub fn decay_gate(op: DecayGate, x: Value, a_log: &Value, bias: &Value) -> Result<Value> {
+    apply(op, &DecayGateInputs { x, a_log: a_log.clone(), bias: bias.clone() }).map(only)
 }
 
 /// `x / sqrt(sum(x^2) + 1e-6)` along the last axis.

@@ -104,6 +104,13 @@ impl Sweep {
         })
     }
 
+    /// A line for each key that was set and has no effect in any run.
+    pub fn warnings(&self) -> Vec<String> {
+        let configs = || self.cells.iter().map(|cell| &cell.runs[0][0].0);
+        let first = configs().take(1).flat_map(Config::warnings);
+        first.filter(|warning| configs().all(|config| config.warnings().contains(warning))).cloned().collect()
+    }
+
     /// How many runs the grid has, with every learning rate and seed.
     pub fn runs(&self) -> usize {
         self.cells.iter().flat_map(|cell| &cell.runs).map(Vec::len).sum()

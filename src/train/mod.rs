@@ -6,6 +6,7 @@ mod plan;
 mod profile;
 mod rehearsal;
 mod reports;
+mod resume;
 mod run_directory;
 mod schedule;
 mod selection;
@@ -23,7 +24,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::config::Config;
 use crate::data::{self, Dataset};
 use crate::error::require;
-use crate::files::Tokenizer;
+use crate::files::{self, Tokenizer};
 use crate::layers::Load;
 use crate::model::{Lesson, Network, checkpoint};
 use crate::ops::profile::{Label, mark, profiled};
@@ -32,6 +33,7 @@ pub use plan::Plan;
 pub use profile::OpTime;
 use profile::Profile;
 pub use reports::{Outcome, Step, Summary};
+use resume::Earlier;
 pub use run_directory::{Destination, METRICS};
 use run_directory::{Records, RunDirectory};
 use selection::Selection;
@@ -51,6 +53,9 @@ pub struct Trainer {
     /// Only the team's leader writes.
     records: Option<Records>,
     profile: Option<Profile>,
+    notices: Vec<String>,
+    /// A checkpoint that was saved only for being the best, and goes when a better one comes.
+    provisional: Option<PathBuf>,
 }
 
 impl Trainer {
@@ -66,16 +71,29 @@ impl Trainer {
     ///
     /// # Errors
     /// As for [`Self::new`], or if the processes differ in their config, data or checkpoint.
-    pub fn in_team(config: Config, destination: &Destination, runtime: &Runtime, team: Team) -> Result<Self> {
+    pub fn in_team(
+        mut config: Config,
+        destination: &Destination,
+        runtime: &Runtime,
+        team: Team,
+    ) -> Result<Self> {
         let (batch, size) = (config.train.batch_size, team.size());
         require!(
             batch >= size,
             "`train.batch_size` is {batch}, too few sequences to share among {size} processes"
         );
         Plan::require_fit(&config, runtime, &team)?;
-        let (network, tokenizer) = (Network::new(&config.model, runtime), config.data.tokenizer()?);
-        let (dataset, selection) =
-            (data::open(&config, &tokenizer)?, Selection::new(&config.train, &network)?);
+        let (earlier, mut tokenizer) = (Earlier::find(destination)?, config.data.tokenizer()?);
+        if let Some(earlier) = &earlier {
+            config = config.continuing(&earlier.config)?;
+            tokenizer = earlier.tokenizer(tokenizer);
+        }
+        let network = Network::new(&config.model, runtime);
+        let dataset = data::open(&config, &tokenizer)
+            .map_err(|error| earlier.iter().fold(error, |error, earlier| earlier.explain(error)))?;
+        let selection = Selection::new(&config.train, &network)?;
+        let mut notices = data::notices(&config, &*dataset);
+        notices.extend(earlier.and_then(|earlier| earlier.schedule_change(&config)));
         // A task with too few examples to hold any out fails here, and not at the first validation.
         dataset.training_example(0)?;
         dataset.validation().next().transpose()?;
@@ -84,14 +102,16 @@ impl Trainer {
 
         let claimed = team.leads().then(|| RunDirectory::claim(destination)).transpose()?;
         let directory = claimed.as_ref().map_or(destination.path(), |claimed| &claimed.path).to_owned();
-        let state = match (fresh, checkpoint::newest(&directory)) {
+        let state = match (fresh, checkpoint::newest(&directory)?) {
             (Some(fresh), _) => fresh,
             (None, Some(newest)) => {
                 State::load(&newest, &config, &network, selection.specs(), &*dataset, &tokenizer)?
             }
             (None, None) => {
                 if directory.join(checkpoint::CONFIG).exists() {
-                    state::check_same_recipe(&config, &directory)?;
+                    // With nothing saved, the defaults of an earlier release need not be kept.
+                    let before = resume::stored_config(&directory)?;
+                    resume::require_same_recipe(&before, &config.clone().continuing(&before)?, &directory)?;
                 }
                 start()?
             }
@@ -113,7 +133,14 @@ impl Trainer {
             directory,
             records,
             profile: None,
+            notices,
+            provisional: None,
         })
+    }
+
+    /// What to tell the user before the run: how each file was read, and any change of schedule.
+    pub fn notices(&self) -> &[String] {
+        &self.notices
     }
 
     /// Makes the run time each op, for [`Summary::profile`]. That changes no result.
@@ -158,8 +185,9 @@ impl Trainer {
                 let cause = format!("the loss or gradient was not finite for {skipped} steps in a row");
                 return Err(self.diverged(&cause));
             }
-            if step.step % train.checkpoint_every == 0 || interrupted || self.ending().is_some() {
-                self.save()?;
+            let is_due = step.step % train.checkpoint_every == 0 || interrupted || self.ending().is_some();
+            if is_due || self.best_step() == Some(step.step) {
+                self.save(is_due)?;
             }
         }
         if self.ending().is_some()
@@ -181,6 +209,7 @@ impl Trainer {
             val_accuracy: progress.val_accuracy,
             tokens_per_s: pace.tokens_per_s().and_then(|pace| self.network.runtime.pace(pace)),
             peak_memory_bytes: memory::peak(),
+            best_checkpoint: self.best_checkpoint().filter(|folder| folder.exists()),
             profile: self.profile.as_ref().map(Profile::by_op).unwrap_or_default(),
         };
         self.team.leave();
@@ -299,11 +328,22 @@ impl Trainer {
         progress.validations_since_best += 1;
         if score.loss() < progress.best_val_loss.unwrap_or(f64::INFINITY) {
             (progress.best_val_loss, progress.validations_since_best) = (progress.val_loss, 0);
+            progress.best_step = Some(progress.step);
         }
         Ok(result)
     }
 
-    fn save(&self) -> Result<()> {
+    /// A run that waits for its validation loss to turn keeps the weights that had the lowest.
+    fn best_step(&self) -> Option<usize> {
+        self.config.train.patience.and(self.state.progress.best_step)
+    }
+
+    fn best_checkpoint(&self) -> Option<PathBuf> {
+        self.best_step().map(|step| checkpoint::path(&self.directory, step))
+    }
+
+    /// A checkpoint that `is_due` stays, and one that is saved only for being the best stays while it is.
+    fn save(&mut self, is_due: bool) -> Result<()> {
         if !norm(&self.state.weights)?.is_finite() {
             return Err(self.diverged("the weights have overflowed, and were not saved"));
         }
@@ -311,7 +351,12 @@ impl Trainer {
         records.flush()?;
         let folder = checkpoint::path(&self.directory, self.state.progress.step);
         self.state.save(&folder, &self.config, &self.network, &*self.dataset, &self.tokenizer)?;
-        self.config.train.keep_checkpoints.map_or(Ok(()), |keep| records.prune(keep))
+        let best = self.best_checkpoint();
+        if best.as_ref() == Some(&folder) {
+            let beaten = std::mem::replace(&mut self.provisional, (!is_due).then_some(folder));
+            beaten.iter().try_for_each(|beaten| files::retract(beaten))?;
+        }
+        self.config.train.keep_checkpoints.map_or(Ok(()), |keep| records.prune(keep, best.as_deref()))
     }
 
     fn diverged(&self, cause: &str) -> Error {

@@ -68,6 +68,8 @@ impl Trainer {
             directory: PathBuf::new(),
             records: None,
             profile: None,
+            notices: Vec::new(),
+            provisional: None,
         });
         runtime.backend.count(&|| trainer.borrow_mut().step().map(drop)).map(drop)
     }

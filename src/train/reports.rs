@@ -85,6 +85,9 @@ pub struct Summary {
     pub tokens_per_s: Option<f64>,
     /// Of the whole process, on the host. Known on Linux only.
     pub peak_memory_bytes: Option<u64>,
+    /// With `train.patience`: the checkpoint that had the lowest validation loss.
+    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "lossy_if_any")]
+    pub best_checkpoint: Option<PathBuf>,
     /// If it was asked for: the time of each op, the costliest first.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub profile: Vec<OpTime>,
@@ -92,4 +95,8 @@ pub struct Summary {
 
 fn lossy<S: serde::Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.collect_str(&path.display())
+}
+
+fn lossy_if_any<S: serde::Serializer>(path: &Option<PathBuf>, serializer: S) -> Result<S::Ok, S::Error> {
+    path.as_deref().map(Path::to_string_lossy).serialize(serializer)
 }

@@ -84,9 +84,12 @@ impl RunDirectory {
 }
 
 /// Whether this program wrote what `path` holds. Other tools use the same file names.
-fn is_ours(path: &Path) -> bool {
+pub fn is_ours(path: &Path) -> bool {
     path.join(LOCK).exists()
-        || checkpoint::newest(path).is_some_and(|newest| newest.join(checkpoint::MANIFEST).exists())
+        || checkpoint::newest(path)
+            .ok()
+            .flatten()
+            .is_some_and(|newest| newest.join(checkpoint::MANIFEST).exists())
 }
 
 fn refuse_if_used(path: &Path) -> Result<()> {
@@ -153,9 +156,14 @@ impl Records {
             .map_err(Error::writing(&run.join(TENSORBOARD)))
     }
 
-    /// Removes all checkpoints but the `keep` newest.
-    pub fn prune(&self, keep: usize) -> Result<()> {
-        checkpoint::all(&self.directory.path).iter().rev().skip(keep).try_for_each(|old| files::retract(old))
+    /// Removes all checkpoints but the `keep` newest and the `best`.
+    pub fn prune(&self, keep: usize, best: Option<&Path>) -> Result<()> {
+        let all = checkpoint::all(&self.directory.path)?;
+        all.iter()
+            .rev()
+            .skip(keep)
+            .filter(|old| Some(old.as_path()) != best)
+            .try_for_each(|old| files::retract(old))
     }
 
     pub fn flush(&self) -> Result<()> {

@@ -6,51 +6,20 @@ use std::path::Path;
 use candle_core::Tensor;
 
 use super::optimizer::Optimizer;
-use crate::Result;
-use crate::config::{Config, Document};
+use super::resume;
+use crate::config::Config;
 use crate::data::Dataset;
-use crate::error::{refuse, require};
-use crate::files::{self, Tokenizer};
+use crate::error::require;
+use crate::files::{self, Checksums, Tokenizer};
 use crate::layers::{WeightSpec, as_stored};
 use crate::model::checkpoint::{self, Manifest, Progress};
 use crate::model::{self, Network, WeightFile};
-
-/// The keys that a resumed run may change. The corpus may move, as long as its content is the same.
-const MAY_CHANGE: [&str; 13] = [
-    "train.keep_checkpoints",
-    "train.activation_checkpointing",
-    "train.tensorboard",
-    "train.patience",
-    "train.steps",
-    "train.eval_every",
-    "train.checkpoint_every",
-    "train.target_accuracy",
-    "train.max_skipped_steps",
-    "data.validation_examples",
-    "data.files",
-    "data.path",
-    "data.tokenizer",
-];
+use crate::{Error, Result};
 
 pub struct State {
     pub weights: Vec<Tensor>,
     pub optimizer: Optimizer,
     pub progress: Progress,
-}
-
-/// Refuses to continue what was started with the config in `folder` under a different one. Returns
-/// the earlier config.
-pub fn check_same_recipe(config: &Config, folder: &Path) -> Result<Config> {
-    let before = Config::resolve(&Document::read_stored(&folder.join(checkpoint::CONFIG))?)?;
-    match before.differences(config, &MAY_CHANGE).first() {
-        Some((key, [before, now])) => {
-            refuse!(
-                "cannot resume: the config does not match {}: `{key}` was {before}, and is now {now}",
-                folder.display()
-            )
-        }
-        None => Ok(before),
-    }
 }
 
 impl State {
@@ -83,10 +52,15 @@ impl State {
             .iter()
             .try_for_each(|name| manifest.check_belongs(&folder.join(name)))?;
         manifest.tokenizer(folder)?.require_same(&folder.display().to_string(), tokenizer, "the data")?;
-        let Manifest { data_fingerprint, mut progress, .. } = manifest;
-        if check_same_recipe(config, folder)?.data.validation_examples != config.data.validation_examples {
+        let before = resume::stored_config(folder)?;
+        resume::require_same_recipe(&before, config, folder)?;
+        if manifest.data_fingerprint != dataset.fingerprint() {
+            return Err(resume::other_corpus(folder, &manifest));
+        }
+        let mut progress = manifest.progress;
+        if before.data.validation_examples != config.data.validation_examples {
             (progress.val_loss, progress.val_accuracy) = (None, None);
-            (progress.best_val_loss, progress.validations_since_best) = (None, 0);
+            (progress.best_val_loss, progress.best_step, progress.validations_since_best) = (None, None, 0);
         }
         if progress.tokens == 0 {
             progress.tokens = progress.examples.saturating_mul(config.data.seq_len as u64);
@@ -98,10 +72,6 @@ impl State {
             folder.display()
         );
         let (shown, steps, runtime) = (folder.display(), config.train.steps, &network.runtime);
-        require!(
-            data_fingerprint == dataset.fingerprint(),
-            "cannot resume: the corpus has changed since {shown} was saved"
-        );
         require!(progress.step <= steps, "cannot resume: {shown} is already past a `train.steps` of {steps}");
         Ok(Self {
             weights: WeightFile::open(&folder.join(checkpoint::WEIGHTS), &network.specs)?.read(runtime)?,
@@ -123,17 +93,8 @@ impl State {
         dataset: &dyn Dataset,
         tokenizer: &Tokenizer,
     ) -> Result<()> {
-        let manifest = Manifest {
-            format_version: checkpoint::FORMAT_VERSION,
-            tokenizer: tokenizer.name().to_owned(),
-            tokenizer_digest: Some(tokenizer.digest()),
-            end_tokens: tokenizer.end_tokens.clone(),
-            data_fingerprint: dataset.fingerprint(),
-            progress: self.progress.clone(),
-        };
         let yaml = config.to_yaml()?;
-        files::publish(folder, |aside| {
-            fs::create_dir(aside)?;
+        let write = |aside: &Path| {
             let weights = as_stored(&network.specs, &self.weights).map_err(std::io::Error::other)?;
             files::write_tensors(
                 &aside.join(checkpoint::WEIGHTS),
@@ -142,9 +103,19 @@ impl State {
             )?;
             drop(weights);
             self.optimizer.save(&aside.join(checkpoint::OPTIMIZER), self.progress.step)?;
-            fs::write(aside.join(checkpoint::CONFIG), yaml)?;
             tokenizer.store(aside)?;
+            let manifest = Manifest {
+                format_version: checkpoint::FORMAT_VERSION,
+                tokenizer: tokenizer.name().to_owned(),
+                tokenizer_digest: Some(tokenizer.digest()),
+                end_tokens: tokenizer.end_tokens.clone(),
+                data_fingerprint: dataset.fingerprint(),
+                checksums: Checksums::of(aside)?,
+                progress: self.progress.clone(),
+            };
+            fs::write(aside.join(checkpoint::CONFIG), yaml)?;
             files::write_json(&aside.join(checkpoint::MANIFEST), &manifest)
-        })
+        };
+        files::publish_folder(folder, |aside| write(aside).map_err(Error::writing(folder)))
     }
 }

@@ -7,7 +7,7 @@ use parquet::data_type::{ByteArray, ByteArrayType};
 use parquet::file::writer::SerializedFileWriter;
 use serde_json::json;
 
-use crate::harness::{Scratch, number};
+use crate::harness::{Scratch, fixture, number};
 
 pub fn documents() -> Vec<String> {
     (0..300).map(|n| format!("Café {} has {}.\n", n % 7, ["tea", "crème brûlée", "no menu"][n % 3])).collect()
@@ -95,10 +95,10 @@ fn a_fault_in_a_corpus_is_named_with_its_place_and_leaves_nothing() {
             format!("{good}{{\"body\": \"x\"}}").as_bytes(),
             "c.jsonl, line 3: the field `text` is missing",
         ),
-        ("d.jsonl", b"{\"text\": null}", "d.jsonl, line 1: the field `text` is not text"),
+        ("d.jsonl", b"{\"text\": 7}", "d.jsonl, line 1: the field `text` is not text"),
         ("e.jsonl.gz", &zipped[..zipped.len() / 2], "cannot read e.jsonl.gz"),
         ("f.parquet", &table[..table.len() / 2], "cannot read f.parquet"),
-        ("h.txt.xz", b"\xfd7zXZ\0", "is packed with xz"),
+        ("h.txt.xz", b"\xfd7zXZ\0", "cannot read h.txt.xz"),
         ("g.txt", b"\n\n", "the corpus is empty"),
     ] {
         scratch.write(name, bytes);
@@ -145,4 +145,81 @@ fn a_tokenizer_that_does_not_match_and_damaged_shards_are_refused() {
     scratch.refuses(train, "00000.tokens is damaged");
     scratch.edit("ours/shards.json", "\"format_version\": 1", "\"format_version\": 2");
     scratch.refuses(train, "upgrade chunkwise");
+}
+
+#[test]
+fn every_command_reads_with_the_same_flags_and_says_what_it_read() {
+    let scratch = Scratch::trained();
+    scratch.write("clean.jsonl", json_lines("text"));
+    std::fs::create_dir(scratch.path("set")).unwrap();
+    scratch.write("set/README.md", "No data.");
+    scratch.write("set/part-0", gzip((json_lines("body") + "{\"body\": null}\n{\"body\": \"cut").as_bytes()));
+    for (line, key) in [
+        ("prepare FILE --out NAME-shards", "digest"),
+        ("train text.yaml --set train.steps=2 --set data.files=FILE", "val_loss"),
+        ("eval run --text FILE", "loss"),
+        ("baseline kneser_ney --train FILE --test FILE --encoding auto", "loss"),
+    ] {
+        let want = scratch.json(&line.replace("FILE", "clean.jsonl").replace("NAME", "clean"));
+        for (name, path) in [("folder", "set"), ("pattern", "se?/*")] {
+            let line = line.replace("FILE", path).replace("NAME", name) + " --field body";
+            scratch.refuses(&line, "part-0, line 302");
+            let (got, said) = scratch.json_and_notices(&format!("{line} --skip-bad-rows"));
+            assert!(!want[key].is_null() && got[key] == want[key], "{line}");
+            for words in ["JSON Lines (gzip): 300 documents", "1 row without text", "1 bad row", "README.md"]
+            {
+                assert!(said.contains(words), "{line}: {said}");
+            }
+        }
+    }
+    scratch.refuses("prepare corpus.txt --field body --out none", "has no fields");
+}
+
+#[test]
+fn tokens_are_no_text_and_become_shards_on_request() {
+    let scratch = Scratch::new();
+    scratch.write("menu.jsonl", json_lines("text"));
+    let want = scratch.json("prepare menu.jsonl --vocab-size 300 --out shards");
+    scratch.write("train.bin", scratch.read("shards/00000.tokens"));
+    let train = "train text.yaml --set train.steps=1 --set data.files=train.bin";
+    scratch.refuses(train, "--encoding raw");
+    assert!(scratch.json_and_notices(&format!("{train} --encoding raw")).1.contains("as raw bytes"));
+    let baseline = scratch.json("baseline kneser_ney --train train.bin --test train.bin");
+    assert_eq!(baseline["tokens"], scratch.read("train.bin").len());
+
+    scratch.refuses("prepare train.bin --from-tokens --out again", "--tokenizer");
+    let got = scratch.json("prepare train.bin --from-tokens --tokenizer shards --out again");
+    assert_eq!((&got["digest"], &got["documents"]), (&want["digest"], &want["documents"]));
+    scratch.json("prepare train.bin --from-tokens --vocab-size 300 --end-token 0 --out bare");
+    scratch.json("train text.yaml --set train.steps=1 --set data={type:~tokens,~path:~bare,~seq_len:~16}");
+}
+
+/// 64 GiB, from 85 kB.
+#[test]
+#[cfg(target_os = "linux")]
+fn a_file_that_unpacks_without_end_is_refused_in_bounded_memory() {
+    let scratch = Scratch::new();
+    scratch.write("endless", std::fs::read(fixture("corpora/endless.bz2")).unwrap().repeat(1024));
+    for line in ["prepare endless --out shards", "train text.yaml --set data.files=endless"] {
+        let output = scratch.under_limit("-v 2000000", &format!("{line} --threads 2"));
+        crate::harness::assert_fails(&output, 2, "endless is too large when unpacked");
+    }
+}
+
+#[test]
+fn with_any_tokenizer_a_model_starts_documents_and_is_scored_by_the_byte() {
+    let scratch = Scratch::new();
+    scratch.copy_in(&fixture("tokenizers"), ".");
+    // Half is held out: 50 documents, each with 22 bytes and an end token.
+    scratch.write("same.jsonl", "{\"text\": \"the crème and the 語\"}\n".repeat(100));
+    for build in ["byte-level", "metaspace", "unigram"] {
+        let data =
+            format!("files:~same.jsonl,~tokenizer:~{build}.json,~seq_len:~40,~validation_fraction:~0.5");
+        scratch.json(&format!("train text.yaml --out {build} --set train.steps=40 --set data={{{data}}}"));
+        let scores = scratch.json(&format!("eval {build}"));
+        let bits = number(&scores["loss"]) * number(&scores["tokens"]) / 2_f64.ln();
+        assert!((bits / number(&scores["bits_per_byte"]) - 50.0 * 22.0).abs() < 1e-6, "{build}: {scores}");
+        let generated = scratch.json(&format!("generate {build} --prompt  --temperature 0"));
+        assert_eq!(generated["text"], "the crème and the 語", "{build}");
+    }
 }

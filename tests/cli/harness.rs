@@ -94,11 +94,30 @@ impl Scratch {
         self.command(line).output().unwrap()
     }
 
+    /// Under a limit such as `-f 64`, as `ulimit` takes it.
+    #[cfg(unix)]
+    pub fn under_limit(&self, limit: &str, line: &str) -> Output {
+        let script = format!("ulimit {limit}; exec \"$0\" {line} --device cpu");
+        Command::new("sh").current_dir(self.0.path()).args(["-c", &script, BINARY]).output().unwrap()
+    }
+
     #[track_caller]
     pub fn json(&self, line: &str) -> Value {
+        self.json_and_notices(line).0
+    }
+
+    /// Also what went to standard error.
+    #[track_caller]
+    pub fn json_and_notices(&self, line: &str) -> (Value, String) {
         let output = self.output(&format!("{line} --json"));
-        assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
-        serde_json::from_slice(&output.stdout).unwrap()
+        let notices = String::from_utf8_lossy(&output.stderr).into_owned();
+        assert!(output.status.success(), "{line}: {notices}");
+        (serde_json::from_slice(&output.stdout).unwrap(), notices)
+    }
+
+    /// Makes a checkpoint or shards like those from before there were checksums.
+    pub fn drop_checksums(&self, manifest: &str) {
+        self.edit(manifest, "\"checksums\"", "\"unused\"");
     }
 
     /// The command must end with status 2, and say `cause`.

@@ -15,6 +15,7 @@ mod outside_answers;
 mod parallel;
 mod pretraining;
 mod refusals;
+mod runs;
 #[cfg(unix)]
 mod survival;
 mod sweeps;

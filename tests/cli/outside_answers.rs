@@ -84,7 +84,10 @@ fn sharded_half_precision_weights_load_like_their_widened_copy() {
 fn version_1_shards_still_give_the_same_examples() {
     let scratch = Scratch::new();
     scratch.copy_in(&fixture("shards-v1"), "shards");
-    scratch.write("tokens.yaml", "data: {type: tokens, path: shards, seq_len: 16, validation_fraction: 0.7}");
+    scratch.write(
+        "tokens.yaml",
+        "data: {type: tokens, path: shards, seq_len: 16, validation_fraction: 0.7, start_token: false}",
+    );
     scratch.json("prepare --task tokens.yaml --stream validation --out found.jsonl");
     assert!(scratch.read("found.jsonl") == scratch.read("shards/validation.jsonl"));
 }
@@ -114,14 +117,14 @@ fn eval_scores_a_hugging_face_folder() {
     let scratch = kimi();
     let rows: Vec<Vec<i64>> = scratch.tensors("kimi/trace.in.safetensors")["input_ids"].to_vec2().unwrap();
     let want = f64::from(scratch.tensors("kimi/trace.want.safetensors")["loss"].to_vec1::<f32>().unwrap()[0]);
-    let mean_loss = |spell: &dyn Fn(i64) -> String| {
+    let mean_loss = |encoding: &str, spell: &dyn Fn(i64) -> String| {
         let loss = |row: &Vec<i64>| {
             scratch.write("row.txt", row.iter().map(|&id| spell(id)).collect::<String>());
-            number(&scratch.json("eval kimi --text row.txt")["loss"])
+            number(&scratch.json(&format!("eval kimi --text row.txt --encoding {encoding}"))["loss"])
         };
         rows.iter().map(loss).sum::<f64>() / rows.len() as f64
     };
-    assert!((mean_loss(&|id| char::from(id as u8).into()) - want).abs() < 1e-5);
+    assert!((mean_loss("raw", &|id| char::from(id as u8).into()) - want).abs() < 1e-5);
     scratch.refuses("eval kimi --text corpus.txt", "outside the model's vocabulary of 96");
 
     let vocab: serde_json::Map<_, _> = (0..96).map(|id| (format!("w{id}"), id.into())).collect();
@@ -130,7 +133,7 @@ fn eval_scores_a_hugging_face_folder() {
         "kimi/tokenizer.json",
         serde_json::json!({"pre_tokenizer": {"type": "Whitespace"}, "model": model}).to_string(),
     );
-    assert!((mean_loss(&|id| format!("w{id} ")) - want).abs() < 1e-5);
+    assert!((mean_loss("auto", &|id| format!("w{id} ")) - want).abs() < 1e-5);
     let text = scratch.json("generate kimi --prompt w1~w2 --max-tokens 3")["text"].to_string();
     assert_eq!(text.matches(" w").count(), 3, "{text}");
 }
@@ -173,6 +176,25 @@ fn a_version_1_run_with_frozen_experts_goes_on_as_it_did() {
         for (name, old) in old {
             let is_frozen = name.contains(".experts.1.") || name.ends_with(".experts.3.w2.weight");
             assert_eq!(error(&new[&name], &old) == 0.0, is_frozen, "{name}");
+        }
+    }
+}
+
+/// Its config has neither `data.start_token` nor `normalise` for `mom`, whose defaults are other ones now.
+#[test]
+fn a_version_1_run_on_shards_keeps_its_batches_and_its_routers() {
+    let scratch = Scratch::new();
+    scratch.copy_in(&fixture("shards-v1"), "shards");
+    scratch.copy_in(&fixture("checkpoint-v1-text"), "old");
+    scratch.write("old/metrics.jsonl", scratch.read("old/whole-run.jsonl"));
+    scratch.copy_in(&fixture("checkpoint-v1-text"), "run/checkpoints/step-2");
+    scratch.write("recipe.yaml", scratch.read("old/recipe.yaml"));
+    scratch.refuses("generate run --prompt ", "never seen a document start");
+    scratch.json("train recipe.yaml --out run --resume");
+    assert_eq!(scratch.metrics("run").len(), 4);
+    for (got, want) in scratch.metrics("run").iter().zip(&scratch.metrics("old")[2..]) {
+        for key in ["train_loss", "grad_norm", "tokens"] {
+            assert!((number(&got[key]) - number(&want[key])).abs() < 1e-4, "{got}, and it was {want}");
         }
     }
 }

@@ -17,7 +17,7 @@ fn bad_settings_and_data_are_refused_before_a_directory_is_made() {
         ("text.yaml --set train.batch_size=0", "`train.batch_size` is 0"),
         ("text.yaml --set model.num_layers=1e9", "`model.num_layers`"),
         ("text.yaml --set data.files=gone.txt", "gone.txt: No such file"),
-        ("text.yaml --set data.files=.", "not a regular file"),
+        ("text.yaml --set data.files=*.csv", "no file of data"),
         ("text.yaml --set data.files=[]", "`data.files` is empty"),
         ("text.yaml --set data.files=short.txt", "too short"),
         ("text.yaml --set data.files=empty", "too short"),

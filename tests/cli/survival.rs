@@ -3,7 +3,7 @@
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use crate::harness::{BINARY, Scratch, assert_fails, number};
+use crate::harness::{Scratch, assert_fails, number};
 
 /// Starts a run, and returns once it has logged `steps` or has ended.
 fn start(scratch: &Scratch, line: &str, run: &str, steps: usize) -> Child {
@@ -93,13 +93,7 @@ fn a_failed_write_leaves_the_last_checkpoint_usable() {
     let scratch = Scratch::trained();
     let (before, line) =
         (scratch.json("eval run"), "train text.yaml --out run --resume --set train.steps=30");
-    let mut limited = Command::new("sh");
-    limited.current_dir(scratch.path(".")).args([
-        "-c",
-        &format!("ulimit -f 64; exec \"$0\" {line} --device cpu"),
-        BINARY,
-    ]);
-    assert_fails(&limited.output().unwrap(), 1, "cannot write run/checkpoints/step-30");
+    assert_fails(&scratch.under_limit("-f 64", line), 1, "cannot write run/checkpoints/step-30");
     assert_eq!(std::fs::read_dir(scratch.path("run/checkpoints")).unwrap().count(), 2);
     assert_eq!(scratch.json("eval run"), before);
     assert_eq!(scratch.json(line)["steps"], 30);
@@ -112,6 +106,7 @@ fn poison(scratch: &Scratch, byte: u8) -> Vec<u8> {
     let row = (weights[name].narrow(0, 0, 1).unwrap() * f64::NAN).unwrap();
     weights.insert(name.into(), weights[name].slice_scatter0(&row, byte.into()).unwrap());
     scratch.save_tensors(file, &weights, &[]);
+    scratch.drop_checksums("run/checkpoints/step-20/checkpoint.json");
     scratch.read(file)
 }
 

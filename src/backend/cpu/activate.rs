@@ -3,9 +3,10 @@
 use candle_core::Tensor;
 
 use super::Cpu;
-use super::host::{Host, optional_tensor, tensor, unwritten};
-use super::parallel::{self, BLOCK, optional_blocks};
+use super::host::{Host, optional_tensor};
+use super::parallel::{self, BLOCK};
 use super::simd::{Simd, Vector, with_simd};
+use super::uninit::{Uninit, UninitMat, optional_chunks};
 use crate::Result;
 use crate::backend::{Activate, ActivateInputs, Activation, EXP_LIMIT, Forward, Kernel, Pass};
 
@@ -30,8 +31,9 @@ pub fn activate<S: Simd>(activation: Activation, x: Vector<S>) -> (Vector<S>, Ve
 impl Kernel<Activate> for Cpu {
     fn forward(&self, op: &Activate, inputs: &ActivateInputs, _: Pass) -> Result<Forward> {
         let (x, factor) = (Host::of(&inputs.x)?, Host::optional(&inputs.factor)?);
-        let mut y = unwritten(x.len());
-        parallel::for_each(y.chunks_mut(BLOCK).zip(x.chunks(BLOCK)).enumerate(), |(block, (y, x))| {
+        let mut y = Uninit::new(x.len());
+        parallel::for_each(y.chunks(BLOCK).zip(x.chunks(BLOCK)).enumerate(), |(block, (y, x))| {
+            let y = y.init_row();
             let (factor, scale) = (factor.as_ref().map(|factor| &factor[block * BLOCK..]), op.scale as f32);
             with_simd!(self.isa, |s| {
                 for at in s.offsets(y.len()) {
@@ -43,7 +45,7 @@ impl Kernel<Activate> for Cpu {
                 }
             });
         });
-        Ok(tensor(y, inputs.x.shape())?.into())
+        Ok(y.into_tensor(inputs.x.shape())?.into())
     }
 
     fn backward(
@@ -55,9 +57,10 @@ impl Kernel<Activate> for Cpu {
     ) -> Result<ActivateInputs> {
         let (x, factor, dy) =
             (Host::of(&inputs.x)?, Host::optional(&inputs.factor)?, Host::of(&upstream[0])?);
-        let (mut dx, mut d_factor) = (unwritten(x.len()), factor.as_ref().map(|_| unwritten(x.len())));
-        let blocks = dx.chunks_mut(BLOCK).zip(optional_blocks(&mut d_factor, BLOCK));
+        let (mut dx, mut d_factor) = (Uninit::new(x.len()), factor.as_ref().map(|_| Uninit::new(x.len())));
+        let blocks = dx.chunks(BLOCK).zip(optional_chunks(&mut d_factor, BLOCK));
         parallel::for_each(blocks.enumerate(), |(block, (dx, d_factor))| {
+            let (dx, d_factor) = (dx.init_row(), d_factor.map(UninitMat::init_row));
             let (x, dy, scale) = (&x[block * BLOCK..], &dy[block * BLOCK..], op.scale as f32);
             let mut factor = factor.as_ref().map(|factor| &factor[block * BLOCK..]).zip(d_factor);
             with_simd!(self.isa, |s| {
@@ -73,8 +76,8 @@ impl Kernel<Activate> for Cpu {
             });
         });
         Ok(ActivateInputs {
-            x: tensor(dx, inputs.x.shape())?,
-            factor: optional_tensor(d_factor, &inputs.factor)?,
+            x: dx.into_tensor(inputs.x.shape())?,
+            factor: optional_tensor(d_factor.map(Uninit::finish), &inputs.factor)?,
         })
     }
 }

@@ -7,10 +7,11 @@ use candle_core::Tensor;
 
 use super::Cpu;
 use super::activate::activate;
-use super::host::{Host, tensor, unwritten};
+use super::host::{Host, tensor};
 use super::matrix::{Mat, Tile};
 use super::parallel::{self, block_rows};
 use super::simd::{Simd, Vector, with_simd};
+use super::uninit::Uninit;
 use crate::Result;
 use crate::backend::{
     Activation, Forward, Kernel, MAX_CONV_SIZE, NormalisedConv, NormalisedConvInputs, Pass, Segments,
@@ -73,8 +74,9 @@ impl Kernel<ShortConv> for Cpu {
         let (x, history) = (Host::of(&inputs.x)?, Host::optional(&op.history)?);
         let conv = Conv::new(op, &x, &inputs.weight, &history)?;
         let (width, rows) = (conv.x.width(), block_rows(conv.x.width()));
-        let mut y = unwritten(x.len());
-        parallel::for_each(y.chunks_mut(rows * width).enumerate(), |(block, y)| {
+        let mut y = Uninit::new(x.len());
+        parallel::for_each(y.chunks(rows * width).enumerate(), |(block, y)| {
+            let y = y.init_row();
             with_simd!(self.isa, |s| {
                 for (y, row) in y.chunks_mut(width).zip(block * rows..) {
                     let sources = conv.sources(row);
@@ -84,7 +86,7 @@ impl Kernel<ShortConv> for Cpu {
                 }
             });
         });
-        Ok(tensor(y, inputs.x.shape())?.into())
+        Ok(y.into_tensor(inputs.x.shape())?.into())
     }
 
     fn backward(
@@ -98,13 +100,14 @@ impl Kernel<ShortConv> for Cpu {
         let conv = Conv::new(op, &x, &inputs.weight, &history)?;
         let (tokens, width, size) = (conv.x.height(), conv.x.width(), conv.size);
         let (dy, rows) = (dy.matrix(width), block_rows(width).max(16 * size));
-        let (mut dx, mut d_taps) = (unwritten(x.len()), vec![0.0; tokens.div_ceil(rows) * size * width]);
-        let blocks = dx.chunks_mut(rows * width).zip(d_taps.chunks_mut(size * width)).enumerate();
+        let (mut dx, mut d_taps) = (Uninit::new(x.len()), vec![0.0; tokens.div_ceil(rows) * size * width]);
+        let blocks = dx.chunks(rows * width).zip(d_taps.chunks_mut(size * width)).enumerate();
         // Row `t` of `dz` lives in row `t % size` of the ring, just long enough to reach its sources.
         parallel::for_each_with(
             blocks,
             || Tile::zeros(size, width),
             |ring, (block, (dx, d_taps))| {
+                let dx = dx.init_row();
                 let own = block * rows..block * rows + dx.len() / width;
                 with_simd!(self.isa, |s| {
                     for row in (own.start..tokens.min(own.end + size - 1)).rev() {
@@ -138,7 +141,7 @@ impl Kernel<ShortConv> for Cpu {
         );
         let d_taps = self.sum_rows(d_taps, size * width);
         let d_weight = (0..width * size).map(|i| d_taps[(size - 1 - i % size) * width + i / size]).collect();
-        Ok(ShortConvInputs { x: tensor(dx, inputs.x.shape())?, weight: tensor(d_weight, (width, size))? })
+        Ok(ShortConvInputs { x: dx.into_tensor(inputs.x.shape())?, weight: tensor(d_weight, (width, size))? })
     }
 }
 

@@ -9,9 +9,10 @@ use candle_core::Tensor;
 use phastft::planner::PlannerR2c32;
 use phastft::{c2r_fft_f32_with_planner, r2c_fft_f32_with_planner};
 
-use super::host::{Host, tensor, unwritten};
+use super::host::{Host, tensor};
 use super::matrix::{Mat, MatMut, Tile, copy};
 use super::simd::{MAX_LANES, Simd, with_simd};
+use super::uninit::Uninit;
 use super::{Cpu, parallel, steps};
 use crate::Result;
 use crate::backend::{Filter, FilterInputs, Forward, Kernel, Pass};
@@ -78,9 +79,10 @@ fn each_channel(
         Host::optional(&op.history)?,
         dy.map(Host::of).transpose()?,
     );
-    let (mut rows_out, mut taps_out) = (unwritten(x.len()), vec![0.0; weight.len()]);
+    let (mut rows_out, mut taps_out) = (Uninit::new(x.len()), vec![0.0; weight.len()]);
     let widths: Vec<usize> = steps(0..width, MAX_LANES).map(|strip| strip.len()).collect();
-    let outputs = MatMut::new(&mut rows_out, width)
+    let outputs = rows_out
+        .matrix(width)
         .grid([op.segments.tokens()], &widths)
         .into_iter()
         .zip(taps_out.chunks_mut(MAX_LANES * size));
@@ -120,13 +122,13 @@ fn each_channel(
                 }
                 with_simd!(cpu.isa, |s| copy(
                     s,
-                    out.reborrow().rows(rows),
+                    out.take_top(len).init(),
                     out_t.corner(strip.len(), len).t()
                 ));
             }
         },
     );
-    Ok(FilterInputs { x: tensor(rows_out, inputs.x.shape())?, weight: tensor(taps_out, (width, size))? })
+    Ok(FilterInputs { x: rows_out.into_tensor(inputs.x.shape())?, weight: tensor(taps_out, (width, size))? })
 }
 
 impl Kernel<Filter> for Cpu {

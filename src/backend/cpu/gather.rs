@@ -5,10 +5,11 @@ use std::ops::Range;
 use candle_core::{DType, Tensor};
 
 use super::Cpu;
-use super::host::{Host, tensor, unwritten};
+use super::host::{Host, tensor};
 use super::matrix::Mat;
 use super::parallel::{self, BLOCK, block_rows};
 use super::simd::{Simd, with_simd};
+use super::uninit::Uninit;
 use crate::Result;
 use crate::backend::{Backend, Combine, CombineInputs, Forward, Kernel, Layout, Pass};
 
@@ -19,8 +20,9 @@ impl Cpu {
         I: Iterator<Item = (f32, u32)>,
     {
         let (width, rows) = (x.width(), block_rows(x.width()));
-        let mut y = unwritten(count * width);
-        parallel::for_each(y.chunks_mut(rows * width).enumerate(), |(block, y)| {
+        let mut y = Uninit::new(count * width);
+        parallel::for_each(y.chunks(rows * width).enumerate(), |(block, y)| {
+            let y = y.init_row();
             with_simd!(self.isa, |s| {
                 for (y, row) in y.chunks_mut(width).zip(block * rows..) {
                     let mut terms = terms(row).filter(|&(_, id)| (id as usize) < x.height());
@@ -34,43 +36,38 @@ impl Cpu {
                 }
             });
         });
-        tensor(y, (count, width))
+        y.into_tensor((count, width))
     }
 }
 
 /// Joins the given columns of each part, where each is a matrix of `height` rows.
 fn side_by_side(parts: &[(&Tensor, Range<usize>)], height: usize, shape: Vec<usize>) -> Result<Tensor> {
     let held = parts.iter().map(|(part, _)| Host::of(part)).collect::<Result<Vec<_>>>()?;
-    let mut y = unwritten(shape.iter().product());
-    let (mut rest, mut tasks, width) =
-        (&mut y[..], Vec::new(), shape.iter().product::<usize>() / height.max(1));
+    let len = shape.iter().product::<usize>();
+    let (mut y, width) = (Uninit::new(len), len / height.max(1));
     if height == 1 {
-        for (from, (_, cols)) in held.iter().zip(parts) {
-            let own;
-            (own, rest) = rest.split_at_mut(cols.len());
-            tasks.extend(own.chunks_mut(4 * BLOCK).zip(from[cols.clone()].chunks(4 * BLOCK)));
-        }
-        parallel::for_each(tasks.into_iter(), |(to, from)| to.copy_from_slice(from));
+        let mut rest = y.matrix(len);
+        let pieces = held.iter().zip(parts).flat_map(|(from, (_, cols))| from[cols.clone()].chunks(BLOCK));
+        let tasks = Vec::from_iter(pieces.map(|from| (rest.take_left(from.len()), from)));
+        parallel::for_each(tasks.into_iter(), |(to, from)| to.init_row().copy_from_slice(from));
     } else {
-        parallel::for_each(
-            rest.chunks_mut((block_rows(width.max(1)) * width).max(1)).enumerate(),
-            |(block, mut y)| {
-                for row in (block * block_rows(width)..).take(y.len() / width) {
-                    for (from, (_, cols)) in held.iter().zip(parts) {
-                        let own;
-                        (own, y) = y.split_at_mut(cols.len());
-                        own.copy_from_slice(&from[row * (from.len() / height)..][cols.clone()]);
-                    }
+        parallel::for_each(y.chunks(block_rows(width.max(1)) * width).enumerate(), |(block, y)| {
+            let mut y = y.init_row();
+            for row in (block * block_rows(width)..).take(y.len() / width) {
+                for (from, (_, cols)) in held.iter().zip(parts) {
+                    let own;
+                    (own, y) = y.split_at_mut(cols.len());
+                    own.copy_from_slice(&from[row * (from.len() / height)..][cols.clone()]);
                 }
-            },
-        );
+            }
+        });
     }
-    tensor(y, shape)
+    y.into_tensor(shape)
 }
 
 impl Layout for Cpu {
     fn empty(&self, shape: &[usize], _: DType) -> Result<Tensor> {
-        tensor(unwritten(shape.iter().product()), shape)
+        tensor(Uninit::new(shape.iter().product()).init(), shape)
     }
 
     fn narrow(&self, x: &Tensor, axis: usize, start: usize, len: usize) -> Result<Tensor> {
@@ -136,8 +133,9 @@ impl Kernel<Combine> for Cpu {
         let ((rows, width), terms) = (inputs.x.dims2()?, inputs.weight.dim(1)?);
         let (x, dy, block) = (x.matrix(width), dy.matrix(width), block_rows(width));
         let places = op.places.to_vec1::<u32>()?;
-        let (mut d_weight, mut users) = (unwritten(weight.len()), vec![0; rows + 1]);
-        parallel::for_each(d_weight.chunks_mut(block).enumerate(), |(index, d_weight)| {
+        let (mut d_weight, mut users) = (Uninit::new(weight.len()), vec![0; rows + 1]);
+        parallel::for_each(d_weight.chunks(block).enumerate(), |(index, d_weight)| {
+            let d_weight = d_weight.init_row();
             with_simd!(self.isa, |s| {
                 for (d_weight, at) in d_weight.iter_mut().zip(index * block..) {
                     *d_weight = s.dot(dy.row(at / terms), x.row_or_empty(places[at] as usize));
@@ -149,7 +147,7 @@ impl Kernel<Combine> for Cpu {
             x: self.weighted_rows(dy, rows, |row| {
                 [(weight[users[row]], (users[row] / terms) as u32)].into_iter()
             })?,
-            weight: tensor(d_weight, inputs.weight.shape())?,
+            weight: d_weight.into_tensor(inputs.weight.shape())?,
             residual: inputs.residual.as_ref().map(|_| upstream[0].clone()),
         })
     }

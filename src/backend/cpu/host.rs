@@ -70,20 +70,6 @@ pub fn modify(tensor: &Tensor, change: impl FnOnce(&mut [f32]) -> Result<()>) ->
     Ok(tensor.inplace_op1(&Once(Cell::new(Some(change))))?)
 }
 
-/// Room for an output, every element of which the kernel writes before anything reads it. Clearing
-/// it first would add a pass over memory, on one core, to every op. Tests get NaN, which exposes any
-/// element that a kernel misses.
-#[allow(clippy::uninit_vec)]
-pub fn unwritten(len: usize) -> Vec<f32> {
-    if cfg!(test) {
-        return vec![f32::NAN; len];
-    }
-    let mut data = Vec::with_capacity(len);
-    // SAFETY: the capacity is there, f32 needs no drop, and callers write before they read.
-    unsafe { data.set_len(len) };
-    data
-}
-
 pub fn tensor(data: Vec<f32>, shape: impl Into<Shape>) -> Result<Tensor> {
     Ok(Tensor::from_vec(data, shape.into(), &Device::Cpu)?)
 }

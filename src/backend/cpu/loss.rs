@@ -3,9 +3,10 @@
 use candle_core::Tensor;
 
 use super::Cpu;
-use super::host::{Host, tensor, unwritten};
-use super::parallel::{self, BLOCK, optional_blocks};
+use super::host::Host;
+use super::parallel::{self, BLOCK};
 use super::simd::{Simd, with_simd};
+use super::uninit::{Uninit, UninitMat, optional_chunks};
 use crate::Result;
 use crate::backend::RowLosses;
 
@@ -30,9 +31,11 @@ pub fn shifted_exp<S: Simd>(s: S, row: &[f32], terms: &mut [f32]) -> (f32, f32) 
 pub fn row_losses(cpu: &Cpu, logits: &Tensor, targets: &[u32], wants_gradient: bool) -> Result<RowLosses> {
     let ((rows, width), logits) = (logits.dims2()?, Host::of(logits)?);
     let (logits, block) = (logits.matrix(width), BLOCK.div_ceil(width));
-    let (mut scores, mut gradient) = (unwritten(2 * rows), wants_gradient.then(|| unwritten(rows * width)));
-    let blocks = scores.chunks_mut(2 * block).zip(optional_blocks(&mut gradient, block * width));
-    parallel::for_each(blocks.enumerate(), |(index, (scores, mut gradient))| {
+    let (mut scores, mut gradient) =
+        (Uninit::new(2 * rows), wants_gradient.then(|| Uninit::new(rows * width)));
+    let blocks = scores.chunks(2 * block).zip(optional_chunks(&mut gradient, block * width));
+    parallel::for_each(blocks.enumerate(), |(index, (scores, gradient))| {
+        let (scores, mut gradient) = (scores.init_row(), gradient.map(UninitMat::init_row));
         with_simd!(cpu.isa, |s| {
             for (i, [loss, hit]) in scores.as_chunks_mut().0.iter_mut().enumerate() {
                 let (row, target) = (logits.row(index * block + i), targets[index * block + i] as usize);
@@ -48,6 +51,6 @@ pub fn row_losses(cpu: &Cpu, logits: &Tensor, targets: &[u32], wants_gradient: b
             }
         });
     });
-    let gradient = gradient.map(|gradient| tensor(gradient, (rows, width))).transpose()?;
-    Ok(RowLosses { scores: tensor(scores, (rows, 2))?, gradient })
+    let gradient = gradient.map(|gradient| gradient.into_tensor((rows, width))).transpose()?;
+    Ok(RowLosses { scores: scores.into_tensor((rows, 2))?, gradient })
 }

@@ -14,9 +14,10 @@ use super::parallel;
 use super::prefetch::Prefetcher;
 use super::product::{Onto, product, product_in};
 use super::simd::{Simd, with_simd};
+use super::uninit::{Uninit, UninitMat};
 use super::{Cpu, steps};
 use crate::Result;
-use crate::backend::{Layout, Matmul, Output, Precision, matrices};
+use crate::backend::{Matmul, Output, Precision, matrices};
 use crate::error::require;
 
 /// A packed block of `b` is `DEPTH` by `PANELS * PANEL`, and stays in the second-level cache.
@@ -55,20 +56,26 @@ impl Matmul for Cpu {
     fn gemm(&self, terms: &[(Tensor, Tensor)], output: Output, precision: Precision) -> Result<Tensor> {
         let (stack, [height, _]) = matrices(&terms[0].0);
         let shape = [stack, &[height, matrices(&terms[0].1).1[1]]].concat();
-        let c = match output {
-            Output::Overwrite(c) | Output::Accumulate(c) => c.clone(),
-            Output::New(dtype) => self.empty(&shape, dtype)?,
-            Output::Plus(addend) => self.empty(&shape, addend.dtype())?,
-        };
-        require!(c.dims() == shape, "matmul: the result is {shape:?}, and its place {:?}", c.dims());
         // A matmul of a few rows only waits for memory, so it stays exact.
         let multiply = if precision == Precision::Low && height > FEW_ROWS { in_bf16 } else { exactly };
-        modify(&c, |c| multiply(self, terms, output, c))?;
-        Ok(c)
+        let (Output::Overwrite(c) | Output::Accumulate(c)) = output else {
+            let mut c = Uninit::new(shape.iter().product());
+            multiply(self, terms, output, Target::New(&mut c))?;
+            return c.into_tensor(shape);
+        };
+        require!(c.dims() == shape, "matmul: the result is {shape:?}, and its place {:?}", c.dims());
+        modify(c, |c| multiply(self, terms, output, Target::Existing(c)))?;
+        Ok(c.clone())
     }
 }
 
-fn exactly(cpu: &Cpu, terms: &[(Tensor, Tensor)], output: Output, c: &mut [f32]) -> Result<()> {
+/// The memory of a result.
+enum Target<'a> {
+    New(&'a mut Uninit),
+    Existing(&'a mut [f32]),
+}
+
+fn exactly(cpu: &Cpu, terms: &[(Tensor, Tensor)], output: Output, c: Target) -> Result<()> {
     let few = matrices(&terms[0].0).1[0] <= FEW_ROWS;
     if few {
         parallel::stay_awake();
@@ -84,7 +91,7 @@ fn exactly(cpu: &Cpu, terms: &[(Tensor, Tensor)], output: Output, c: &mut [f32])
     })
 }
 
-fn in_bf16(cpu: &Cpu, terms: &[(Tensor, Tensor)], output: Output, c: &mut [f32]) -> Result<()> {
+fn in_bf16(cpu: &Cpu, terms: &[(Tensor, Tensor)], output: Output, c: Target) -> Result<()> {
     #[cfg(target_arch = "x86_64")]
     if let super::simd::Isa::Avx512(s) = cpu.isa
         && let Some(paired) = super::arithmetic::Paired::detect(s)
@@ -102,11 +109,12 @@ fn in_bf16(cpu: &Cpu, terms: &[(Tensor, Tensor)], output: Output, c: &mut [f32])
     )
 }
 
-/// Shares out the output, and has `multiply` add each term to each block: `c = onto + a b`.
+/// Shares out the output, and has `multiply` add each term to each block: `c = onto + a b`. With more than a few
+/// rows and any depth, `multiply` must treat `c` as [`product`] does.
 fn in_blocks(
     terms: &[(Tensor, Tensor)],
     output: Output,
-    c: &mut [f32],
+    c: Target,
     multiply: impl Fn(MatMut, Onto, Mat, Mat) + Sync,
 ) -> Result<()> {
     let stored =
@@ -123,8 +131,17 @@ fn in_blocks(
     let (row_cuts, col_cuts) =
         share_out(count, height, width, terms.iter().map(|(a, _)| matrices(a).1[1]).sum());
     let widths = Vec::from_iter(col_cuts.iter().map(Range::len));
-    let blocks =
-        MatMut::new(c, width).grid((0..count).flat_map(|_| row_cuts.iter().map(Range::len)), &widths);
+    let heights = (0..count).flat_map(|_| row_cuts.iter().map(Range::len));
+    let is_product = height > FEW_ROWS && matrices(&terms[0].0).1[1] > 0;
+    let blocks = match c {
+        Target::Existing(c) => MatMut::new(c, width).grid(heights, &widths),
+        Target::New(c) => {
+            let blocks = c.matrix(width).grid(heights, &widths).into_iter();
+            // SAFETY: a new result is not accumulated onto, so the first term's products write each block whole.
+            let unwritten = |block| unsafe { UninitMat::promise_to_init(block) };
+            if is_product { blocks.map(unwritten).collect() } else { blocks.map(UninitMat::init).collect() }
+        }
+    };
     parallel::for_each(blocks.into_iter().enumerate(), |(index, mut c)| {
         let (band, cols) = (index / col_cuts.len(), &col_cuts[index % col_cuts.len()]);
         let (item, rows) = (band / row_cuts.len(), &row_cuts[band % row_cuts.len()]);

@@ -3,6 +3,7 @@
 //! Every view is checked against its memory when it is made, so the loops that use one need not be.
 
 use std::marker::PhantomData;
+use std::mem::MaybeUninit;
 use std::ops::Range;
 
 use super::simd::{MAX_LANES, Simd, enable};
@@ -118,8 +119,19 @@ pub struct MatMut<'a> {
 impl<'a> MatMut<'a> {
     #[inline(always)]
     pub fn new(data: &'a mut [f32], width: usize) -> Self {
-        let Mat { height, strides, .. } = Mat::new(data, width);
-        Self::wrap(Mat { start: data.as_mut_ptr(), height, width, strides, borrow: PhantomData })
+        Self::from_start(data.as_mut_ptr(), data.len(), width)
+    }
+
+    /// # Safety
+    /// No element may be read or borrowed before it has been written, as [`Self::fill`] does.
+    pub unsafe fn over_uninit(data: &'a mut [MaybeUninit<f32>], width: usize) -> Self {
+        Self::from_start(data.as_mut_ptr().cast(), data.len(), width)
+    }
+
+    #[inline(always)]
+    fn from_start(start: *mut f32, len: usize, width: usize) -> Self {
+        let height = len.checked_div(width).unwrap_or(0);
+        Self::wrap(Mat { start, height, width, strides: [width, 1], borrow: PhantomData })
     }
 
     /// `view` must come from a mutable borrow that nothing else uses.
@@ -190,7 +202,9 @@ impl<'a> MatMut<'a> {
     #[inline(always)]
     pub fn fill(&mut self, value: f32) {
         for row in 0..self.view.height {
-            self.row(row).fill(value);
+            let start = self.view.address(row, 0).cast_mut().cast();
+            // SAFETY: the row is contiguous, and inside memory that only this view may touch.
+            unsafe { std::slice::from_raw_parts_mut(start, self.view.width) }.fill(MaybeUninit::new(value));
         }
     }
 }

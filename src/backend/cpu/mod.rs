@@ -1,8 +1,8 @@
 //! The CPU backend: f32, SIMD chosen at run time, all cores.
 //!
 //! [`simd`] has the vectors, [`matrix`] the views and tiles, [`product`] the inner matrix product in either
-//! [`arithmetic`], and
-//! [`parallel`] the threads. Each other module is one kernel, written once for all instruction sets.
+//! [`arithmetic`], [`parallel`] the threads, and [`uninit`] the room for outputs.
+//! Each other module is one kernel, written once for all instruction sets.
 
 mod activate;
 mod arithmetic;
@@ -26,6 +26,7 @@ mod rope;
 mod routing;
 mod simd;
 mod sparse;
+mod uninit;
 
 use std::ops::Range;
 use std::sync::LazyLock;
@@ -35,9 +36,10 @@ use candle_core::{DType, Tensor};
 use super::{Backend, Decode, Machine, RowLosses, SparseMemory, SparseRead};
 use crate::Result;
 use crate::error::refuse;
-use host::{Host, tensor, unwritten};
+use host::Host;
 use parallel::BLOCK;
 use simd::{Isa, Simd, with_simd};
+use uninit::Uninit;
 
 /// Names an instruction set to use in place of the best one.
 const OVERRIDE: &str = "CHUNKWISE_SIMD";
@@ -71,8 +73,9 @@ impl Cpu {
         if group == 1 {
             return parts;
         }
-        let (mut sums, block) = (unwritten(parts.len() / group), parallel::block_rows(width) * width);
-        parallel::for_each(sums.chunks_mut(block).zip(parts.chunks(block * group)), |(sums, parts)| {
+        let (mut sums, block) = (Uninit::new(parts.len() / group), parallel::block_rows(width) * width);
+        parallel::for_each(sums.chunks(block).zip(parts.chunks(block * group)), |(sums, parts)| {
+            let sums = sums.init_row();
             with_simd!(self.isa, |s| {
                 for (sum, parts) in sums.chunks_mut(width).zip(parts.chunks(group * width)) {
                     sum.fill(0.0);
@@ -82,7 +85,7 @@ impl Cpu {
                 }
             });
         });
-        sums
+        sums.finish()
     }
 
     /// Adds up all rows of `width`, of which there may be none.
@@ -113,18 +116,16 @@ impl Decode for Cpu {}
 impl Backend for Cpu {
     fn add(&self, a: &Tensor, b: &Tensor) -> Result<Tensor> {
         let (shape, a, b) = (a.shape(), Host::of(a)?, Host::of(b)?);
-        let mut sum = unwritten(a.len());
-        parallel::for_each(
-            sum.chunks_mut(BLOCK).zip(a.chunks(BLOCK).zip(b.chunks(BLOCK))),
-            |(sum, (a, b))| {
-                with_simd!(self.isa, |s| {
-                    for at in s.offsets(sum.len()) {
-                        (s.load(a, at) + s.load(b, at)).store(sum, at);
-                    }
-                });
-            },
-        );
-        tensor(sum, shape)
+        let mut sum = Uninit::new(a.len());
+        parallel::for_each(sum.chunks(BLOCK).zip(a.chunks(BLOCK).zip(b.chunks(BLOCK))), |(sum, (a, b))| {
+            let sum = sum.init_row();
+            with_simd!(self.isa, |s| {
+                for at in s.offsets(sum.len()) {
+                    (s.load(a, at) + s.load(b, at)).store(sum, at);
+                }
+            });
+        });
+        sum.into_tensor(shape)
     }
 
     fn row_losses(&self, logits: &Tensor, targets: &Tensor, gradient: Option<DType>) -> Result<RowLosses> {

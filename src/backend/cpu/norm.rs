@@ -7,9 +7,10 @@ use candle_core::Tensor;
 
 use super::Cpu;
 use super::activate::activate;
-use super::host::{Host, optional_tensor, tensor, unwritten};
+use super::host::{Host, optional_tensor};
 use super::parallel::{self, block_rows, optional_blocks};
 use super::simd::{Simd, with_simd};
+use super::uninit::{Uninit, UninitMat, optional_chunks};
 use crate::Result;
 use crate::backend::{Forward, Kernel, Norm, NormInputs, Pass};
 
@@ -24,8 +25,9 @@ impl Kernel<Norm> for Cpu {
             (Host::of(&inputs.x)?, Host::optional(&inputs.weight)?, Host::optional(&inputs.gate)?);
         let (x, weight, gate) = (&x[..], weight.as_deref(), gate.as_deref());
         let width = inputs.x.dim(candle_core::D::Minus1)?;
-        let (mut y, block) = (unwritten(x.len()), block_rows(width) * width);
-        parallel::for_each(y.chunks_mut(block).enumerate(), |(index, y)| {
+        let (mut y, block) = (Uninit::new(x.len()), block_rows(width) * width);
+        parallel::for_each(y.chunks(block).enumerate(), |(index, y)| {
+            let y = y.init_row();
             with_simd!(self.isa, |s| {
                 for (y, start) in y.chunks_mut(width).zip((index * block..).step_by(width)) {
                     let x = &x[start..start + width];
@@ -43,7 +45,7 @@ impl Kernel<Norm> for Cpu {
                 }
             });
         });
-        Ok(tensor(y, inputs.x.shape())?.into())
+        Ok(y.into_tensor(inputs.x.shape())?.into())
     }
 
     fn backward(
@@ -58,13 +60,14 @@ impl Kernel<Norm> for Cpu {
         let dy = Host::of(&upstream[0])?;
         let (x, dy, weight, gate) = (&x[..], &dy[..], weight.as_deref(), gate.as_deref());
         let width = inputs.x.dim(candle_core::D::Minus1)?;
-        let (mut dx, block) = (unwritten(x.len()), block_rows(width) * width);
+        let (mut dx, block) = (Uninit::new(x.len()), block_rows(width) * width);
         let mut d_weight = weight.map(|_| vec![0.0; x.len().div_ceil(block) * width]);
-        let mut d_gate = gate.map(|_| unwritten(x.len()));
+        let mut d_gate = gate.map(|_| Uninit::new(x.len()));
         let blocks = dx
-            .chunks_mut(block)
-            .zip(optional_blocks(&mut d_weight, width).zip(optional_blocks(&mut d_gate, block)));
+            .chunks(block)
+            .zip(optional_blocks(&mut d_weight, width).zip(optional_chunks(&mut d_gate, block)));
         parallel::for_each(blocks.enumerate(), |(index, (dx, (d_weight, d_gate)))| {
+            let (dx, d_gate) = (dx.init_row(), d_gate.map(UninitMat::init_row));
             let (mut weight, mut gate) = (weight.zip(d_weight), gate.zip(d_gate));
             with_simd!(self.isa, |s| {
                 for (row, dx) in dx.chunks_mut(width).enumerate() {
@@ -92,9 +95,9 @@ impl Kernel<Norm> for Cpu {
             });
         });
         Ok(NormInputs {
-            x: tensor(dx, inputs.x.shape())?,
+            x: dx.into_tensor(inputs.x.shape())?,
             weight: optional_tensor(d_weight.map(|parts| self.sum_rows(parts, width)), &inputs.weight)?,
-            gate: optional_tensor(d_gate, &inputs.gate)?,
+            gate: optional_tensor(d_gate.map(Uninit::finish), &inputs.gate)?,
         })
     }
 }

@@ -49,8 +49,9 @@ fn update<S: Simd>(s: S, step: &AdamStep, weight: &mut [f32], [m, v]: [&mut [f32
         let mean = s.load(m, at) * betas[0] + g * fresh[0];
         let square = s.load(v, at) * betas[1] + g * g * fresh[1];
         let change = mean * rate / ((square * unbias).sqrt() + eps);
-        mean.store(m, at);
-        square.store(v, at);
+        // The moments of a weight that gets no gradient fade for ever.
+        mean.flushed().store(m, at);
+        square.if_below(s.splat(f32::MIN_POSITIVE), s.splat(0.0), square).store(v, at);
         (s.load(weight, at) * kept - change).store(weight, at);
     }
 }

@@ -31,7 +31,6 @@ pub fn for_each_with<T, W>(
     let queue = Mutex::new(tasks);
     let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
     let drain = |_| {
-        let _flush = FlushDenormals::new();
         let mut own = None;
         while let Some(task) = next() {
             work(own.get_or_insert_with(&scratch), task);
@@ -65,43 +64,4 @@ pub fn optional_blocks(
 ) -> impl Iterator<Item = Option<&mut [f32]>> + Send {
     let blocks = data.iter_mut().flat_map(move |data| data.chunks_mut(len));
     blocks.map(Some).chain(std::iter::repeat_with(|| None))
-}
-
-/// While this lives, the thread treats denormal numbers as zero. Decayed states pass through that
-/// range all the time, and x86 takes a hundred cycles over each. ARM cores handle them at full speed.
-struct FlushDenormals {
-    #[cfg(target_arch = "x86_64")]
-    previous: u32,
-}
-
-#[cfg(target_arch = "x86_64")]
-impl FlushDenormals {
-    fn new() -> Self {
-        const FLUSH_RESULTS_AND_OPERANDS: u32 = 1 << 15 | 1 << 6;
-        let mut previous = 0;
-        // SAFETY: stores the control register to a local.
-        unsafe { std::arch::asm!("stmxcsr [{}]", in(reg) &raw mut previous, options(nostack)) };
-        Self::set(previous | FLUSH_RESULTS_AND_OPERANDS);
-        Self { previous }
-    }
-
-    fn set(control: u32) {
-        // SAFETY: only the two flush bits ever change. The compiler assumes that they are clear, so it
-        // may keep a denormal where the hardware would not; no index or pointer depends on one.
-        unsafe { std::arch::asm!("ldmxcsr [{}]", in(reg) &raw const control, options(nostack)) };
-    }
-}
-
-#[cfg(target_arch = "x86_64")]
-impl Drop for FlushDenormals {
-    fn drop(&mut self) {
-        Self::set(self.previous);
-    }
-}
-
-#[cfg(not(target_arch = "x86_64"))]
-impl FlushDenormals {
-    fn new() -> Self {
-        Self {}
-    }
 }

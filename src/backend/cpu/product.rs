@@ -2,11 +2,12 @@
 //!
 //! It runs on one thread, on operands that already sit in the cache. `a` is read one element at a
 //! time and broadcast, so it may be transposed at no cost; the rows of `b` are read as vectors.
+//! `c` is written through pointers and read only under [`Onto::Output`], so otherwise it need not be initialised.
 
 use super::arithmetic::{Arithmetic, Exact};
 use super::matrix::{Mat, MatMut};
 use super::prefetch::Prefetcher;
-use super::simd::Simd;
+use super::simd::{MAX_LANES, Simd};
 
 /// What a product is added to.
 #[derive(Clone, Copy)]
@@ -175,7 +176,9 @@ impl<A> Operands<'_, A> {
                 // SAFETY: `c` came from a `MatMut`, and the block lies inside it.
                 unsafe {
                     if RAGGED {
-                        sums[i][j].store(std::slice::from_raw_parts_mut(to, c.width()), col);
+                        let mut lanes = [0.0; MAX_LANES];
+                        sums[i][j].store_whole(&mut lanes, 0);
+                        to.add(col).copy_from_nonoverlapping(lanes.as_ptr(), c.width() - col);
                     } else {
                         sums[i][j].write(to.add(col + j * S::LANES));
                     }

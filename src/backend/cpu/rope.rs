@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use candle_core::Tensor;
 
 use super::Cpu;
-use super::host::{Host, tensor, unwritten};
+use super::host::Host;
 use super::parallel::{self, block_rows};
 use super::simd::{Simd, with_simd};
+use super::uninit::Uninit;
 use crate::Result;
 use crate::backend::{Forward, Kernel, Pass, Rope, RopeInputs};
 
@@ -24,9 +25,10 @@ impl Cpu {
                 .or_insert_with(|| sin_cos.map(|(sin, cos)| (sin as f32, cos as f32)).unzip());
         }
         let (token, rows) = (heads * width, block_rows(heads * width));
-        let mut y = unwritten(x.len());
-        let blocks = y.chunks_mut(rows * token).zip(x.chunks(rows * token)).zip(positions.chunks(rows));
+        let mut y = Uninit::new(x.len());
+        let blocks = y.chunks(rows * token).zip(x.chunks(rows * token)).zip(positions.chunks(rows));
         parallel::for_each(blocks, |((y, x), positions)| {
+            let y = y.init_row();
             y.copy_from_slice(x);
             with_simd!(self.isa, |s| {
                 for (y, position) in y.chunks_mut(token).zip(positions) {
@@ -43,7 +45,7 @@ impl Cpu {
                 }
             });
         });
-        tensor(y, input.shape())
+        y.into_tensor(input.shape())
     }
 }
 

@@ -12,6 +12,11 @@ use bytemuck::cast;
 /// The most lanes that any instruction set has. Scratch rows are padded to a multiple of it.
 pub const MAX_LANES: usize = 16;
 
+/// 2^-80, below which a decay, a state or a gradient counts as nothing. Those fade through the subnormal numbers all the
+/// time, and many x86 cores take a hundred cycles over each. Rust assumes that the processor's mode for flushing them is
+/// off, so kernels stop short of them by themselves, with room for a few more factors.
+const NEGLIGIBLE: f32 = 1.0 / (1_u128 << 80) as f32;
+
 /// An instruction set, with the proof that this processor has it.
 #[derive(Clone, Copy, Debug)]
 pub enum Isa {
@@ -176,6 +181,14 @@ pub trait Simd: pulp::Simd {
         }
     }
 
+    /// `row *= factor`, for what will be multiplied again and again.
+    #[inline(always)]
+    fn decay(self, row: &mut [f32], factor: f32) {
+        for at in self.offsets(row.len()) {
+            (self.load(row, at) * factor).flushed().store(row, at);
+        }
+    }
+
     /// `row *= factor`.
     #[inline(always)]
     fn scale(self, row: &mut [f32], factor: f32) {
@@ -263,6 +276,18 @@ impl<S: Simd> Vector<S> {
         Self(self.1.select_f32s(self.1.less_than_f32s(self.0, bound.0), then.0, otherwise.0), self.1)
     }
 
+    /// With zero for what is [`NEGLIGIBLE`].
+    #[inline(always)]
+    pub fn flushed(self) -> Self {
+        Self(self.1.abs_f32s(self.0), self.1).if_below(self.1.splat(NEGLIGIBLE), self.1.splat(0.0), self)
+    }
+
+    /// `self * alpha`, which comes to rest at [`NEGLIGIBLE`]. For inner loops, as it costs no more than the product.
+    #[inline(always)]
+    pub fn decayed(self, alpha: Self) -> Self {
+        self.mul_add(alpha, self.1.splat(NEGLIGIBLE))
+    }
+
     #[inline(always)]
     pub fn zip(self, other: Self) -> [Self; 2] {
         let [low, high] = self.1.zip(self.0, other.0);
@@ -289,7 +314,7 @@ impl<S: Simd> Vector<S> {
         self.1.reduce_max_f32s(self.0)
     }
 
-    /// `e^x` to about one unit in the last place. It is 0 below -87, constant above 88, and keeps NaN.
+    /// `e^x` to about one unit in the last place. It is 0 where that is [`NEGLIGIBLE`], constant above 88, and keeps NaN.
     #[inline(always)]
     pub fn exp(self) -> Self {
         // Adding this rounds to an integer, and leaves that integer plus 127 in the low bits.
@@ -312,7 +337,7 @@ impl<S: Simd> Vector<S> {
             1.0 / 5040.0,
         ]);
         let power = Self(cast(s.wrapping_dyn_shl_u32s(cast(rounded.0), s.splat_u32s(23))), s);
-        x.if_below(s.splat(-87.0), s.splat(0.0), series * power)
+        x.if_below(s.splat(-55.0), s.splat(0.0), series * power)
     }
 
     #[inline(always)]

@@ -2,11 +2,12 @@
 
 use candle_core::Tensor;
 
-use super::host::{Host, modify, tensor, unwritten};
+use super::host::{Host, modify};
 use super::loss::shifted_exp;
 use super::matrix::{Mat, MatMut, Tile};
 use super::product::{Onto, product};
 use super::simd::{Simd, with_simd};
+use super::uninit::Uninit;
 use super::{Cpu, parallel};
 use crate::Result;
 use crate::backend::{SparseMemory, SparseRead};
@@ -20,8 +21,8 @@ pub fn read(
 ) -> Result<Tensor> {
     let (queries, pairs, capacity) = (Host::of(queries)?, Host::of(pairs)?, memory.slots.dim(1)?);
     let (width, values) = (op.width(), op.value_dim);
-    let mut output = unwritten(op.lanes.tokens() * values);
-    let shares = MatMut::new(&mut output, values).grid(op.lanes.iter().map(|rows| rows.len()), &[values]);
+    let mut output = Uninit::new(op.lanes.tokens() * values);
+    let shares = output.matrix(values).grid(op.lanes.iter().map(|rows| rows.len()), &[values]);
     modify(&memory.state, |states| {
         modify(&memory.slots, |slots| {
             let memories =
@@ -30,16 +31,16 @@ pub fn read(
                 let (recalled, scores) = (Tile::zeros(capacity, values + 1), Vec::new());
                 let mut lane = Lane { op, state, slots, held: op.held(index), recalled, scores };
                 with_simd!(cpu.isa, |s| {
-                    for (at, row) in op.lanes.rows(index).enumerate() {
+                    for row in op.lanes.rows(index) {
                         lane.admit(s, pairs.matrix(width).row(row));
-                        lane.read(s, queries.matrix(width).row(row), output.row(at));
+                        lane.read(s, queries.matrix(width).row(row), output.take_top(1).init_row());
                     }
                 });
             });
             Ok(())
         })
     })?;
-    tensor(output, (op.lanes.tokens(), values))
+    output.into_tensor((op.lanes.tokens(), values))
 }
 
 struct Lane<'a> {

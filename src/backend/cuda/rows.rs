@@ -119,7 +119,7 @@ impl Kernel<Norm> for Cuda {
 impl Kernel<DecayGate> for Cuda {
     fn forward(
         &self,
-        _: &DecayGate,
+        op: &DecayGate,
         DecayGateInputs { x, a_log, bias }: &DecayGateInputs,
         _: Pass,
     ) -> Result<Forward> {
@@ -127,14 +127,14 @@ impl Kernel<DecayGate> for Cuda {
         self.launch(
             &typed("decay_gate", x),
             Grid::cells(rows.div_ceil(height), width),
-            args![x, a_log, bias, out(&g), rows, width, width / a_log.elem_count(), height],
+            args![x, a_log, bias, out(&g), rows, width, width / a_log.elem_count(), height, op.floor as f32],
         )?;
         Ok(g.into())
     }
 
     fn backward(
         &self,
-        _: &DecayGate,
+        op: &DecayGate,
         DecayGateInputs { x, a_log, bias }: &DecayGateInputs,
         _: &[Tensor],
         upstream: &[Tensor],
@@ -157,7 +157,8 @@ impl Kernel<DecayGate> for Cuda {
                 rows,
                 width,
                 per_head,
-                WALK
+                WALK,
+                op.floor as f32
             ],
         )?;
         let d_a_log = self.sum_groups(&self.sum_rows(by_rate)?.reshape((width, 1))?, per_head)?;

@@ -170,10 +170,22 @@ impl Op for Activate {
     }
 }
 
-/// The log decay `-exp(a_log) softplus(x + bias)`. `x` is `[N, C]` and `bias` is `[C]`. `a_log` is
+/// The log decay `-exp(a_log) softplus(x + bias)`, or the `floor` if that is higher. `x` is `[N, C]` and `bias` is `[C]`. `a_log` is
 /// `[H]`, each entry serving `C / H` neighbouring channels.
 #[derive(Clone, Copy, Debug)]
-pub struct DecayGate;
+pub struct DecayGate {
+    pub floor: f64,
+}
+
+impl DecayGate {
+    /// For a state's decay. In f32 nothing is left after such a gate, so a lower one would change no output. But its slope
+    /// grows without bound, and would magnify the rounding in a gradient that should be zero.
+    pub const OF_STATE: Self = Self { floor: -100.0 };
+    /// For a term of a logit, which only has to stay finite.
+    pub const OF_LOGIT: Self = Self { floor: -1e30 };
+    /// A larger `a_log` counts as this, whose exponential f32 can hold. The CUDA kernels have the same.
+    pub const LARGEST_A_LOG: f64 = 88.0;
+}
 
 operands!(DecayGate, called "decay_gate", takes DecayGateInputs { x, a_log, bias });
 

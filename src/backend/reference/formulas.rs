@@ -81,10 +81,9 @@ impl Formula for DecayGate {
         let z = x.broadcast_add(bias)?;
         let shift = z.relu()?.detach();
         let softplus = ((shift.neg()?.exp()? + (z - &shift)?.exp()?)?.log()? + shift)?;
-        let rate = a_log.exp()?.neg()?.unsqueeze(1)?;
-        Ok(vec![
-            softplus.reshape((tokens, heads, channels / heads))?.broadcast_mul(&rate)?.reshape(x.shape())?,
-        ])
+        let rate = a_log.minimum(Self::LARGEST_A_LOG)?.exp()?.neg()?.unsqueeze(1)?;
+        let g = softplus.reshape((tokens, heads, channels / heads))?.broadcast_mul(&rate)?;
+        Ok(vec![g.maximum(self.floor)?.reshape(x.shape())?])
     }
 }
 

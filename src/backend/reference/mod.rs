@@ -36,7 +36,10 @@ impl Matmul for Reference {
         let (a, b) = &terms[0];
         let start = match output {
             Output::Plus(c) | Output::Accumulate(c) => c.clone(),
-            _ => self.empty(&[&a.dims()[..a.rank() - 1], &[b.dim(D::Minus1)?]].concat(), a.dtype())?,
+            Output::New(dtype) => {
+                self.empty(&[&a.dims()[..a.rank() - 1], &[b.dim(D::Minus1)?]].concat(), dtype)?
+            }
+            Output::Overwrite(c) => c.zeros_like()?,
         };
         let sum = terms.iter().try_fold(start, |sum, (a, b)| sum + a.matmul(b)?)?;
         if let Output::Overwrite(c) | Output::Accumulate(c) = output {

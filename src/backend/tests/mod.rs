@@ -14,12 +14,13 @@ mod simulated;
 
 use candle_core::{DType, Tensor};
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::reference::Reference;
 use super::*;
 use crate::Runtime;
-use crate::testing::{Draw, assert_close, bits, numbers, on_host, runtimes, scalar, tolerance, with_threads};
+use crate::testing::{
+    Draw, assert_close, bits, cases, numbers, on_host, runtimes, scalar, tolerance, with_threads,
+};
 use attention::AttentionCase;
 use recurrence::RecurrenceCase;
 
@@ -90,16 +91,6 @@ fn routines_agree(
         }
     }
     Ok(())
-}
-
-fn cases(cases: u32) -> ProptestConfig {
-    ProptestConfig {
-        cases,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        max_shrink_iters: 200,
-        ..Default::default()
-    }
 }
 
 /// Lengths at and around the edges of vectors, chunks and tiles.

@@ -46,7 +46,8 @@ proptest! {
     fn decay_gate(rows in 1..300_usize, heads in 1..4_usize, channels in width(), centre in prop::sample::select(&[-12.0, 0.0, 100.0][..]), seed: u64) {
         let (mut draw, width) = (Draw::new(seed), heads * channels);
         let inputs = DecayGateInputs { x: draw.normal(&[rows, width]), a_log: draw.normal(&[heads]), bias: draw.uniform(&[width], |u| centre + u) };
-        agree(&DecayGate, &inputs, 0.0)?;
+        agree(&DecayGate::OF_LOGIT, &inputs, 0.0)?;
+        agree(&DecayGate::OF_STATE, &inputs, 0.0)?;
     }
 
     #[test]

@@ -14,6 +14,7 @@ fn read_rope(table: &mut Table, default: bool, key: &str, dims: usize) -> Option
         key,
         format!("is {dims}, but must be even while `rope` is true"),
     );
+    table.warn_if(!rope, "rope_base", "while `rope` is false");
     rope.then_some(table.number("rope_base", 10_000.0, 1.0..=1e12))
 }
 
@@ -65,6 +66,8 @@ impl AttentionConfig {
         ];
         let (kind, share) =
             (table.choice("select", "all", &kinds), table.number("select_share", 0.25, 1e-6..1.0));
+        let uses_share = matches!(kind, Some(Selection::Learned | Selection::Random));
+        table.warn_if(!uses_share, "select_share", "unless `select` is learned or random");
         Self {
             forget_gate,
             selection: kind.map(|kind| (kind, share)),
@@ -158,6 +161,7 @@ impl LolaConfig {
             table.size("cache", 0, 0..=MAX_LENGTH),
         );
         let evict = table.optional("evict", |table, key| table.size(key, None, 1..=MAX_LENGTH));
+        table.warn_if(cache == 0, "evict", "without a `cache`");
         Self { attention, feature_dim, cache, evict: evict.unwrap_or(cache / 8).clamp(1, cache + 1) }
     }
 }

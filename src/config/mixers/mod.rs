@@ -83,6 +83,14 @@ impl MixerConfig {
         Self::types().into_iter().map(|(name, _)| name).collect()
     }
 
+    pub(super) fn has_softmax(&self) -> bool {
+        match self {
+            Self::Attention(_) | Self::Mla(_) | Self::Lola(_) | Self::Path(_) => true,
+            Self::Omega(omega) => omega.gated_attention.is_some(),
+            Self::Rule(_) | Self::Mom(_) | Self::Rsa(_) | Self::BaseConv(_) => false,
+        }
+    }
+
     pub(super) fn read(table: &mut Table, name: &str, hidden_size: usize) -> Self {
         match table.choice("type", name, &Self::types()) {
             Type::Rule(rule) => Self::Rule(RuleConfig::read(table, rule, hidden_size)),

@@ -2,6 +2,7 @@
 
 use super::{MAX_HEADS, read_heads};
 use crate::backend::{Activation, Decay, MAX_CONV_SIZE, MAX_HEAD_DIM, Objective, Rule, Write};
+use crate::config::model::read_normalise;
 use crate::config::{MAX_LENGTH, Table};
 
 const MAX_MEMORIES: usize = 1024;
@@ -56,6 +57,8 @@ pub struct MomConfig {
     /// Whether one more memory sees every token.
     pub shared: bool,
     pub balance_loss: f64,
+    /// Whether the probabilities of a token's choices are made to sum to one.
+    pub normalise: bool,
 }
 
 impl MomConfig {
@@ -68,9 +71,11 @@ impl MomConfig {
             "top_k",
             format!("is {top_k}, but there are only {memories} `memories`"),
         );
+        table.warn_if(top_k == memories, "balance_loss", "when every token goes to all `memories`");
         Self {
             memories,
             top_k,
+            normalise: read_normalise(table, top_k, memories),
             shared: table.flag("shared", true),
             balance_loss: table.number("balance_loss", 0.01, 0.0..=1e3),
             memory: RuleConfig::read(table, rule, hidden_size),
@@ -153,6 +158,9 @@ impl OmegaConfig {
         );
         let rotates = config.gated_attention.is_none() || head_dim.is_multiple_of(2);
         table.require(rotates, "head_dim", format!("is {head_dim}, but must be even for `gated_attention`"));
+        table.warn_if(config.memory == MemoryKind::Matrix, "memory_size", "while the `memory` is a matrix");
+        let orthogonalises = config.optimizer == InnerOptimizer::NewtonSchulz;
+        table.warn_if(!orthogonalises, "newton_schulz_steps", "unless the `optimizer` is newton_schulz");
         config
     }
 

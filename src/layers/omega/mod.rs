@@ -97,11 +97,12 @@ impl OmegaMixer {
             ..Variant::PLAIN
         };
         let fused = config.memory == MemoryKind::Matrix && config.optimizer == InnerOptimizer::Descent;
+        let exact = config.optimizer == InnerOptimizer::NewtonSchulz;
         Self {
             config: *config,
-            frame: Frame::new(&config.frame, variant, stream, declare),
+            frame: Frame::new(&config.frame, variant, stream, &mut declare.exact_if(exact)),
             features: config.degree.map(|degree| Features::new(head_dim, degree, declare)),
-            deep: (!fused).then(|| Deep::new(config, stream, declare)),
+            deep: (!fused).then(|| Deep::new(config, stream, &mut declare.exact_if(exact))),
             attention: config.gated_attention.map(|window| {
                 let config = AttentionConfig {
                     heads,
@@ -179,8 +180,11 @@ impl OmegaMixer {
 impl Mixer for OmegaMixer {
     fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
         let (w, mut memory) = (call.w, cache.map(Cache::get::<Memory>).transpose()?);
+        // Newton-Schulz lifts a momentum's small singular values to one, and any rounding in them with it.
+        let own =
+            if self.config.optimizer == InnerOptimizer::NewtonSchulz { ops::widen(x)? } else { x.clone() };
         let (inputs, gate) =
-            self.frame.inputs(call, x, None, memory.as_mut().map(|memory| &mut memory.recent))?;
+            self.frame.inputs(call, &own, None, memory.as_mut().map(|memory| &mut memory.recent))?;
         let expand = |x: Value| self.features.as_ref().map_or(Ok(x.clone()), |features| features.of(w, &x));
         let gamma =
             inputs.beta.ok_or_else(|| candle_core::Error::msg("the Omega rule's frame has no gates"))?;
@@ -190,7 +194,7 @@ impl Mixer for OmegaMixer {
             v: inputs.v,
             gamma: gamma.reshape(((), self.config.frame.heads, self.config.window))?,
             g: inputs.g,
-            gates: self.deep.as_ref().map(|deep| deep.gates(w, x)).transpose()?.flatten(),
+            gates: self.deep.as_ref().map(|deep| deep.gates(w, &own)).transpose()?.flatten(),
         };
         let o = match &mut memory {
             Some(memory) => self.resume(call, &tokens, memory)?,
@@ -200,7 +204,7 @@ impl Mixer for OmegaMixer {
                 self.run(w, &tokens, &stretches, &mut Vec::new())?
             }
         };
-        let y = self.frame.output(w, &o, gate)?;
+        let y = ops::cast(&self.frame.output(w, &o, gate)?, x.detached().dtype())?;
         let Some(attention) = &self.attention else { return Ok(y) };
         ops::gate(
             Activation::Sigmoid,

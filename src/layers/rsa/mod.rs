@@ -157,7 +157,8 @@ impl Rsa {
             }
             // The decay gate is a softplus with a learned gain and bias, negated.
             let above =
-                ops::decay_gate(fit, &w[level.log_gain], &w[level.threshold])?.reshape(counts.dims())?;
+                ops::decay_gate(ops::DecayGate::OF_LOGIT, fit, &w[level.log_gain], &w[level.threshold])?
+                    .reshape(counts.dims())?;
             let [relevance] = ops::compose([&above], move |[above]| Ok([above.affine(-1.0, 1.0 / m)?]))?;
             readings.push(Reading { assigned, counts, relevance, v: v.clone(), stored });
             memory.levels.push((sums, relation));

@@ -9,6 +9,7 @@ use super::{CONFIG, GENERATION_CONFIG};
 use crate::config::Document;
 use crate::error::{refuse, require};
 use crate::files::{self, Tokenizer};
+use crate::model::weight_file;
 use crate::{Error, Result};
 
 #[derive(Deserialize)]
@@ -103,7 +104,8 @@ pub fn describe(folder: &Path) -> Result<(Document, Tokenizer)> {
             },
         },
         "ffn": kimi.feed_forward(&given),
-        "tie_embeddings": kimi.tie_word_embeddings,
+        // transformers uses a head that is stored, whatever the config says.
+        "tie_embeddings": kimi.tie_word_embeddings && !weight_file::has_head(folder)?,
         "norm_eps": kimi.rms_norm_eps.unwrap_or(1e-5),
     });
     let tokenizer = match folder.join(Tokenizer::FILE) {

@@ -2,13 +2,13 @@
 
 mod special_cases;
 
-use candle_core::{DType, Tensor};
+use candle_core::Tensor;
 
 use super::{Batch, Method, Network};
 use crate::config::MixerConfig;
 use crate::layers::{Cache, Purpose};
 use crate::ops::{Segments, UNSCORED};
-use crate::testing::{self, Draw, assert_close, bits, on_host, scalar, tolerance};
+use crate::testing::{self, Draw, assert_close, bits, is_bf16, on_host, scalar, tolerance};
 use crate::{Result, Runtime};
 
 const VOCABULARY: usize = 19;
@@ -28,6 +28,7 @@ const OPTIONS: &[&str] = &[
     "mixers: {m: {type: mla}}, ffn: {type: moe, experts: 6, groups: 3, top_groups: 1, top_k: 1, shared_experts: 0, normalise: false, dense_layers: 0}",
     "mixers: {m: {type: mom, rule: kda, memories: 3, shared: false, heads: 1, value_heads: 2, value_dim: 7}}",
     "mixers: {m: {type: mom, rule: linear, memories: 16, top_k: 1, conv_size: 0, output_gate: none}}",
+    "mixers: {m: {type: mom, memories: 3, top_k: 1, shared: false, balance_loss: 0}}",
     "mixers: {m: {type: mom, rule: gla, memories: 2, balance_loss: 0.5}}",
     "mixers: {m: {type: omega, window: 1, chunk: 1, decay: false, negative_eigenvalues: true}}",
     "mixers: {m: {type: omega, window: 9, chunk: 4, objective: dot, value_dim: 7, conv_size: 0}}",
@@ -66,11 +67,15 @@ fn backends() -> Vec<Runtime> {
 }
 
 fn for_each_mixer(test: impl Fn(&Subject) -> Result<()>) -> Result<()> {
+    for_each_mixer_on(&backends(), test)
+}
+
+fn for_each_mixer_on(runtimes: &[Runtime], test: impl Fn(&Subject) -> Result<()>) -> Result<()> {
     let defaults = MixerConfig::names().into_iter().map(|name| format!("mixers: {{m: {{type: {name}}}}}"));
     let mut failed = Vec::new();
     for options in defaults.chain(OPTIONS.iter().map(|&options| options.to_owned())) {
-        for runtime in backends() {
-            let subject = Subject::new(&options, &runtime)?;
+        for runtime in runtimes {
+            let subject = Subject::new(&options, runtime)?;
             // Go on after a failure, so that one run shows them all.
             match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| test(&subject))) {
                 Ok(Ok(())) => {}
@@ -96,7 +101,7 @@ impl Subject {
         let chooses = options
             .split([' ', ',', ':', '}'])
             .any(|word| ["mom", "cache", "learned", "rosa", "newton_schulz"].contains(&word));
-        if chooses && runtime.dtype == DType::BF16 {
+        if chooses && is_bf16(runtime) {
             config.layers.truncate(1);
         }
         let mut draw = Draw::new(0);
@@ -107,7 +112,7 @@ impl Subject {
         let (name, network) = (format!("{options} on {runtime}"), Network::new(&config, runtime));
         let mut subject = Self { name, network, weights: weights.collect::<Result<_>>()? };
         // Experts follow a mixer even in the first layer, so in bf16 their biases are spread until they alone decide.
-        if options.contains("moe") && runtime.dtype == DType::BF16 {
+        if options.contains("moe") && is_bf16(runtime) {
             subject.set("correction_bias", |bias| {
                 Tensor::arange(0, bias.elem_count() as u32, bias.device())?.to_dtype(bias.dtype())? * 2.0
             })?;
@@ -148,18 +153,16 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
     let mut batch =
         Batch { ids: ids(1, 75), targets: ids(2, 75), segments: Segments::from_lengths([70, 0, 5]) };
     batch.targets[3] = UNSCORED;
-    for_each_mixer(|Subject { name, network, weights }| {
+    let mut runtimes = backends();
+    if !cfg!(feature = "cuda") {
+        runtimes.push(Runtime::new("cpu", "bf16")?);
+    }
+    for_each_mixer_on(&runtimes, |Subject { name, network, weights }| {
         // Rounding to bf16 flips signs, and ROSA then reads elsewhere. Its op has its own test in bf16.
-        if name.contains("rosa") && network.runtime.dtype == DType::BF16 {
+        if name.contains("rosa") && is_bf16(&network.runtime) {
             return Ok(());
         }
-        // A known limit, which docs/cuda.md states: five Newton-Schulz steps turn bf16 activations into gradients that
-        // are 12% off. This case is held to the reference in f32 only, and the one with two steps in both.
-        let on_gpu_in_bf16 = !network.runtime.device.is_cpu() && network.runtime.dtype == DType::BF16;
-        if on_gpu_in_bf16 && name.contains("newton_schulz") && !name.contains("newton_schulz_steps") {
-            return Ok(());
-        }
-        let is_first = network.runtime.device.is_cpu() && network.runtime.dtype == DType::F32;
+        let is_first = network.runtime.device.is_cpu() && !is_bf16(&network.runtime);
         let reference = Network::new(&network.config, &Runtime::reference());
         let exact: Vec<Tensor> = weights.iter().map(on_host).collect();
         let method = Method::whole(network, Purpose::Train);
@@ -212,6 +215,32 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
         }
         Ok(())
     })
+}
+
+/// A gate that lets nothing through has no slope, however far its weights have run off.
+#[test]
+fn a_saturated_decay_gate_gives_the_gradients_of_a_closed_one() -> Result<()> {
+    let batch = Batch { ids: ids(1, 40), targets: ids(2, 40), segments: Segments::uniform(1, 40) };
+    for (kind, runtime) in ["gla", "gated_delta", "kda", "omega"]
+        .into_iter()
+        .flat_map(|kind| backends().into_iter().map(move |runtime| (kind, runtime)))
+    {
+        let gradients = |name: &str, value: f64| {
+            let mut subject = Subject::new(&format!("mixers: {{m: {{type: {kind}}}}}"), &runtime)?;
+            subject.set(name, |weight| weight.affine(0.0, value))?;
+            let Subject { network, weights, .. } = &subject;
+            network
+                .learn(weights, &batch, &Method::whole(network, Purpose::Train))
+                .map(|lesson| lesson.gradients)
+        };
+        let closed = gradients("A_log", 30.0)?;
+        for (name, value) in [("A_log", 100.0), ("A_log", 1e30), ("dt_bias", 1e30), ("dt_bias", 3e38)] {
+            for (got, want) in gradients(name, value)?.iter().zip(&closed) {
+                assert_close(&format!("{kind} on {runtime}, with {name} at {value}"), got, want, 1e-6, 0.0);
+            }
+        }
+    }
+    Ok(())
 }
 
 #[test]

@@ -7,10 +7,11 @@
 use std::ops::Range;
 
 use super::{Head, KEYS, QUERIES, gates};
-use crate::backend::cpu::matrix::{Mat, MatMut, Tile, copy, padded};
+use crate::backend::cpu::matrix::{Mat, Tile, copy, padded};
 use crate::backend::cpu::product::{Onto, product};
 use crate::backend::cpu::simd::Simd;
 use crate::backend::cpu::steps;
+use crate::backend::cpu::uninit::UninitMat;
 use crate::backend::{AttentionInputs, Heads};
 
 /// What one task reads.
@@ -72,26 +73,25 @@ impl Scratch {
     }
 
     #[inline(always)]
-    pub fn run<S: Simd>(&mut self, s: S, given: &Given, mut d: AttentionInputs<MatMut>) {
+    pub fn run<S: Simd>(&mut self, s: S, given: &Given, mut d: AttentionInputs<UninitMat>) {
         let (head, all) = (&given.head, 0..given.keys.len());
         copy(s, self.keys.rows_mut(all.clone()), head.x.k.rows(given.keys.clone()));
         copy(s, self.values.rows_mut(all.clone()), head.x.v.rows(given.keys.clone()));
         self.d_keys.rows_mut(all.clone()).fill(0.0);
         self.d_values.rows_mut(all.clone()).fill(0.0);
         self.d_sums[all].fill(0.0);
-        let rows = &given.queries;
-        for queries in steps(rows.clone(), QUERIES) {
+        for queries in steps(given.queries.clone(), QUERIES) {
             self.block(s, given, &queries);
-            let mut dq = d.q.reborrow().rows(queries.start - rows.start..queries.end - rows.start);
+            let mut dq = d.q.take_top(queries.len()).init();
             copy(s, dq.reborrow(), self.d_queries_t.all().t());
             for row in 0..queries.len() {
                 s.scale(dq.row(row), head.op.scale as f32);
             }
         }
-        copy(s, d.k, self.d_keys.all());
-        copy(s, d.v, self.d_values.all());
+        copy(s, d.k.init(), self.d_keys.all());
+        copy(s, d.v.init(), self.d_values.all());
         if let Some(dg) = d.g {
-            gates::finish(&self.d_sums, given.local(head.op.keys[head.sequence].clone()), dg);
+            gates::finish(&self.d_sums, given.local(head.op.keys[head.sequence].clone()), dg.init());
         }
     }
 

@@ -8,12 +8,20 @@ use crate::backend::cpu::loss::shifted_exp;
 use crate::backend::cpu::matrix::{MatMut, Tile, copy, padded};
 use crate::backend::cpu::product::{Onto, product};
 use crate::backend::cpu::simd::Simd;
+use crate::backend::cpu::uninit::UninitMat;
 
 /// What one task writes.
 pub struct Outputs<'a> {
     pub o: MatMut<'a>,
     pub log_sums: MatMut<'a>,
     pub peaks: MatMut<'a>,
+}
+
+impl<'a> Outputs<'a> {
+    #[inline(always)]
+    pub fn init([o, log_sums, peaks]: [UninitMat<'a>; 3]) -> Self {
+        Self { o: o.init(), log_sums: log_sums.init(), peaks: peaks.init() }
+    }
 }
 
 /// One thread's scratch.

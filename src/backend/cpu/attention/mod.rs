@@ -12,9 +12,10 @@ use std::ops::Range;
 
 use candle_core::Tensor;
 
-use super::host::{Host, optional_tensor, tensor, unwritten};
+use super::host::{Host, optional_tensor, tensor};
 use super::matrix::{Mat, MatMut};
 use super::simd::{Simd, with_simd};
+use super::uninit::Uninit;
 use super::{Cpu, parallel, steps};
 use crate::Result;
 use crate::backend::{Attention, AttentionInputs, Forward, Heads, Kernel, Operands, Pass};
@@ -129,17 +130,15 @@ impl Kernel<Attention> for Cpu {
             .flat_map(|(sequence, rows)| steps(rows, QUERIES).map(move |rows| (sequence, rows)))
             .collect();
         let [mut o, mut log_sums, mut peaks] =
-            [heads.value_dim, 1, 1].map(|width| unwritten(tokens * heads.count * width));
-        let share = |data, width| {
-            MatMut::new(data, heads.count * width)
+            [heads.value_dim, 1, 1].map(|width| Uninit::new(tokens * heads.count * width));
+        let share = |room, width| {
+            Uninit::matrix(room, heads.count * width)
                 .grid(blocks.iter().map(|(_, rows)| rows.len()), &vec![width; heads.count])
         };
         let shares =
             share(&mut o, heads.value_dim).into_iter().zip(share(&mut log_sums, 1)).zip(share(&mut peaks, 1));
-        let mut tasks: Vec<_> = shares
-            .map(|((o, log_sums), peaks)| forward::Outputs { o, log_sums, peaks })
-            .enumerate()
-            .collect();
+        let mut tasks: Vec<_> =
+            shares.map(|((o, log_sums), peaks)| [o, log_sums, peaks]).enumerate().collect();
         // Head by head, so that its keys stay in the cache; and in each the longest rows first.
         tasks.sort_by_key(|(index, _)| (index % heads.count, std::cmp::Reverse(*index)));
         let task = |index: usize| {
@@ -149,7 +148,12 @@ impl Kernel<Attention> for Cpu {
         if op.queries.longest() <= FEW_QUERIES {
             parallel::for_each(tasks.into_iter(), |(index, outputs)| {
                 let (head, rows) = task(index);
-                with_simd!(self.isa, |s| forward::one_by_one(s, &head, rows, outputs));
+                with_simd!(self.isa, |s| forward::one_by_one(
+                    s,
+                    &head,
+                    rows,
+                    forward::Outputs::init(outputs)
+                ));
             });
         } else {
             parallel::for_each_with(
@@ -157,13 +161,13 @@ impl Kernel<Attention> for Cpu {
                 || forward::Scratch::new(heads),
                 |scratch, (index, outputs)| {
                     let (head, rows) = task(index);
-                    with_simd!(self.isa, |s| scratch.run(s, &head, rows, outputs));
+                    with_simd!(self.isa, |s| scratch.run(s, &head, rows, forward::Outputs::init(outputs)));
                 },
             );
         }
-        let o = tensor(o, (tokens, heads.count, heads.value_dim))?;
-        let saved = vec![o, tensor(log_sums, (tokens, heads.count))?];
-        let peaks = op.peaks.then(|| tensor(peaks, (tokens, heads.count))).transpose()?;
+        let o = o.into_tensor((tokens, heads.count, heads.value_dim))?;
+        let saved = vec![o, log_sums.into_tensor((tokens, heads.count))?];
+        let peaks = op.peaks.then(|| peaks.into_tensor((tokens, heads.count))).transpose()?;
         Ok(Forward { outputs: saved.iter().cloned().chain(peaks).collect(), saved })
     }
 
@@ -184,20 +188,20 @@ impl Kernel<Attention> for Cpu {
         let pieces = pieces(op, count);
         let parts = pieces.len() / op.queries.count().max(1);
         let (mut dq, mut dk, mut dv) = (
-            unwritten(inputs.q.elem_count()),
-            unwritten(inputs.k.elem_count() * group * parts),
-            unwritten(inputs.v.elem_count() * group * parts),
+            Uninit::new(inputs.q.elem_count()),
+            Uninit::new(inputs.k.elem_count() * group * parts),
+            Uninit::new(inputs.v.elem_count() * group * parts),
         );
         let starts = op.keys.iter().skip(1).map(|keys| keys.start);
         let bounds: Vec<usize> = std::iter::once(0).chain(starts).chain([key_rows]).collect();
         let owned: Vec<usize> = bounds.windows(2).map(|pair| pair[1] - pair[0]).collect();
-        let share = |data, width| {
-            MatMut::new(data, parts * count * width).grid(owned.iter().copied(), &vec![width; parts * count])
+        let share = |room, width| {
+            Uninit::matrix(room, parts * count * width)
+                .grid(owned.iter().copied(), &vec![width; parts * count])
         };
-        let dq_shares =
-            MatMut::new(&mut dq, count * key_dim).grid(pieces.iter().map(Range::len), &vec![key_dim; count]);
-        let mut dg = inputs.g.as_ref().map(|g| unwritten(g.elem_count() * parts));
-        let mut dg_shares = dg.as_deref_mut().map_or(Vec::new(), |dg| share(dg, 1)).into_iter();
+        let dq_shares = dq.matrix(count * key_dim).grid(pieces.iter().map(Range::len), &vec![key_dim; count]);
+        let mut dg = inputs.g.as_ref().map(|g| Uninit::new(g.elem_count() * parts));
+        let mut dg_shares = dg.as_mut().map_or(Vec::new(), |dg| share(dg, 1)).into_iter();
         let shares = dq_shares.into_iter().zip(share(&mut dk, key_dim)).zip(share(&mut dv, value_dim));
         let shares = shares.map(move |((q, k), v)| AttentionInputs { q, k, v, g: dg_shares.next() });
         let longest = owned.iter().copied().max().unwrap_or(0);
@@ -219,10 +223,10 @@ impl Kernel<Attention> for Cpu {
             },
         );
         Ok(AttentionInputs {
-            q: tensor(dq, inputs.q.shape())?,
-            k: tensor(self.sum_parts(dk, group * parts, key_dim), inputs.k.shape())?,
-            v: tensor(self.sum_parts(dv, group * parts, value_dim), inputs.v.shape())?,
-            g: optional_tensor(dg.map(|dg| self.sum_parts(dg, parts, 1)), &inputs.g)?,
+            q: dq.into_tensor(inputs.q.shape())?,
+            k: tensor(self.sum_parts(dk.finish(), group * parts, key_dim), inputs.k.shape())?,
+            v: tensor(self.sum_parts(dv.finish(), group * parts, value_dim), inputs.v.shape())?,
+            g: optional_tensor(dg.map(|dg| self.sum_parts(dg.finish(), parts, 1)), &inputs.g)?,
         })
     }
 }

@@ -6,9 +6,10 @@ mod walk;
 
 use candle_core::Tensor;
 
-use super::host::{Host, optional_tensor, tensor, unwritten};
-use super::matrix::{Mat, MatMut};
+use super::host::{Host, optional_tensor, tensor};
+use super::matrix::Mat;
 use super::simd::with_simd;
+use super::uninit::{Uninit, UninitMat};
 use super::{Cpu, parallel};
 use crate::Result;
 use crate::backend::{Forward, Heads, Kernel, Omega, OmegaInputs, Operands, Pass, Segments};
@@ -28,13 +29,13 @@ impl Split {
             .head(lane % self.heads, self.width)
     }
 
-    fn room(&self) -> Vec<f32> {
-        unwritten(self.rows.tokens() * self.heads * self.width)
+    fn room(&self) -> Uninit {
+        Uninit::new(self.rows.tokens() * self.heads * self.width)
     }
 
-    fn share<'o>(&self, data: &'o mut [f32]) -> std::vec::IntoIter<MatMut<'o>> {
+    fn share<'o>(&self, room: &'o mut Uninit) -> std::vec::IntoIter<UninitMat<'o>> {
         let heights = self.rows.iter().map(|rows| rows.len());
-        MatMut::new(data, self.heads * self.width).grid(heights, &vec![self.width; self.heads]).into_iter()
+        room.matrix(self.heads * self.width).grid(heights, &vec![self.width; self.heads]).into_iter()
     }
 }
 
@@ -96,9 +97,10 @@ impl Kernel<Omega> for Cpu {
             tasks.enumerate(),
             || Walk::new(op, heads),
             |walk, (lane, ((o, ht), kept))| {
-                with_simd!(self.isa, |s| walk.forward(s, &splits.inputs(&x, lane), o, ht.into_row(0), kept));
+                with_simd!(self.isa, |s| walk.forward(s, &splits.inputs(&x, lane), o, ht.init_row(), kept));
             },
         );
+        let [o, ht, kept] = [o, ht, kept].map(Uninit::finish);
         let (o, len) = (tensor(o, (op.segments.tokens(), heads.count, heads.value_dim))?, kept.len());
         Ok(Forward { outputs: vec![o, tensor(ht, &op.state_shape(heads))?], saved: vec![tensor(kept, len)?] })
     }
@@ -133,7 +135,7 @@ impl Kernel<Omega> for Cpu {
             },
         );
         drop(shares);
-        let [q, k, v, gamma, g, h0] = gradients;
+        let [q, k, v, gamma, g, h0] = gradients.map(Uninit::finish);
         Ok(OmegaInputs {
             q: tensor(q, inputs.q.shape())?,
             k: tensor(k, inputs.k.shape())?,

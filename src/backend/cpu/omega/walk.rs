@@ -13,6 +13,7 @@ use crate::backend::cpu::matrix::{Mat, MatMut, Tile, copy};
 use crate::backend::cpu::product::{Onto, product};
 use crate::backend::cpu::simd::Simd;
 use crate::backend::cpu::steps;
+use crate::backend::cpu::uninit::UninitMat;
 use crate::backend::{Heads, Objective, Omega, OmegaInputs};
 
 /// One thread's scratch.
@@ -107,7 +108,8 @@ impl<'a> Walk<'a> {
             s.set_scaled(self.readers.row_mut(t), scale, x.q.row(row));
             self.alpha[t] = x.g.map_or(1.0, |g| g.at(row, 0).exp());
             let (before, mut after) = self.weights.rows_mut(t..t + 2).split_rows(1);
-            s.set_scaled(after.row(0), self.alpha[t], before.view().row(0));
+            s.set_scaled(after.row(0), 1.0, before.view().row(0));
+            s.decay(after.row(0), self.alpha[t]);
             let window = after.row(0)[t..t + self.op.window].iter_mut().rev();
             window.zip(x.gamma.row(row)).for_each(|(weight, gamma)| *weight += gamma);
         }
@@ -138,7 +140,7 @@ impl<'a> Walk<'a> {
     #[inline(always)]
     fn decay_state<S: Simd>(&mut self, s: S) {
         for channel in 0..self.heads.key_dim {
-            s.scale(self.state.row_mut(channel), self.weights.row(self.op.chunk)[self.op.span()]);
+            s.decay(self.state.row_mut(channel), self.weights.row(self.op.chunk)[self.op.span()]);
         }
     }
 
@@ -147,16 +149,16 @@ impl<'a> Walk<'a> {
         &mut self,
         s: S,
         x: &OmegaInputs<Mat>,
-        mut o: MatMut,
+        mut o: UninitMat,
         ht: &mut [f32],
-        mut kept: MatMut,
+        mut kept: UninitMat,
     ) {
         let (Heads { key_dim, value_dim, .. }, span) = (self.heads, self.op.span());
         copy(s, self.state.all_mut(), x.h0.unwrap_or(Mat::EMPTY));
         for (index, rows) in steps(0..x.q.height(), self.op.chunk).enumerate() {
             let tokens = rows.len();
-            if index < kept.view().height() {
-                copy(s, MatMut::new(kept.row(index), value_dim), self.state.all());
+            if kept.height() > 0 {
+                copy(s, MatMut::new(kept.take_top(1).init_row(), value_dim), self.state.all());
             }
             self.load(s, x, index, rows.clone(), None);
             for t in 0..tokens {
@@ -165,7 +167,7 @@ impl<'a> Walk<'a> {
             let from_state = Onto::Matrix(self.recalled.corner(tokens, value_dim));
             product(
                 s,
-                o.reborrow().rows(rows),
+                o.take_top(tokens).init(),
                 from_state,
                 self.mixing.corner(tokens, span),
                 self.errors.corner(span, value_dim),
@@ -186,14 +188,14 @@ impl<'a> Walk<'a> {
         x: &OmegaInputs<Mat>,
         kept: Mat,
         [d_o, d_ht]: [Mat; 2],
-        mut d: OmegaInputs<MatMut>,
+        mut d: OmegaInputs<UninitMat>,
     ) {
         let (Heads { key_dim, value_dim, .. }, span, scale) = (self.heads, self.op.span(), self.scale());
         copy(s, self.state.all_mut(), d_ht);
         for (index, rows) in steps(0..x.q.height(), self.op.chunk).enumerate().rev() {
             let (tokens, pairs, memory) =
                 (rows.len(), self.op.pairs(index..index + 1), Mat::new(kept.row(index), value_dim));
-            let (d_o, mut dv) = (d_o.rows(rows.clone()), d.v.reborrow().rows(pairs.clone()));
+            let (d_o, mut dv) = (d_o.rows(rows.clone()), d.v.take_bottom(pairs.len()).init());
             self.load(s, x, index, rows.clone(), Some(memory));
             self.through_output(s, d_o, dv.reborrow());
             if tokens == self.op.chunk {
@@ -214,14 +216,19 @@ impl<'a> Walk<'a> {
                 memory,
             );
             product(s, self.state.corner_mut(key_dim, value_dim), Onto::Output, readers.t(), y);
-            for (t, row) in rows.clone().enumerate() {
-                s.set_scaled(d.q.row(row), scale, self.d_readers.row(t));
+            let mut dq = d.q.take_bottom(tokens).init();
+            for t in 0..tokens {
+                s.set_scaled(dq.row(t), scale, self.d_readers.row(t));
             }
-            copy(s, d.k.reborrow().rows(pairs), self.d_readers.rows(tokens..tokens + span));
-            self.through_weights(s, rows, &mut d);
+            copy(s, d.k.take_bottom(pairs.len()).init(), self.d_readers.rows(tokens..tokens + span));
+            self.through_weights(
+                s,
+                d.gamma.take_bottom(tokens).init(),
+                d.g.as_mut().map(|dg| dg.take_bottom(tokens).init()),
+            );
         }
         if let Some(d_h0) = d.h0 {
-            copy(s, MatMut::new(d_h0.into_row(0), value_dim), self.state.all());
+            copy(s, MatMut::new(d_h0.init_row(), value_dim), self.state.all());
         }
     }
 
@@ -278,17 +285,17 @@ impl<'a> Walk<'a> {
 
     /// Takes `dP` back through its recurrence, to `dgamma` and `dg`.
     #[inline(always)]
-    fn through_weights<S: Simd>(&mut self, s: S, rows: Range<usize>, d: &mut OmegaInputs<MatMut>) {
-        for (t, row) in rows.enumerate().rev() {
+    fn through_weights<S: Simd>(&mut self, s: S, mut d_gamma: MatMut, mut dg: Option<MatMut>) {
+        for t in (0..d_gamma.view().height()).rev() {
             let (before, own) = self.d_weights.rows_mut(0..t + 1).split_rows(t);
             let own = own.into_row(0);
-            d.gamma
-                .row(row)
+            d_gamma
+                .row(t)
                 .iter_mut()
                 .zip(own[t..t + self.op.window].iter().rev())
                 .for_each(|(to, from)| *to = *from);
-            if let Some(dg) = &mut d.g {
-                dg.row(row)[0] = self.alpha[t] * s.dot(own, self.weights.row(t));
+            if let Some(dg) = &mut dg {
+                dg.row(t)[0] = self.alpha[t] * s.dot(own, self.weights.row(t));
             }
             if t > 0 {
                 s.add_scaled(before.into_row(t - 1), self.alpha[t], own);

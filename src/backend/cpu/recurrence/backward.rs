@@ -12,8 +12,6 @@
 //! `dg` at token `t` sums every path whose decay includes `alpha_t`. Paths without any decay are left
 //! out, not added and cancelled, so `dg` keeps its relative accuracy when all gates are strong.
 
-use std::ops::Range;
-
 use super::Fixed;
 use super::chunk::{CHUNK, Chunk, Record, query_scale};
 use super::pairs::{self, PairGradients};
@@ -23,6 +21,7 @@ use crate::backend::cpu::prefetch::Prefetcher;
 use crate::backend::cpu::product::{Onto, product_and_fetch};
 use crate::backend::cpu::simd::Simd;
 use crate::backend::cpu::steps;
+use crate::backend::cpu::uninit::UninitMat;
 
 /// One lane's share of what the backward pass reads.
 pub struct Given<'a> {
@@ -31,8 +30,6 @@ pub struct Given<'a> {
     pub d_o: Mat<'a>,
     pub d_ht: Mat<'a>,
 }
-
-type Gradients<'a> = RecurrenceInputs<MatMut<'a>>;
 
 /// One thread's scratch.
 pub struct Walk<R> {
@@ -83,14 +80,17 @@ impl<R: Fixed> Walk<R> {
     }
 
     #[inline(always)]
-    pub fn run<S: Simd>(&mut self, s: S, given: &Given, mut d: Gradients) {
+    pub fn run<S: Simd>(&mut self, s: S, given: &Given, mut d: RecurrenceInputs<UninitMat>) {
         let (x, record) = (&given.x, self.record);
         copy(s, self.d_state.all_mut(), given.d_ht);
         for (index, rows) in steps(0..x.q.height(), CHUNK).enumerate().rev() {
             self.chunk.load(s, x, rows.clone());
             let read = [Some(x.q), Some(x.k), x.g, Some(given.d_o), (!R::DELTA).then_some(x.v)];
-            let written = [Some(&d.q), Some(&d.k), d.g.as_ref(), Some(&d.v)].map(|d| d.map(MatMut::view));
-            self.ahead.replace(read.into_iter().chain(written), rows.start.saturating_sub(CHUNK)..rows.start);
+            let earlier = rows.start.saturating_sub(CHUNK)..rows.start;
+            self.ahead.replace(read, earlier.clone());
+            for written in [&d.q, &d.k].into_iter().chain(&d.g).chain([&d.v]) {
+                written.prefetch(&mut self.ahead, earlier.clone());
+            }
             self.ahead.push(given.records.rows(index.saturating_sub(1)..index));
             let (height, saved) = (self.chunk.height, given.records.row(index));
             let squares = Mat::new(&saved[record.squares()], CHUNK).cols(0..height);
@@ -99,13 +99,13 @@ impl<R: Fixed> Walk<R> {
                 false => x.v.rows(rows.clone()),
             };
             copy(s, self.d_recalled.rows_mut(0..height), given.d_o.rows(rows.clone()));
-            self.through_values(s, squares, errors, d.v.reborrow().rows(rows.clone()));
+            self.through_values(s, squares, errors, d.v.take_bottom(rows.len()).init());
             self.through_scores(s, squares, errors);
             self.through_state(s, Mat::new(&saved[record.state()], record.values));
-            self.gather(s, query_scale(x), rows, &mut d);
+            self.gather(s, query_scale(x), rows.len(), &mut d);
         }
         if let Some(d_h0) = d.h0 {
-            copy(s, d_h0, self.d_state.all());
+            copy(s, d_h0.init(), self.d_state.all());
         }
     }
 
@@ -224,7 +224,8 @@ impl<R: Fixed> Walk<R> {
 
     /// Adds up each token's `dq`, `dk` and `dg`, and writes them out with `dbeta`.
     #[inline(always)]
-    fn gather<S: Simd>(&mut self, s: S, scale: f32, rows: Range<usize>, d: &mut Gradients) {
+    fn gather<S: Simd>(&mut self, s: S, scale: f32, tokens: usize, d: &mut RecurrenceInputs<UninitMat>) {
+        let (mut dq, mut dk) = (d.q.take_bottom(tokens).init(), d.k.take_bottom(tokens).init());
         let (chunk, height, zero) = (&self.chunk, self.chunk.height, s.splat(0.0));
         for at in s.offsets(self.record.keys) {
             if R::DECAYS {
@@ -238,7 +239,7 @@ impl<R: Fixed> Walk<R> {
                 }
                 let mut earlier =
                     (carried[0] + carried[1] + carried[2] + carried[3]) * chunk.whole.get(s, 0, at);
-                for i in 0..rows.len() {
+                for i in 0..tokens {
                     earlier.store_whole(self.d_gates.row_mut(i), at);
                     earlier +=
                         s.load_whole(chunk.leaving().row(i), at) * s.load_whole(self.d_leaving.row(i), at);
@@ -246,7 +247,7 @@ impl<R: Fixed> Walk<R> {
             }
             // The paths that end in a reader at or after this token, and start before it.
             let mut later = zero;
-            for i in (0..rows.len()).rev() {
+            for i in (0..tokens).rev() {
                 let (q, k) =
                     (s.load_whole(chunk.plain.row(i), at), s.load_whole(chunk.plain.row(height + i), at));
                 let (from_start, own) = (chunk.from_start.get(s, i, at), s.splat(self.d_own[i]));
@@ -258,23 +259,28 @@ impl<R: Fixed> Walk<R> {
                         .mul_add(from_start, in_pairs);
                 }
                 let leaving = s.load_whole(self.d_leaving.row(i), at) * chunk.to_end.get(s, i, at);
-                (own.mul_add(k, reading[0]) * scale).store(d.q.row(rows.start + i), at);
-                own.mul_add(q, reading[1] + read + leaving).store(d.k.row(rows.start + i), at);
+                (own.mul_add(k, reading[0]) * scale).flushed().store(dq.row(i), at);
+                own.mul_add(q, reading[1] + read + leaving).flushed().store(dk.row(i), at);
                 if R::DECAYS {
                     later += q.mul_add(reading[0], k * (reading[1] - read));
-                    (later + s.load_whole(self.d_gates.row(i), at)).store_whole(self.d_gates.row_mut(i), at);
+                    (later + s.load_whole(self.d_gates.row(i), at))
+                        .flushed()
+                        .store_whole(self.d_gates.row_mut(i), at);
                 }
             }
         }
-        for (i, row) in rows.enumerate() {
-            match &mut d.g {
-                Some(dg) if R::PER_CHANNEL => s.set_scaled(dg.row(row), 1.0, self.d_gates.row(i)),
-                Some(dg) => dg.row(row)[0] = s.sum(self.d_gates.row(i)),
-                None => {}
+        if let Some(dg) = &mut d.g {
+            let mut dg = dg.take_bottom(tokens).init();
+            for i in 0..tokens {
+                match R::PER_CHANNEL {
+                    true => s.set_scaled(dg.row(i), 1.0, self.d_gates.row(i)),
+                    false => dg.row(i)[0] = s.sum(self.d_gates.row(i)),
+                }
             }
-            if let Some(d_beta) = &mut d.beta {
-                d_beta.row(row)[0] = self.d_beta[i];
-            }
+        }
+        if let Some(d_beta) = &mut d.beta {
+            let mut d_beta = d_beta.take_bottom(tokens).init();
+            (0..tokens).for_each(|i| d_beta.row(i)[0] = self.d_beta[i]);
         }
     }
 }

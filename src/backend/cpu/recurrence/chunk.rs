@@ -157,7 +157,7 @@ impl<R: Fixed> Chunk<R> {
                     if R::PER_CHANNEL { s.load(g, at) } else { s.splat(g.first().copied().unwrap_or(0.0)) };
                 let alpha = g.exp();
                 sum += g;
-                from_start *= alpha;
+                from_start = (from_start * alpha).flushed();
                 alpha.store_whole(self.alpha.0.row_mut(i), at);
                 from_start.store_whole(self.from_start.0.row_mut(i), at);
             }
@@ -165,7 +165,7 @@ impl<R: Fixed> Chunk<R> {
             sum.exp().store_whole(self.whole.0.row_mut(0), at);
             for j in (0..self.height).rev() {
                 to_end.store_whole(self.to_end.0.row_mut(j), at);
-                to_end *= s.load_whole(self.alpha.0.row(j), at);
+                to_end = (to_end * s.load_whole(self.alpha.0.row(j), at)).flushed();
             }
         }
     }
@@ -190,7 +190,7 @@ impl<R: Fixed> Chunk<R> {
     pub fn decay_state<S: Simd>(&self, s: S, state: &mut Tile) {
         if R::DECAYS {
             for channel in 0..state.all().height() {
-                s.scale(state.row_mut(channel), self.whole.of_channel(0, channel));
+                s.decay(state.row_mut(channel), self.whole.of_channel(0, channel));
             }
         }
     }

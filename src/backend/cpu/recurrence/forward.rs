@@ -18,13 +18,14 @@ use crate::backend::cpu::prefetch::Prefetcher;
 use crate::backend::cpu::product::{Onto, product_and_fetch};
 use crate::backend::cpu::simd::Simd;
 use crate::backend::cpu::steps;
+use crate::backend::cpu::uninit::UninitMat;
 
 /// One lane's share of the outputs.
 pub struct Outputs<'a> {
-    pub o: MatMut<'a>,
-    pub ht: MatMut<'a>,
+    pub o: UninitMat<'a>,
+    pub ht: UninitMat<'a>,
     /// A row for each chunk in training, and none otherwise.
-    pub records: MatMut<'a>,
+    pub records: UninitMat<'a>,
 }
 
 /// One thread's scratch.
@@ -60,11 +61,14 @@ impl<R: Fixed> Walk<R> {
     #[inline(always)]
     pub fn run<S: Simd>(&mut self, s: S, x: &RecurrenceInputs<Mat>, mut out: Outputs) {
         copy(s, self.state.all_mut(), x.h0.unwrap_or(Mat::EMPTY));
-        for (index, rows) in steps(0..x.q.height(), CHUNK).enumerate() {
+        for rows in steps(0..x.q.height(), CHUNK) {
             self.chunk.load(s, x, rows.clone());
-            let (next, records) = (rows.end..x.q.height().min(rows.end + CHUNK), out.records.view());
-            self.ahead.replace([Some(x.q), Some(x.k), x.g, Some(x.v), Some(out.o.view())], next);
-            self.ahead.push(records.rows(records.height().min(index + 1)..records.height().min(index + 2)));
+            self.ahead.replace(
+                [Some(x.q), Some(x.k), x.g, Some(x.v)],
+                rows.end..x.q.height().min(rows.end + CHUNK),
+            );
+            out.o.prefetch(&mut self.ahead, CHUNK..2 * CHUNK);
+            out.records.prefetch(&mut self.ahead, 1..2);
             let (height, readers, width) = (self.chunk.height, self.chunk.readers(), x.v.width());
             pairs::scores(s, &self.chunk, &mut self.keys_t, self.squares.corner_mut(readers, height));
             product_and_fetch(
@@ -82,16 +86,11 @@ impl<R: Fixed> Walk<R> {
             }
             let from_state = Onto::Matrix(self.recalled.corner(rows.len(), width));
             let a_qk = self.squares.corner(rows.len(), height);
-            product_and_fetch(
-                s,
-                &mut self.ahead,
-                out.o.reborrow().rows(rows),
-                from_state,
-                a_qk,
-                self.written.corner(height, width),
-            );
-            if index < out.records.view().height() {
-                self.save(s, out.records.row(index));
+            // SAFETY: the product is onto another matrix, so it only writes here.
+            let o = unsafe { out.o.take_top(rows.len()).promise_to_init() };
+            product_and_fetch(s, &mut self.ahead, o, from_state, a_qk, self.written.corner(height, width));
+            if out.records.height() > 0 {
+                self.save(s, out.records.take_top(1));
             }
             self.chunk.decay_state(s, &mut self.state);
             product_and_fetch(
@@ -103,7 +102,7 @@ impl<R: Fixed> Walk<R> {
                 self.written.rows(0..height),
             );
         }
-        copy(s, out.ht, self.state.all());
+        copy(s, out.ht.init(), self.state.all());
     }
 
     /// Finds `T`, `E` and `U`.
@@ -133,11 +132,15 @@ impl<R: Fixed> Walk<R> {
     }
 
     #[inline(always)]
-    fn save<S: Simd>(&self, s: S, to: &mut [f32]) {
+    fn save<S: Simd>(&self, s: S, mut to: UninitMat) {
         let record = self.record;
-        copy(s, MatMut::new(&mut to[record.state()], record.values), self.state.all());
-        copy(s, MatMut::new(&mut to[record.squares()], CHUNK), self.squares.all());
-        copy(s, MatMut::new(&mut to[record.errors()], record.values), self.errors.all());
+        for (part, tile) in [
+            (record.state(), &self.state),
+            (record.squares(), &self.squares),
+            (record.errors(), &self.errors),
+        ] {
+            to.take_left(part.len()).init_with_rows(s, tile.all());
+        }
     }
 }
 

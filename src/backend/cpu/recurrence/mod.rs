@@ -14,9 +14,10 @@ use std::ops::Range;
 
 use candle_core::Tensor;
 
-use super::host::{Host, optional_tensor, tensor, unwritten};
-use super::matrix::{Mat, MatMut};
+use super::host::{Host, optional_tensor, tensor};
+use super::matrix::Mat;
 use super::simd::{MAX_LANES, with_simd};
+use super::uninit::{Uninit, UninitMat};
 use super::{Cpu, parallel, steps};
 use crate::Result;
 use crate::backend::{
@@ -129,10 +130,10 @@ impl<'a> Lanes<'a> {
     }
 
     /// Shares out an output that has, for each token and head, a row cut into `widths`.
-    fn share_tokens<'o>(&self, data: &'o mut [f32], widths: &[usize]) -> std::vec::IntoIter<MatMut<'o>> {
+    fn share_tokens<'o>(&self, room: &'o mut Uninit, widths: &[usize]) -> std::vec::IntoIter<UninitMat<'o>> {
         let widths = widths.repeat(self.heads.count);
         let lengths = self.op.segments.iter().map(|rows| rows.len());
-        MatMut::new(data, widths.iter().sum()).grid(lengths, &widths).into_iter()
+        room.matrix(widths.iter().sum()).grid(lengths, &widths).into_iter()
     }
 
     fn part_widths(&self) -> Vec<usize> {
@@ -140,9 +141,9 @@ impl<'a> Lanes<'a> {
     }
 
     /// Shares out an output shaped like `h0`.
-    fn share_states<'o>(&self, data: &'o mut [f32]) -> std::vec::IntoIter<MatMut<'o>> {
+    fn share_states<'o>(&self, room: &'o mut Uninit) -> std::vec::IntoIter<UninitMat<'o>> {
         let heights = std::iter::repeat_n(self.heads.key_dim, self.op.segments.count() * self.heads.count);
-        MatMut::new(data, self.heads.value_dim).grid(heights, &self.part_widths()).into_iter()
+        room.matrix(self.heads.value_dim).grid(heights, &self.part_widths()).into_iter()
     }
 }
 
@@ -175,11 +176,11 @@ fn run_forward<R: Fixed>(
     let (lanes, x) = (Lanes::new(op, inputs.heads()), hold(inputs)?);
     let (state_shape, record) = (op.state_shape(lanes.heads), lanes.record());
     let kept = || lanes.chunk_counts().map(|chunks| if pass == Pass::Training { chunks } else { 0 });
-    let (mut o, mut ht) = (unwritten(x.v.len()), unwritten(state_shape.iter().product()));
-    let mut saved = unwritten(kept().sum::<usize>() * record.len());
+    let (mut o, mut ht) = (Uninit::new(x.v.len()), Uninit::new(state_shape.iter().product()));
+    let mut saved = Uninit::new(kept().sum::<usize>() * record.len());
 
     let outputs = lanes.share_tokens(&mut o, &lanes.part_widths()).zip(lanes.share_states(&mut ht));
-    let records = MatMut::new(&mut saved, record.len()).grid(kept(), &[record.len()]);
+    let records = saved.matrix(record.len()).grid(kept(), &[record.len()]);
     let tasks =
         outputs.zip(records).map(|((o, ht), records)| forward::Outputs { o, ht, records }).enumerate();
     if op.is_step(pass) {
@@ -195,6 +196,7 @@ fn run_forward<R: Fixed>(
             },
         );
     }
+    let [o, ht, saved] = [o, ht, saved].map(Uninit::finish);
     let (outputs, len) = (vec![tensor(o, inputs.v.shape())?, tensor(ht, &state_shape)?], saved.len());
     Ok(Forward { outputs, saved: vec![tensor(saved, len)?] })
 }
@@ -211,10 +213,10 @@ fn run_backward<R: Fixed>(
     let (Heads { group, key_dim, .. }, parts, record) = (lanes.heads, lanes.parts.len(), lanes.record());
 
     // Every lane writes its own dq, dk, dg and dbeta. Those that belong together are added afterwards.
-    let own = |width: usize| unwritten(op.segments.tokens() * lanes.per_sequence() * width);
-    let (mut dq, mut dk, mut dv) = (own(key_dim), own(key_dim), unwritten(x.v.len()));
+    let own = |width: usize| Uninit::new(op.segments.tokens() * lanes.per_sequence() * width);
+    let (mut dq, mut dk, mut dv) = (own(key_dim), own(key_dim), Uninit::new(x.v.len()));
     let (mut dg, mut d_beta) = (R::DECAYS.then(|| own(lanes.gates)), R::DELTA.then(|| own(1)));
-    let mut d_h0 = x.h0.as_ref().map(|h0| unwritten(h0.len()));
+    let mut d_h0 = x.h0.as_ref().map(|h0| Uninit::new(h0.len()));
     let mut shares = RecurrenceInputs {
         q: lanes.share_tokens(&mut dq, &vec![key_dim; parts]),
         k: lanes.share_tokens(&mut dk, &vec![key_dim; parts]),
@@ -251,11 +253,11 @@ fn run_backward<R: Fixed>(
     );
     drop(shares);
     Ok(RecurrenceInputs {
-        q: tensor(cpu.sum_parts(dq, group * parts, key_dim), inputs.q.shape())?,
-        k: tensor(cpu.sum_parts(dk, group * parts, key_dim), inputs.k.shape())?,
-        v: tensor(dv, inputs.v.shape())?,
-        g: optional_tensor(dg.map(|dg| cpu.sum_parts(dg, parts, lanes.gates)), &inputs.g)?,
-        beta: optional_tensor(d_beta.map(|d_beta| cpu.sum_parts(d_beta, parts, 1)), &inputs.beta)?,
-        h0: optional_tensor(d_h0, &inputs.h0)?,
+        q: tensor(cpu.sum_parts(dq.finish(), group * parts, key_dim), inputs.q.shape())?,
+        k: tensor(cpu.sum_parts(dk.finish(), group * parts, key_dim), inputs.k.shape())?,
+        v: dv.into_tensor(inputs.v.shape())?,
+        g: optional_tensor(dg.map(|dg| cpu.sum_parts(dg.finish(), parts, lanes.gates)), &inputs.g)?,
+        beta: optional_tensor(d_beta.map(|d_beta| cpu.sum_parts(d_beta.finish(), parts, 1)), &inputs.beta)?,
+        h0: optional_tensor(d_h0.map(Uninit::finish), &inputs.h0)?,
     })
 }

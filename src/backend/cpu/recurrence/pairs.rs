@@ -46,7 +46,7 @@ pub fn mask<R: Fixed, S: Simd>(s: S, chunk: &Chunk<R>, mut a: MatMut, diagonal: 
         for i in 0..chunk.height {
             let row = s.splat(i as f32);
             if R::DECAYS && !R::PER_CHANNEL {
-                decay = j.if_below(row, decay * chunk.alpha.get(s, i, 0), decay);
+                decay = j.if_below(row, decay.decayed(chunk.alpha.get(s, i, 0)), decay);
             }
             j.if_below(row + diagonal, s.load_whole(a.row(i), at) * decay, zero).store_whole(a.row(i), at);
             if R::DELTA {
@@ -97,7 +97,8 @@ fn score_block<R: Fixed, S: Simd, const ROWS: usize, const ON_DIAGONAL: bool>(
         for i in 0..ROWS {
             // SAFETY: all three views are `ROWS` by `q.width()`.
             let (q, k, alpha) = unsafe { (*q.address(i, c), *k.address(i, c), *alpha.address(i, c)) };
-            key = if ON_DIAGONAL { j.if_below(s.splat(i as f32), key * alpha, key) } else { key * alpha };
+            let decayed = key.decayed(s.splat(alpha));
+            key = if ON_DIAGONAL { j.if_below(s.splat(i as f32), decayed, key) } else { decayed };
             with_q[i] = key.mul_add(s.splat(q), with_q[i]);
             if R::DELTA {
                 with_k[i] = key.mul_add(s.splat(k), with_k[i]);
@@ -184,7 +185,7 @@ impl PairGradients {
                         reader = by_k.mul_add(k[n], reader);
                     }
                     reader.mul_add(decay[n], s.load_whole(read, at)).store_whole(read, at);
-                    decay[n] *= s.load_whole(alpha, at);
+                    decay[n] = decay[n].decayed(s.load_whole(alpha, at));
                 }
             }
             for n in 0..N {

@@ -8,7 +8,7 @@ use crate::backend::cpu::simd::Simd;
 use crate::backend::{MAX_HEAD_DIM, RecurrenceInputs};
 
 #[inline(always)]
-pub fn run<R: Fixed, S: Simd>(s: S, x: &RecurrenceInputs<Mat>, mut out: Outputs) {
+pub fn run<R: Fixed, S: Simd>(s: S, x: &RecurrenceInputs<Mat>, out: Outputs) {
     let (q, k, v, state) = (x.q.row(0), x.k.row(0), x.v.row(0), x.h0.unwrap_or(Mat::EMPTY));
     let mut alpha = [1.0; MAX_HEAD_DIM];
     if let (true, Some(g)) = (R::DECAYS, x.g) {
@@ -27,12 +27,12 @@ pub fn run<R: Fixed, S: Simd>(s: S, x: &RecurrenceInputs<Mat>, mut out: Outputs)
         }
         s.scale(written, beta.at(0, 0));
     }
-    let o = out.o.row(0);
+    let (o, mut ht) = (out.o.init_row(), out.ht.init());
     o.fill(0.0);
     for c in 0..k.len() {
-        let (before, after) = (state.row_or_empty(c), out.ht.row(c));
+        let (before, after) = (state.row_or_empty(c), ht.row(c));
         for at in s.offsets(v.len()) {
-            let row = s.load(written, at).mul_add(s.splat(k[c]), s.load(before, at) * alpha[c]);
+            let row = s.load(written, at).mul_add(s.splat(k[c]), s.load(before, at) * alpha[c]).flushed();
             row.store(after, at);
             row.mul_add(s.splat(q[c]), s.load(o, at)).store(o, at);
         }

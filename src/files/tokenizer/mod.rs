@@ -1,4 +1,14 @@
 //! Between text and tokens.
+//!
+//! [`json`] brings a `tokenizer.json` into the form that the library reads, and [`end_token`] finds the token that ends
+//! a document. [`cuts`] says where a long text may be cut, and [`decode`] turns tokens into text.
+
+mod cuts;
+mod decode;
+mod end_token;
+mod json;
+#[cfg(test)]
+pub mod tests;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -9,20 +19,8 @@ use tokenizers::models::{ModelWrapper, TrainerWrapper};
 use tokenizers::pre_tokenizers::byte_level::ByteLevel;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::error::{refuse, require};
+use crate::error::{refuse, require, without_panic};
 use crate::{Error, Result};
-
-/// What well-known tokenizers end a document with. Ours use the first.
-const END_TOKENS: [&str; 8] = [
-    "<|endoftext|>",
-    "<|end_of_text|>",
-    "[EOS]",
-    "<eos>",
-    "</s>",
-    "<｜end▁of▁sentence｜>",
-    "<|eos|>",
-    "[SEP]",
-];
 
 /// Tells apart tokenizers with one vocabulary that fold case, normalise or split differently.
 const PROBE: &[u8] = "The  Quick fox's 12345 cafe\u{301}s,\n\tand then the other \u{fb01}ne ones.".as_bytes();
@@ -33,8 +31,24 @@ enum Kind {
     Bytes,
     /// The tokens stand for no text, as in the synthetic tasks. They are written as numbers.
     Ids,
-    /// A `tokenizer.json`, and one more than its highest token.
-    Trained(Arc<tokenizers::Tokenizer>, usize),
+    Trained(Arc<Trained>),
+}
+
+/// A `tokenizer.json`.
+struct Trained {
+    library: tokenizers::Tokenizer,
+    /// One more than its highest token.
+    size: usize,
+    /// Whether each character in a token's spelling stands for a byte.
+    byte_level: bool,
+}
+
+impl Trained {
+    fn encode(&self, text: &[u8]) -> Result<Vec<u32>> {
+        let encoding =
+            self.library.encode_fast(str::from_utf8(text).map_err(failed)?, false).map_err(failed)?;
+        Ok(encoding.get_ids().to_vec())
+    }
 }
 
 #[derive(Clone)]
@@ -43,9 +57,6 @@ pub struct Tokenizer {
     /// Any of these stops generation. The first is put at the end of each document.
     pub end_tokens: Vec<u32>,
 }
-
-/// Takes tokens one by one, and then `None`, and gives the text that each completes.
-pub type Decoder<'a> = Box<dyn FnMut(Option<u32>) -> Result<String> + 'a>;
 
 fn failed(cause: impl std::fmt::Display) -> Error {
     Error::Input(format!("the tokenizer failed: {cause}"))
@@ -74,17 +85,24 @@ impl Tokenizer {
     pub const IDS: Self = Self { kind: Kind::Ids, end_tokens: Vec::new() };
     pub const FILE: &str = "tokenizer.json";
 
-    /// Reads a `tokenizer.json`, or the one in a folder.
+    /// Reads a `tokenizer.json`, or the one in a folder, with the end token that it or the files beside it name.
     pub fn from_file(path: &Path) -> Result<Self> {
         let path = &if path.is_dir() { path.join(Self::FILE) } else { path.to_owned() };
-        // The library panics on some damaged files. Broken JSON, the usual kind, never reaches it.
-        let json = super::read_text(path, 1 << 28)?;
-        serde_json::from_str::<serde::de::IgnoredAny>(&json).map_err(Error::reading(path))?;
-        let parsed = std::panic::catch_unwind(|| tokenizers::Tokenizer::from_bytes(&json));
-        Self::trained(parsed.unwrap_or_else(|_| Err("it is damaged".into())).map_err(Error::reading(path))?)
+        let (tokenizer, json) = Self::parse(path)?;
+        let end = end_token::find(&tokenizer, &json, path)?;
+        Ok(tokenizer.ending_with(end))
     }
 
-    fn trained(mut tokenizer: tokenizers::Tokenizer) -> Result<Self> {
+    /// Without an end token.
+    fn parse(path: &Path) -> Result<(Self, serde_json::Value)> {
+        let json = serde_json::from_str(&super::read_text(path, 1 << 28)?).map_err(Error::reading(path))?;
+        let readable = json::readable(&json).map_err(Error::reading(path))?;
+        let parsed = without_panic(|| tokenizers::Tokenizer::from_bytes(readable.to_string()));
+        let library = parsed.unwrap_or_else(|| Err("it is damaged".into())).map_err(Error::reading(path))?;
+        Ok((Self::trained(library, json::is_byte_level(&readable))?, json))
+    }
+
+    fn trained(mut tokenizer: tokenizers::Tokenizer, byte_level: bool) -> Result<Self> {
         // Whatever would make the tokens of a text differ from ours, here or after an export.
         tokenizer
             .with_post_processor(None::<ByteLevel>)
@@ -104,11 +122,8 @@ impl Tokenizer {
             return Ok(Self::BYTES);
         }
         let Some(&highest) = vocabulary.values().max() else { refuse!("the tokenizer has no tokens") };
-        let end = END_TOKENS.iter().find_map(|&word| vocabulary.get(word).copied());
-        Ok(Self {
-            kind: Kind::Trained(Arc::new(tokenizer), highest as usize + 1),
-            end_tokens: Vec::from_iter(end),
-        })
+        let trained = Trained { library: tokenizer, size: highest as usize + 1, byte_level };
+        Ok(Self { kind: Kind::Trained(Arc::new(trained)), end_tokens: Vec::new() })
     }
 
     /// Trains a byte-level BPE of at most `size` tokens, one of which ends documents.
@@ -116,11 +131,12 @@ impl Tokenizer {
         let trainer = BpeTrainer::builder()
             .vocab_size(size)
             .show_progress(false)
-            .special_tokens(vec![AddedToken::from(END_TOKENS[0], true)])
+            .special_tokens(vec![AddedToken::from(end_token::OURS, true)])
             .initial_alphabet(ByteLevel::alphabet().into_iter().collect());
         let mut tokenizer = byte_level(BPE::default());
         tokenizer.train(&mut TrainerWrapper::from(trainer.build()), texts.iter()).map_err(failed)?;
-        Self::trained(tokenizer)
+        let end = tokenizer.token_to_id(end_token::OURS);
+        Ok(Self::trained(tokenizer, true)?.ending_with(end))
     }
 
     pub fn ending_with(self, tokens: impl IntoIterator<Item = u32>) -> Self {
@@ -149,23 +165,25 @@ impl Tokenizer {
                 .vocab_and_merges(spelt_bytes(), Vec::new())
                 .build()
                 .and_then(|model| byte_level(model).to_string(false)),
-            Kind::Trained(tokenizer, _) => tokenizer.to_string(false),
+            Kind::Trained(trained) => trained.library.to_string(false),
         };
         std::fs::write(folder.join(Self::FILE), json.map_err(std::io::Error::other)?)
     }
 
+    /// What [`Self::store`] wrote, without an end token.
     pub fn stored(name: &str, folder: &Path) -> Result<Self> {
         match [Self::BYTES, Self::IDS].into_iter().find(|plain| plain.name() == name) {
             Some(plain) => Ok(plain),
-            None if name == Self::FILE => Self::from_file(&folder.join(name)),
+            None if name == Self::FILE => Ok(Self::parse(&folder.join(name))?.0),
             None => refuse!("{} has the unknown tokenizer `{name}`", folder.display()),
         }
     }
 
     /// Equal for tokenizers in which each token has the same spelling.
     pub fn digest(&self) -> String {
-        let Kind::Trained(tokenizer, _) = &self.kind else { return self.name().to_owned() };
-        let mut words: Vec<_> = tokenizer.get_vocab(true).into_iter().map(|(word, id)| (id, word)).collect();
+        let Kind::Trained(trained) = &self.kind else { return self.name().to_owned() };
+        let mut words: Vec<_> =
+            trained.library.get_vocab(true).into_iter().map(|(word, id)| (id, word)).collect();
         words.sort_unstable();
         let listed: String = words.iter().map(|(id, word)| format!("{id} {word}\n")).collect();
         format!("{:016x}", xxh3_64(listed.as_bytes()))
@@ -197,25 +215,25 @@ impl Tokenizer {
 
     /// How many tokens it has, unless they are bare numbers.
     pub fn size(&self) -> Option<usize> {
-        match self.kind {
+        match &self.kind {
             Kind::Bytes => Some(256),
             Kind::Ids => None,
-            Kind::Trained(_, size) => Some(size),
+            Kind::Trained(trained) => Some(trained.size),
         }
     }
 
     /// The token that is spelt `word`.
     pub fn token(&self, word: &str) -> Option<u32> {
         match (&self.kind, word.as_bytes()) {
-            (Kind::Trained(tokenizer, _), _) => tokenizer.token_to_id(word),
+            (Kind::Trained(trained), _) => trained.library.token_to_id(word),
             (Kind::Bytes, &[byte]) => Some(byte.into()),
             _ => None,
         }
     }
 
     pub fn spelling(&self, token: u32) -> Option<String> {
-        let Kind::Trained(tokenizer, _) = &self.kind else { return None };
-        tokenizer.id_to_token(token)
+        let Kind::Trained(trained) = &self.kind else { return None };
+        trained.library.id_to_token(token)
     }
 
     pub fn encode(&self, text: &[u8]) -> Result<Vec<u32>> {
@@ -227,46 +245,7 @@ impl Tokenizer {
                     "this model has no text tokenizer; give its tokens as numbers, such as \"3 14 15\""
                 ),
             },
-            Kind::Trained(tokenizer, _) => {
-                let encoding =
-                    tokenizer.encode_fast(str::from_utf8(text).map_err(failed)?, false).map_err(failed)?;
-                Ok(encoding.get_ids().to_vec())
-            }
-        }
-    }
-
-    /// How many bytes of text `token` stands for at the start of a text.
-    pub fn bytes_of(&self, token: u32) -> Result<usize> {
-        match &self.kind {
-            Kind::Trained(tokenizer, _) => Ok(tokenizer.decode(&[token], false).map_err(failed)?.len()),
-            _ => Ok(1),
-        }
-    }
-
-    /// Its output is always valid UTF-8: a character is held back until its last byte has come.
-    pub fn decoder(&self) -> Decoder<'_> {
-        match &self.kind {
-            Kind::Bytes => {
-                let mut decoder = encoding_rs::UTF_8.new_decoder_without_bom_handling();
-                Box::new(move |token| {
-                    let mut text = String::with_capacity(16);
-                    let _ = decoder.decode_to_string(
-                        token.map(|token| token as u8).as_slice(),
-                        &mut text,
-                        token.is_none(),
-                    );
-                    Ok(text)
-                })
-            }
-            Kind::Ids => Box::new(|token| Ok(token.map(|token| format!(" {token}")).unwrap_or_default())),
-            Kind::Trained(tokenizer, _) => {
-                let (mut stream, mut held) = (tokenizer.decode_stream(false), Vec::new());
-                Box::new(move |token| {
-                    let Some(token) = token else { return tokenizer.decode(&held, false).map_err(failed) };
-                    held.push(token);
-                    Ok(stream.step(token).map_err(failed)?.inspect(|_| held.clear()).unwrap_or_default())
-                })
-            }
+            Kind::Trained(trained) => trained.encode(text),
         }
     }
 }
