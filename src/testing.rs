@@ -9,16 +9,18 @@ use proptest::test_runner::RngSeed;
 use rand::Rng;
 use rand_distr::StandardNormal;
 
-use crate::backend::cpu::Cpu;
+use crate::backend::cpu::{self, Cpu};
 use crate::config::{Config, Document};
 use crate::random::{self, Random};
 use crate::{Result, Runtime};
 
 /// The backends under test: those that the build adds. So the same test bodies run on each instruction set
-/// of the CPU, or with the `cuda` feature on the GPU in both precisions.
+/// of the CPU (or the one that the environment names), or with the `cuda` feature on the GPU in both precisions.
 pub fn runtimes() -> Vec<Runtime> {
     if cfg!(feature = "cuda") {
         ["f32", "bf16"].map(|dtype| Runtime::new("cuda", dtype).unwrap()).into()
+    } else if std::env::var_os(cpu::OVERRIDE).is_some() {
+        vec![Runtime::cpu(Cpu::detect().unwrap())]
     } else {
         Cpu::all().iter().map(Runtime::cpu).collect()
     }

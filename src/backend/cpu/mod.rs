@@ -42,7 +42,7 @@ use simd::{Isa, Simd, with_simd};
 use uninit::Uninit;
 
 /// Names an instruction set to use in place of the best one.
-const OVERRIDE: &str = "CHUNKWISE_SIMD";
+pub const OVERRIDE: &str = "CHUNKWISE_SIMD";
 
 pub struct Cpu {
     name: &'static str,
