@@ -8,14 +8,15 @@ use chunkwise::kernel::{Workload, WorkloadShape};
 use criterion::{BenchmarkId, Criterion, Throughput};
 
 fn measure(criterion: &mut Criterion, group: &str, cases: impl IntoIterator<Item = (&'static str, usize)>) {
-    let (mut group, runtime) = (criterion.benchmark_group(group), Runtime::new("auto", "f32").unwrap());
+    let mut group = criterion.benchmark_group(group);
+    let runtime = Runtime::new("auto", "f32").unwrap();
     group.sample_size(10);
     for (rule, seq_len) in cases {
         let mut shape = WorkloadShape::default();
-        (shape.rule, shape.seq_len) = (rule.into(), seq_len);
-        let (workload, id) = (Workload::new(&shape, &runtime).unwrap(), |pass| {
-            BenchmarkId::new(format!("{rule}/{pass}"), seq_len)
-        });
+        shape.rule = rule.into();
+        shape.seq_len = seq_len;
+        let workload = Workload::new(&shape, &runtime).unwrap();
+        let id = |pass| BenchmarkId::new(format!("{rule}/{pass}"), seq_len);
         group.throughput(Throughput::Elements(seq_len as u64));
         group.bench_function(id("forward"), |bencher| bencher.iter(|| workload.forward().unwrap()));
         group.bench_function(id("forward_backward"), |bencher| {

@@ -98,7 +98,8 @@ pub fn assert_close(what: &str, got: &Tensor, want: &Tensor, tolerance: f64, flo
     let (got, want) = (numbers(got), numbers(want));
     let rms =
         |values: Vec<f64>| (values.iter().map(|x| x * x).sum::<f64>() / values.len().max(1) as f64).sqrt();
-    let (error, size) = (rms(got.iter().zip(&want).map(|(got, want)| got - want).collect()), rms(want));
+    let error = rms(got.iter().zip(&want).map(|(got, want)| got - want).collect());
+    let size = rms(want);
     assert!(error <= tolerance * size.max(floor), "{what}: an error of {error:.2e} on values of {size:.2e}");
 }
 

@@ -50,7 +50,8 @@ pub trait Graph {
 
 /// The last `keep` rows of each sequence, `[sequences, keep, channels]`, when `x` follows `before`.
 pub fn last_rows(before: Option<&Tensor>, x: &Tensor, segments: &Segments, keep: usize) -> Result<Tensor> {
-    let (count, channels) = (segments.count(), x.dim(1)?);
+    let count = segments.count();
+    let channels = x.dim(1)?;
     let before = match before {
         Some(before) => before.flatten_to(1)?,
         None => Tensor::zeros((count * keep, channels), x.dtype(), x.device())?,

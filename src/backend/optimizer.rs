@@ -94,7 +94,8 @@ impl MuonStep {
 }
 
 fn orthogonalise(backend: &(impl Matmul + ?Sized), x: &Tensor, iterations: usize) -> Result<Tensor> {
-    let ([a, b, c], is_wide) = (MuonStep::QUINTIC, x.dim(0)? <= x.dim(1)?);
+    let [a, b, c] = MuonStep::QUINTIC;
+    let is_wide = x.dim(0)? <= x.dim(1)?;
     let matmul = |left: Tensor, right: Tensor, addend: Option<Tensor>| {
         backend.matmul(&[(left, right)], addend.as_ref(), x.dtype())
     };
@@ -121,7 +122,9 @@ pub trait Optimize: Matmul {
             let (stack, shape @ [rows, cols]) = matrices(weight);
             for index in 0..stack.iter().product() {
                 let own = |x: &Tensor| x.reshape(((), rows, cols))?.get(index);
-                let (weight, momentum, gradient) = (own(weight)?, own(&moments[0])?, own(gradient)?);
+                let weight = own(weight)?;
+                let momentum = own(&moments[0])?;
+                let gradient = own(gradient)?;
                 let gradient = (gradient * step.gradient_scale)?;
                 momentum.slice_set(&((&momentum * step.momentum)? + &gradient)?, 0, 0)?;
                 let ahead = ((momentum * step.momentum)? + gradient)?.to_dtype(step.dtype)?;

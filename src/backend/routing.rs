@@ -43,7 +43,8 @@ fn top(scores: &[f64], count: usize) -> Vec<u32> {
 impl Router {
     /// One token's ways.
     fn choose(&self, mut scores: Vec<f64>) -> impl Iterator<Item = u32> {
-        let (ways, size) = (scores.len() as u32, scores.len() / self.groups);
+        let ways = scores.len() as u32;
+        let size = scores.len() / self.groups;
         if self.top_groups < self.groups {
             let merit = |group: &[f64]| top(group, 2).iter().map(|&best| group[best as usize]).sum();
             let open = top(&scores.chunks(size).map(merit).collect::<Vec<f64>>(), self.top_groups);
@@ -58,7 +59,8 @@ impl Router {
 pub trait Route {
     /// `scores` is a wide `[N, ways]`. `bias` is added to each token's.
     fn route(&self, router: &Router, scores: &Tensor, bias: Option<&Tensor>) -> Result<Routing> {
-        let (device, each) = (scores.device(), router.top_k + router.always);
+        let device = scores.device();
+        let each = router.top_k + router.always;
         let mut exact = scores.to_dtype(DType::F64)?;
         if let Some(bias) = bias {
             exact = exact.broadcast_add(&bias.to_dtype(DType::F64)?)?;

@@ -40,7 +40,8 @@ pub struct Counts {
 impl Counts {
     /// Up to `order` tokens. Each level sorts the occurrences of each n-gram by the token that follows.
     pub fn new(text: &Text, order: usize, keep: Keep) -> Result<Arc<Self>> {
-        let (tokens, size) = (&text.tokens, text.tokens.len());
+        let tokens = &text.tokens;
+        let size = text.tokens.len();
         let mut starts_document = vec![false; size + 1];
         text.ends.iter().for_each(|&end| starts_document[end] = true);
         let mut levels =
@@ -66,12 +67,11 @@ impl Counts {
                 &[("the next level and its model", 64.0 * distinct as f64)],
             )?;
             let [tokens, counts, suffixes] = [(); 3].map(|()| Vec::with_capacity(distinct));
-            let (mut level, mut firsts) = (
-                Level { tokens, counts, suffixes, firsts: Vec::new() },
-                Vec::with_capacity(levels[length].counts.len() + 1),
-            );
+            let mut level = Level { tokens, counts, suffixes, firsts: Vec::new() };
+            let mut firsts = Vec::with_capacity(levels[length].counts.len() + 1);
             for same in occurrences.chunk_by_mut(|a, b| a[..2] == b[..2]) {
-                let ([context, token, at], gram) = (same[0], level.tokens.len() as u32);
+                let [context, token, at] = same[0];
+                let gram = level.tokens.len() as u32;
                 firsts.resize(context as usize + 1, gram);
                 level.tokens.push(token);
                 level.counts.push(if length == 0 && text.start == Some(token) {
@@ -137,7 +137,8 @@ impl Counts {
     /// For each n-gram of `length`, its count with that of each longer one that ends in it replaced by `share` of that.
     /// With a share of one, these are Kneser-Ney's counts of different left contexts.
     pub fn lowered(&self, length: usize, share: u32) -> Vec<u32> {
-        let (mut counts, longer) = (self.levels[length].counts.clone(), &self.levels[length + 1]);
+        let mut counts = self.levels[length].counts.clone();
+        let longer = &self.levels[length + 1];
         longer
             .suffixes
             .iter()

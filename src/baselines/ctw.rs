@@ -51,7 +51,8 @@ fn huffman_paths(counts: &Counts) -> Vec<Vec<(u32, usize)>> {
         counts.follower(EMPTY, token as u32).map_or(0, |at| u64::from(counts.levels[1].counts[at]))
     };
     let mut queue: BinaryHeap<_> = (0..counts.alphabet).map(|token| Reverse((count(token), token))).collect();
-    let (mut parents, mut next) = (vec![None; 2 * counts.alphabet], counts.alphabet..);
+    let mut parents = vec![None; 2 * counts.alphabet];
+    let mut next = counts.alphabet..;
     while let (Some(Reverse(a)), Some(Reverse(b)), Some(node)) = (queue.pop(), queue.pop(), next.next()) {
         (parents[a.1], parents[b.1]) = (Some((node as u32, 0)), Some((node as u32, 1)));
         queue.push(Reverse((a.0 + b.0, node)));
@@ -70,7 +71,9 @@ impl Ctw {
                 .scan(0.0, |sum, n| Some(std::mem::replace(sum, *sum + (start + f64::from(n)).ln())));
             Vec::from_iter(sums)
         };
-        let (side, both, mut levels) = (rising(prior), rising(2.0 * prior), Vec::<Estimates>::new());
+        let side = rising(prior);
+        let both = rising(2.0 * prior);
+        let mut levels = Vec::<Estimates>::new();
         // For each estimate of the longer contexts, by how many nats its mixture beats coin flips.
         let mut gains: Vec<f64> = Vec::new();
         for length in (0..=depth).rev() {
@@ -103,8 +106,9 @@ impl Ctw {
     }
 
     fn tally(counts: &Counts, paths: &[Vec<(u32, usize)>], length: usize) -> Estimates {
-        let (mut level, next, mut steps) =
-            (Estimates { firsts: vec![0], ..Estimates::default() }, &counts.levels[length + 1], Vec::new());
+        let mut level = Estimates { firsts: vec![0], ..Estimates::default() };
+        let next = &counts.levels[length + 1];
+        let mut steps = Vec::new();
         for context in 0..counts.levels[length].counts.len() {
             steps.clear();
             for follower in counts.followers((length, context)) {
@@ -179,7 +183,9 @@ impl Predictor for BinaryCtw {
     }
 
     fn probability(&self, token: u32) -> f64 {
-        let (tree, mut context, mut p) = (&self.bits, self.bits.context, 1.0);
+        let tree = &self.bits;
+        let mut context = self.bits.context;
+        let mut p = 1.0;
         for (bit, least_with_one) in bits_of(token, self.alphabet) {
             // Past the end of the alphabet there is no choice.
             p *= if least_with_one < self.alphabet { tree.after(context, bit) } else { 1.0 };

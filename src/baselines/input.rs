@@ -73,7 +73,8 @@ impl Text {
         report: &mut CorpusReport,
     ) -> Result<(Self, usize)> {
         let (listing, mut allowance) = list(path, report)?;
-        let (mut text, mut bytes) = (Self::new(tokenizer.size().unwrap_or(0)), 0);
+        let mut text = Self::new(tokenizer.size().unwrap_or(0));
+        let mut bytes = 0;
         for (path, _) in &listing.files {
             report.files.push(data::tokenise(path, reading, tokenizer, |tokens| {
                 bytes += tokens.bytes;
@@ -101,9 +102,11 @@ impl Text {
                 vocabulary[word]
             }
         };
-        let (mut text, mut unread) = (Self::default(), Vec::new());
+        let mut text = Self::default();
+        let mut unread = Vec::new();
         for (path, _) in &listing.files {
-            let (mut documents, before) = (Documents::open(path, reading)?, text.ends.len());
+            let mut documents = Documents::open(path, reading)?;
+            let before = text.ends.len();
             while let Some(piece) = documents.next_piece()? {
                 let last_line =
                     piece.text.iter().rposition(|&byte| byte == b'\n').map(|at| unread.len() + at);

@@ -217,7 +217,8 @@ impl Kind {
         if size < 10 || grids.iter().all(|grid| grid.len() < 2) {
             return Ok(values(&best));
         }
-        let (fitted, held_out) = (text.part(0..size - size / 5), text.part(size - size / 5..size));
+        let fitted = text.part(0..size - size / 5);
+        let held_out = text.part(size - size / 5..size);
         let counts = self.count(
             &fitted,
             &values(&Vec::from_iter(grids.iter().map(|grid| grid.len().saturating_sub(1)))),

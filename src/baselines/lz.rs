@@ -29,18 +29,22 @@ impl Lz {
     /// Each phrase starts up to `back_shift` tokens before the end of the last, and the text is parsed again from
     /// each of the next `shifts` starts.
     pub fn new(text: &Text, back_shift: usize, shifts: usize, escape: f64) -> Self {
-        let (mut children, mut parents) = (FxHashMap::default(), vec![0]);
+        let mut children = FxHashMap::default();
+        let mut parents = vec![0];
         for (first, document) in
             (0..=shifts).flat_map(|first| text.documents().map(move |document| (first, document)))
         {
-            let (mut start, mut at, mut phrase) = (first, first, 0);
+            let mut start = first;
+            let mut at = first;
+            let mut phrase = 0;
             while let Some(&token) = document.get(at) {
                 at += 1;
                 let longer = *children.entry((phrase, token)).or_insert(parents.len() as u32);
                 if longer as usize == parents.len() {
                     parents.push(phrase);
                     start = start.max(at.saturating_sub(back_shift));
-                    (at, phrase) = (start, 0);
+                    at = start;
+                    phrase = 0;
                 } else {
                     phrase = longer;
                 }
@@ -82,10 +86,8 @@ impl Predictor for Lz {
             return self.share(self.active.last().copied().unwrap_or(0), token);
         }
         self.active.iter().fold(self.share(0, token), |shorter, &phrase| {
-            let (size, escape) = (
-                |phrase: u32| f64::from(self.sizes[phrase as usize]),
-                self.escape * f64::from(self.kinds[phrase as usize] + 1),
-            );
+            let size = |phrase: u32| f64::from(self.sizes[phrase as usize]);
+            let escape = self.escape * f64::from(self.kinds[phrase as usize] + 1);
             (self.child(phrase, token).map_or(0.0, size) + escape * shorter) / (size(phrase) - 1.0 + escape)
         })
     }
@@ -113,7 +115,8 @@ impl Lz {
 
     /// In the order in which they were parsed.
     pub fn phrases(&self) -> Vec<Vec<u32>> {
-        let (mut steps, mut phrases) = (Vec::from_iter(&self.children), vec![Vec::new()]);
+        let mut steps = Vec::from_iter(&self.children);
+        let mut phrases = vec![Vec::new()];
         steps.sort_by_key(|(_, phrase)| **phrase);
         steps.iter().for_each(|((parent, token), _)| {
             phrases.push([&phrases[*parent as usize][..], &[*token]].concat())

@@ -54,7 +54,8 @@ impl Model {
         let dataset =
             if text.is_some() { data::open(&self.config, &self.tokenizer)? } else { self.dataset()? };
         let mut fitted = request.fit_to_run(&self.config, &*dataset, &self.tokenizer)?;
-        let (mut scored, mut pairs) = (Text::new(fitted.by_frequency.len()), Vec::new());
+        let mut scored = Text::new(fitted.by_frequency.len());
+        let mut pairs = Vec::new();
         let keep = |batch: &Batch, rows: &candle_core::Tensor| {
             pairs.extend(
                 rows.to_vec2::<f32>()?

@@ -146,7 +146,8 @@ impl Request {
         if self.max_tokens < text.tokens.len() {
             text = text.part(0..self.max_tokens);
         }
-        let (values, mut counts) = (self.kind.tune(&text, &self.given)?, vec![0_usize; text.alphabet]);
+        let values = self.kind.tune(&text, &self.given)?;
+        let mut counts = vec![0_usize; text.alphabet];
         text.tokens.iter().for_each(|&token| counts[token as usize] += 1);
         let mut by_frequency: Vec<u32> = (0..text.alphabet as u32).collect();
         by_frequency.sort_by_key(|&token| std::cmp::Reverse(counts[token as usize]));
@@ -190,7 +191,8 @@ fn add_windows(text: &mut Text, batch: &Batch) -> Result<()> {
 impl Fitted {
     fn score(&mut self, text: &Text, given: usize, bytes: Option<usize>) -> Result<Evaluation> {
         let stride = if text.alphabet > 256 { text.tokens.len().div_ceil(ACCURACY_SAMPLE) } else { 1 };
-        let (mut score, mut tested) = (Score::default(), 0);
+        let mut score = Score::default();
+        let mut tested = 0;
         walk(&mut *self.predictor, text, given, |predictor, token| {
             let own = predictor.probability(token);
             if score.tokens % stride == 0 {
@@ -199,9 +201,11 @@ impl Fitted {
                 let mut rivals = others.scan(1.0 - own, |left, &other| {
                     (*left >= own).then(|| predictor.probability(other)).inspect(|p| *left -= p)
                 });
-                (tested, score.hits) = (tested + 1, score.hits + usize::from(rivals.all(|p| p < own)));
+                tested += 1;
+                score.hits += usize::from(rivals.all(|p| p < own));
             }
-            (score.nats, score.tokens) = (score.nats - own.ln(), score.tokens + 1);
+            score.nats -= own.ln();
+            score.tokens += 1;
         });
         require!(score.tokens > 0, "the test data is empty");
         require!(
@@ -249,7 +253,8 @@ impl Baseline {
         options: &ReadOptions,
         arpa: Option<&Path>,
     ) -> Result<Self> {
-        let (request, mut vocabulary) = (Request::new(kind, settings)?, None);
+        let request = Request::new(kind, settings)?;
+        let mut vocabulary = None;
         if let Some(path) = arpa {
             if !request.kind.is_back_off() {
                 refuse!("{kind} is no back-off model, so it has no ARPA form");
@@ -269,7 +274,8 @@ impl Baseline {
             ..Reading::default()
         }
         .with(options)?;
-        let (mut report, mut notices) = (CorpusReport::default(), Vec::new());
+        let mut report = CorpusReport::default();
+        let mut notices = Vec::new();
         let mut through = |[train, test]: &[PathBuf; 2], tokenizer: Tokenizer| {
             let (train, _) = Text::read(train, &reading, &tokenizer, &mut report)?;
             let (test, bytes) = Text::read(test, &reading, &tokenizer, &mut report)?;
@@ -292,8 +298,8 @@ impl Baseline {
                 let dataset = data::open(&config, &tokenizer)?;
                 notices = data::notices(&config, &*dataset);
                 let fitted = request.fit_to_run(&config, &*dataset, &tokenizer)?;
-                let (mut text, mut bytes) =
-                    (Text::new(fitted.by_frequency.len()), ByteCount::new(&tokenizer));
+                let mut text = Text::new(fitted.by_frequency.len());
+                let mut bytes = ByteCount::new(&tokenizer);
                 let batch = data::batch(dataset.validation())?;
                 add_windows(&mut text, &batch)?;
                 bytes.add(&batch)?;

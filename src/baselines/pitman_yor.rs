@@ -45,7 +45,10 @@ impl Floor {
 
     /// Draws the discount and the strength by Teh's auxiliary variables, under flat and exponential priors.
     fn resample(&mut self, random: &mut Random) -> Option<[f64; 2]> {
-        let (discount, strength, mut beta, mut gamma) = (self.discount, self.strength, [1.0; 2], [1.0; 2]);
+        let discount = self.discount;
+        let strength = self.strength;
+        let mut beta = [1.0; 2];
+        let mut gamma = [1.0; 2];
         for &[customers, tables] in self.totals.iter().filter(|[customers, _]| *customers > 1.0) {
             gamma[1] -= Beta::new(strength + 1.0, customers - 1.0).ok()?.sample(random).max(1e-300).ln();
             for table in 1..tables as usize {
@@ -81,12 +84,13 @@ impl Franchise<'_> {
         chain.extend(self.counts.suffixes(gram).take(gram.0).map(|gram| (gram, 0.0)));
         for &((length, index), _) in &*chain {
             let floor = &mut self.floors[length - 1];
-            let (tables, totals) =
-                (&mut floor.tables[index], &mut floor.totals[floor.contexts[index] as usize]);
+            let tables = &mut floor.tables[index];
+            let totals = &mut floor.totals[floor.contexts[index] as usize];
             let table = table_at(tables, 0.0, f64::from(self.random.random_range(0..floor.customers[index])))
                 .unwrap_or(0);
-            (tables[table], floor.customers[index], totals[0]) =
-                (tables[table] - 1, floor.customers[index] - 1, totals[0] - 1.0);
+            tables[table] -= 1;
+            floor.customers[index] -= 1;
+            totals[0] -= 1.0;
             if tables[table] > 0 {
                 break;
             }
@@ -101,9 +105,10 @@ impl Franchise<'_> {
         }
         for &((length, index), either) in &*chain {
             let floor = &mut self.floors[length - 1];
-            let (tables, totals) =
-                (&mut floor.tables[index], &mut floor.totals[floor.contexts[index] as usize]);
-            (floor.customers[index], totals[0]) = (floor.customers[index] + 1, totals[0] + 1.0);
+            let tables = &mut floor.tables[index];
+            let totals = &mut floor.totals[floor.contexts[index] as usize];
+            floor.customers[index] += 1;
+            totals[0] += 1.0;
             if let Some(table) = table_at(tables, floor.discount, either * self.random.random::<f64>()) {
                 tables[table] += 1;
                 break;
@@ -125,8 +130,9 @@ pub fn fit(
         if length < order { counts.lowered(length, share) } else { counts.levels[length].counts.clone() }
     };
     let floor = |length: usize| {
-        let (customers, mut contexts, mut totals) =
-            (with_share(length, 1), Vec::new(), vec![[0.0; 2]; counts.levels[length - 1].counts.len()]);
+        let customers = with_share(length, 1);
+        let mut contexts = Vec::new();
+        let mut totals = vec![[0.0; 2]; counts.levels[length - 1].counts.len()];
         for (context, followers) in counts.contexts(length - 1) {
             contexts.resize(followers.end, context as u32);
             totals[context] = customers[followers]
@@ -158,7 +164,8 @@ pub fn fit(
         }
         for floor in &mut franchise.floors {
             let drawn = floor.resample(&mut franchise.random).unwrap_or([floor.discount, floor.strength]);
-            (floor.discount, floor.strength) = (discount.unwrap_or(drawn[0]), strength.unwrap_or(drawn[1]));
+            floor.discount = discount.unwrap_or(drawn[0]);
+            floor.strength = strength.unwrap_or(drawn[1]);
         }
     }
     let mut model = BackOff::uniform(counts);

@@ -87,8 +87,8 @@ impl BackOff {
             .suffixes
             .iter()
             .map(|&suffix| self.probabilities[length][suffix as usize]);
-        let (mut probabilities, mut weights) =
-            (Vec::from_iter(lower), vec![1.0; self.probabilities[length].len()]);
+        let mut probabilities = Vec::from_iter(lower);
+        let mut weights = vec![1.0; self.probabilities[length].len()];
         for (context, followers) in self.counts.contexts(length) {
             weights[context] = fill(followers.clone(), &mut probabilities[followers]) as f32;
         }
@@ -135,10 +135,8 @@ impl BackOff {
                         left.get(seen[follower] as usize).copied().unwrap_or(count(follower))
                     };
                     model.deepen(|followers, probabilities| {
-                        let (kept, unseen) = (
-                            followers.clone().map(own).sum::<f64>(),
-                            1.0 - probabilities.iter().sum::<f64>(),
-                        );
+                        let kept = followers.clone().map(own).sum::<f64>();
+                        let unseen = 1.0 - probabilities.iter().sum::<f64>();
                         // If nothing was discounted, one more count goes to unseen tokens, provided that there are any.
                         let whole = match total(followers.clone()) {
                             _ if followers.len() == counts.alphabet || unseen < 1e-12 => kept,
@@ -160,7 +158,8 @@ impl BackOff {
         spell: &dyn Fn(u32) -> String,
         missing: &[&str],
     ) -> io::Result<()> {
-        let (counts, log) = (&self.counts, |p: f64| p.log10().clamp(-99.0, 99.0) as f32);
+        let counts = &self.counts;
+        let log = |p: f64| p.log10().clamp(-99.0, 99.0) as f32;
         let order = (1..self.probabilities.len())
             .take_while(|&length| !self.probabilities[length].is_empty())
             .count();

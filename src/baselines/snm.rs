@@ -74,7 +74,8 @@ impl Snm {
             text.documents()
                 .flat_map(|document| (given..document.len()).map(move |at| (&document[..at], document[at])))
         };
-        let (mut pairs, mut rows) = (FxHashMap::<_, f32>::default(), FxHashMap::<_, f64>::default());
+        let mut pairs = FxHashMap::<_, f32>::default();
+        let mut rows = FxHashMap::<_, f64>::default();
         for (feature, token) in events()
             .flat_map(|(history, token)| features(&patterns, history).map(move |feature| (feature, token)))
         {

@@ -59,7 +59,8 @@ proptest! {
         order in 1..7_usize,
         seed: u64,
     ) {
-        let (documents, alphabet) = (skewed(seed, &lengths, used), (used + unused).max(2));
+        let documents = skewed(seed, &lengths, used);
+        let alphabet = (used + unused).max(2);
         let contexts = text(&[documents[0].iter().copied().take(30).collect(), Draw::new(seed).ids(30, alphabet)], alphabet);
         for kind in &KINDS {
             let settings = if kind.name.starts_with("lz") { format!("escape={}", order % 2) } else { format!("order={order}") };
@@ -72,7 +73,8 @@ proptest! {
 
     #[test]
     fn pitman_yor_with_no_strength_and_one_table_a_word_is_kneser_ney(order in 1..6_usize, discount in 0.05..0.95, seed: u64) {
-        let (documents, settings) = (skewed(seed, &[300, 2, 50], 6), format!("order={order} discount={discount}"));
+        let documents = skewed(seed, &[300, 2, 50], 6);
+        let settings = format!("order={order} discount={discount}");
         let test = text(&skewed(seed + 1, &[200], 7), 7);
         let [a, b, sampled] = [("kneser_ney", ""), ("pitman_yor", "strength=0 sweeps=0"), ("pitman_yor", "strength=0 sweeps=2")]
             .map(|(kind, more)| nats(&mut *fit(kind, &format!("{settings} {more}"), text(&documents, 7)), &test));

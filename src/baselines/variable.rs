@@ -43,7 +43,9 @@ impl Predictor for Ppm {
     }
 
     fn probability(&self, token: u32) -> f64 {
-        let (counts, mut escaped, mut excluded) = (&self.counts, 1.0, 0.0);
+        let counts = &self.counts;
+        let mut escaped = 1.0;
+        let mut excluded = 0.0;
         for context @ (length, index) in counts.suffixes(self.context) {
             let kinds = counts.followers(context).len();
             let escape = if kinds < counts.alphabet { kinds as f64 } else { 0.0 };
@@ -51,7 +53,8 @@ impl Predictor for Ppm {
             if let Some(follower) = counts.follower(context, token) {
                 return escaped * f64::from(counts.levels[length + 1].counts[follower]) / whole;
             }
-            (escaped, excluded) = (escaped * escape / whole, self.excluded[length][index]);
+            escaped = escaped * escape / whole;
+            excluded = self.excluded[length][index];
         }
         escaped / (counts.alphabet - counts.followers(EMPTY).len()) as f64
     }
@@ -78,9 +81,11 @@ impl Pst {
         let totals = tabulate(counts, depth + 1, |context| counts.total(context));
         let mut kept: Vec<Vec<bool>> = totals.iter().map(|level| vec![false; level.len()]).collect();
         for length in (1..=depth).rev() {
-            let (level, next) = (&counts.levels[length], &counts.levels[length + 1]);
+            let level = &counts.levels[length];
+            let next = &counts.levels[length + 1];
             for (index, mut followers) in counts.contexts(length) {
-                let (total, parent) = (totals[length][index], level.suffixes[index] as usize);
+                let total = totals[length][index];
+                let parent = level.suffixes[index] as usize;
                 let informs = |follower: usize| {
                     let own = f64::from(next.counts[follower]) / total;
                     let before = f64::from(level.counts[next.suffixes[follower] as usize])

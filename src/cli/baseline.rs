@@ -53,7 +53,8 @@ impl Baseline {
             self.arpa.as_deref(),
         )?;
         result.evaluation.notices.iter().for_each(notify);
-        let (name, bits) = (described(&result.kind, &result.parameters), result.bits_per_token);
+        let name = described(&result.kind, &result.parameters);
+        let bits = result.bits_per_token;
         if let Some(unknown @ 1..) = result.unknown_words {
             notify(format_args!(
                 "{unknown} test words are not in the training file, and are scored as <unk>"

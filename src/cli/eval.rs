@@ -61,7 +61,8 @@ impl Eval {
 }
 
 fn mixture_in_words(mixture: &Mixture) -> String {
-    let (model, [first, second]) = (&mixture.model, mixture.baseline_weights);
+    let model = &mixture.model;
+    let [first, second] = mixture.baseline_weights;
     let line = |(name, loss): (String, f64)| {
         let bits = model.bits_per_byte.map(|bits| format!(", {:.4} bits per byte", bits * loss / model.loss));
         format!("loss {loss:.4}{}: {name}", bits.unwrap_or_default())

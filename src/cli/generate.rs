@@ -39,8 +39,9 @@ pub struct Generate {
 impl Generate {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
         let mut sampling = Sampling::default();
-        (sampling.max_tokens, sampling.temperature, sampling.seed) =
-            (self.max_tokens, self.temperature, self.seed);
+        sampling.max_tokens = self.max_tokens;
+        sampling.temperature = self.temperature;
+        sampling.seed = self.seed;
         (sampling.top_k, sampling.top_p) = (self.top_k, self.top_p);
         let model = Model::load(&self.model, &self.overrides.set, &context.runtime)?;
         model.warnings().for_each(warn);

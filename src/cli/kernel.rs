@@ -64,12 +64,16 @@ impl Kernel {
 
 impl Bench {
     fn run(self, context: &Context) -> Result<(), Failure> {
-        let (mut shape, mut results) = (WorkloadShape::default(), Vec::new());
-        (shape.batch, shape.heads, shape.head_dim, shape.log_decay) =
-            (self.batch, self.heads, self.head_dim, self.log_decay);
+        let mut shape = WorkloadShape::default();
+        let mut results = Vec::new();
+        shape.batch = self.batch;
+        shape.heads = self.heads;
+        shape.head_dim = self.head_dim;
+        shape.log_decay = self.log_decay;
         for rule in &self.rule {
             for &seq_len in &self.seq_len {
-                (shape.rule, shape.seq_len) = (rule.clone(), seq_len);
+                shape.rule = rule.clone();
+                shape.seq_len = seq_len;
                 results.push(Workload::new(&shape, &context.runtime)?.measure()?);
             }
         }

@@ -114,7 +114,8 @@ impl Corpus {
             notify(format_args!("training a tokenizer of up to {size} tokens"));
         }
         // Until the first shard is begun there is nothing to tidy up, and a signal may simply end the process.
-        let (mut carry_on, mut progress) = (None, Bytes::new());
+        let mut carry_on = None;
+        let mut progress = Bytes::new();
         let prepared = how.run(files, out, move |done, total| {
             progress.show(done, total);
             carry_on

@@ -24,8 +24,8 @@ pub struct Sweep {
 impl Sweep {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
         let name = self.config.file_stem().unwrap_or_default().to_string_lossy();
-        let (out, carry_on) =
-            (self.out.unwrap_or(Path::new("runs").join(format!("sweep-{name}"))), until_signal()?);
+        let out = self.out.unwrap_or(Path::new("runs").join(format!("sweep-{name}")));
+        let carry_on = until_signal()?;
         let sweep = chunkwise::Sweep::new(&self.config, &self.overrides.set, &out, &context.runtime)?;
         sweep.warnings().iter().for_each(warn);
         let (runs, bar) = (sweep.runs(), progress::bar(sweep.runs() as u64, "{pos}/{len} runs"));

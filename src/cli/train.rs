@@ -59,17 +59,17 @@ impl Train {
             ),
         };
         let carry_on = until_signal()?;
-        let (leads, processes) = (
-            team.leads(),
-            if team.size() > 1 { format!(", in each of {} processes", team.size()) } else { String::new() },
-        );
+        let leads = team.leads();
+        let processes =
+            if team.size() > 1 { format!(", in each of {} processes", team.size()) } else { String::new() };
         let trainer = Trainer::in_team(config, &destination, &context.runtime, team)?;
         let trainer = if self.profile { trainer.with_profile() } else { trainer };
         if !leads {
             return Ok(trainer.run(|_| carry_on()).map(drop)?);
         }
         trainer.notices().iter().for_each(notify);
-        let (steps, parameters) = (trainer.steps(), HumanCount(trainer.parameters() as u64));
+        let steps = trainer.steps();
+        let parameters = HumanCount(trainer.parameters() as u64);
         notify(format_args!(
             "{}: {parameters} parameters on {}{processes}",
             trainer.directory().display(),
@@ -106,7 +106,8 @@ fn plan_in_words(plan: &Plan) -> String {
 }
 
 fn in_words(summary: &Summary) -> String {
-    let (steps, out) = (summary.steps, summary.out.display());
+    let steps = summary.steps;
+    let out = summary.out.display();
     let ending = match summary.outcome {
         Outcome::Interrupted => format!("interrupted after step {steps}; continue with --out {out} --resume"),
         Outcome::TargetReached => format!("reached the target accuracy at step {steps}; saved in {out}"),

@@ -179,7 +179,8 @@ impl CorpusConfig {
                 0.01,
             )
         } else {
-            let (files, tokenizer) = (table.paths("files"), TokenizerConfig::read(table, "tokenizer"));
+            let files = table.paths("files");
+            let tokenizer = TokenizerConfig::read(table, "tokenizer");
             (Storage::Text { files, reading: Reading::read(table), tokenizer }, 0.1)
         };
         let validation_fraction =

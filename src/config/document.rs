@@ -142,7 +142,8 @@ impl Document {
     pub(super) fn set(&mut self, key: &str, value: Value, origin: &Origin) -> Result<()> {
         const DEEPEST: usize = 16;
         require!(key.split('.').count() <= DEEPEST, "{origin}: no setting lies that deep");
-        let (mut node, mut path) = (&mut self.root, String::new());
+        let mut node = &mut self.root;
+        let mut path = String::new();
         for name in key.split('.') {
             let Some(table) = as_table(node) else {
                 refuse!("{origin}: `{path}` is a single value, with no `{name}` in it")

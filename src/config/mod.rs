@@ -63,7 +63,8 @@ impl Config {
 
     pub(crate) fn resolve(document: &Document) -> Result<Self> {
         let ((seed, data, model, train), resolved, remarks) = table::read(document, |root| {
-            let (seed, data) = (root.seed("seed"), root.table("data", DataConfig::read));
+            let seed = root.seed("seed");
+            let data = root.table("data", DataConfig::read);
             let model = root.table("model", |table| ModelConfig::read(table, &data));
             let train = root.table("train", |table| TrainConfig::read(table, &model));
             (seed, data, model, train)

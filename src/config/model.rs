@@ -140,7 +140,8 @@ fn read_layers(table: &mut Table, hidden_size: usize) -> Vec<(MixerConfig, Optio
     let pattern = table.words("pattern", &["kda", "kda", "kda", "mla"]);
     table.require(!pattern.is_empty(), "pattern", "is empty, but must name at least one mixer");
     let count = table.size("num_layers", pattern.len(), 1..=MAX_LAYERS);
-    let (types, everywhere) = (MixerConfig::names(), RosaConfig::read(table, hidden_size));
+    let types = MixerConfig::names();
+    let everywhere = RosaConfig::read(table, hidden_size);
     let mixers: BTreeMap<String, _> = table.table("mixers", |mixers| {
         for name in mixers.keys() {
             mixers.warn_if(

@@ -130,7 +130,8 @@ impl SweepConfig {
                 values.into_iter().map(|value| Map::from_iter([(key.to_owned(), value)])).collect();
             Ok(if changes.is_empty() { vec![Map::new()] } else { changes })
         });
-        let (rates, seeds) = (rates?, seeds?);
+        let rates = rates?;
+        let seeds = seeds?;
         let count =
             axes.iter().map(|axis| axis.len() as f64).product::<f64>() * (rates.len() * seeds.len()) as f64;
         require!(
@@ -176,7 +177,8 @@ impl SweepConfig {
 
 /// Text has no test part by default. A sweep needs one, so it takes a twentieth of what is left.
 fn with_test_data(mut document: Document) -> Result<(Config, u64)> {
-    let (config, digest) = (Config::resolve(&document)?, xxh3_64(document.root.to_string().as_bytes()));
+    let config = Config::resolve(&document)?;
+    let digest = xxh3_64(document.root.to_string().as_bytes());
     let share = match &config.data.source {
         Source::Corpus(text) if text.test_fraction == 0.0 => (1.0 - text.validation_fraction) / 20.0,
         _ => return Ok((config, digest)),

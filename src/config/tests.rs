@@ -154,10 +154,8 @@ fn the_reference_page_lists_every_key() -> Result<()> {
             .flat_map(|(key, value)| [vec![key.clone()], keys(value)].concat())
             .collect()
     }
-    let (page, pattern) = (
-        include_str!("../../docs/config.md"),
-        format!("model.pattern=[{}]", MixerConfig::names().join(", ")),
-    );
+    let page = include_str!("../../docs/config.md");
+    let pattern = format!("model.pattern=[{}]", MixerConfig::names().join(", "));
     for data in [
         "data=text",
         "data={type: tokens, path: a}",

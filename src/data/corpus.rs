@@ -83,8 +83,10 @@ impl Corpus {
             "its tokens",
         );
         allowance.reserve(4.0 * listing.size() as f64)?;
-        let (mut writer, mut reports) = (Writer::in_memory(size), Vec::new());
-        let (mut bytes, mut first_bytes) = (0, 0);
+        let mut writer = Writer::in_memory(size);
+        let mut reports = Vec::new();
+        let mut bytes = 0;
+        let mut first_bytes = 0;
         for (path, _) in &listing.files {
             let reading = match tokenizer.is_bytes() && is_8_bit_text(path, reading) {
                 true => &Reading { encoding: Encoding::Raw, format: Some(Syntax::Text), ..reading.clone() },
@@ -116,7 +118,8 @@ impl Corpus {
 
     /// Maps a folder of shards, for a model with `tokenizer`.
     pub fn open(folder: &Path, tokenizer: &Tokenizer, vocab_size: usize) -> Result<Self> {
-        let (manifest, name) = (Manifest::read(folder)?, folder.display().to_string());
+        let manifest = Manifest::read(folder)?;
+        let name = folder.display().to_string();
         let own = manifest.tokenizer(folder)?;
         own.require_same(&name, tokenizer, "the model")?;
         own.require_within(vocab_size)?;
@@ -138,7 +141,8 @@ impl Corpus {
         std::iter::from_fn(move || {
             let index =
                 (at < positions.end).then(|| self.firsts.partition_point(|&first| first <= at) - 1)?;
-            let (shard, local) = (&self.shards[index], at - self.firsts[index]);
+            let shard = &self.shards[index];
+            let local = at - self.firsts[index];
             let end_of = |document: usize| shard.start(document + 1) - (document + 1) * self.given();
             let document = first_where(0..shard.documents(), |document| end_of(document) > local);
             let count = (end_of(document) - local).min(positions.end - at);

@@ -26,7 +26,8 @@ impl Config {
     /// # Errors
     /// If the data cannot be read, or `out` cannot be written.
     pub fn write_examples(&self, stream: Stream, count: Option<usize>, out: &Path) -> Result<usize> {
-        let (mut config, count) = (self.clone(), count.unwrap_or(self.data.validation_examples));
+        let mut config = self.clone();
+        let count = count.unwrap_or(self.data.validation_examples);
         require!(
             (1..=1 << 30).contains(&count),
             "the number of examples is {count}, but must be from 1 to 2^30"

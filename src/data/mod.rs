@@ -88,7 +88,8 @@ pub fn open(config: &Config, tokenizer: &Tokenizer) -> Result<Box<dyn Dataset>> 
     let have = config.model.vocab_size;
     match &config.data.source {
         Source::Task(task) => {
-            let (vocab_size, held_out) = (task.vocab_size, config.data.validation_examples as u64);
+            let vocab_size = task.vocab_size;
+            let held_out = config.data.validation_examples as u64;
             require!(
                 vocab_size <= have,
                 "the task has a vocab_size of {vocab_size}, but the model has only {have}"
@@ -125,7 +126,9 @@ pub fn notices(config: &Config, dataset: &dyn Dataset) -> Vec<String> {
 }
 
 pub fn batch(examples: impl Iterator<Item = Result<Example>>) -> Result<Batch> {
-    let (mut ids, mut targets, mut lengths) = (Vec::new(), Vec::new(), Vec::new());
+    let mut ids = Vec::new();
+    let mut targets = Vec::new();
+    let mut lengths = Vec::new();
     for example in examples {
         let mut example = example?;
         let bounds = [&[0], &example.cuts[..], &[example.ids.len()]].concat();

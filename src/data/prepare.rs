@@ -105,10 +105,13 @@ impl Preparation {
         out: &Path,
         mut observer: impl FnMut(u64, u64) -> ControlFlow<()>,
     ) -> Result<Prepared> {
-        let (options, listing) = (self.options(), Listing::of(files)?);
+        let options = self.options();
+        let listing = Listing::of(files)?;
         let reading = Reading::default().with(&options)?;
         require!(self.shard_tokens > 0, "a shard must hold at least one token");
-        let (folder, total, failed) = (files::new_folder(out)?, listing.size(), Error::writing(out));
+        let folder = files::new_folder(out)?;
+        let total = listing.size();
+        let failed = Error::writing(out);
         let tokenizer = self.tokenizer(&listing, &reading)?;
         let end_token = tokenizer.end_tokens.first().copied();
         let vocab_size = tokenizer.size().or(self.vocab_size).unwrap_or(0);
@@ -191,7 +194,8 @@ impl Preparation {
 }
 
 fn sample(Listing { files, .. }: &Listing, reading: &Reading) -> Result<Vec<String>> {
-    let (mut texts, mut taken) = (Vec::new(), 0);
+    let mut texts = Vec::new();
+    let mut taken = 0;
     for (count, (path, _)) in (1..).zip(files) {
         let mut documents = Documents::open(path, reading)?;
         while taken < SAMPLE * count / files.len()

@@ -20,7 +20,8 @@ pub struct Split {
 
 impl Split {
     pub fn new(corpus: Corpus, shares: &CorpusConfig, config: &Config) -> Result<Self> {
-        let (total, seq_len) = (corpus.positions(), config.data.seq_len);
+        let total = corpus.positions();
+        let seq_len = config.data.seq_len;
         let [held_out, tested] = [shares.validation_fraction, shares.test_fraction]
             .map(|share| (total as f64 * share).round() as usize);
         let validation = (total - tested).saturating_sub(held_out)..total - tested;
@@ -62,7 +63,8 @@ impl Dataset for Split {
     }
 
     fn tests(&self) -> Result<Vec<Slice<'_>>> {
-        let (part, seq_len) = (self.validation.end..self.corpus.positions(), self.seq_len);
+        let part = self.validation.end..self.corpus.positions();
+        let seq_len = self.seq_len;
         require!(
             !part.is_empty(),
             "the text has no test data; it is the `data.test_fraction` that training holds out"

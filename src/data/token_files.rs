@@ -140,10 +140,12 @@ impl TokenFiles {
         path: &Path,
         mut take: impl FnMut(&[u32], bool, u64) -> Result<()>,
     ) -> Result<FileReport> {
-        let (bytes, shown) = (Unpacked::of_numbers(path)?, path.display());
+        let bytes = Unpacked::of_numbers(path)?;
+        let shown = path.display();
         let layout =
             Layout::of(bytes.head(), self.width, self.vocab_size).map_err(crate::Error::reading(path))?;
-        let (file, width) = (bytes.source.try_clone()?, layout.width);
+        let file = bytes.source.try_clone()?;
+        let width = layout.width;
         let mut source = BufReader::new(bytes);
         let mut read = |length: u64| {
             let mut block = Vec::new();
@@ -158,7 +160,9 @@ impl TokenFiles {
             read(layout.start as u64)?.len() == layout.start,
             "{shown} is truncated: it ends inside its header"
         );
-        let (mut count, mut documents, mut tokens) = (0_u64, 0, Vec::new());
+        let mut count = 0_u64;
+        let mut documents = 0;
+        let mut tokens = Vec::new();
         let mut open = false;
         loop {
             let block = read(BLOCK)?;
@@ -241,7 +245,8 @@ mod tests {
 
     /// The tokens, and where the documents end.
     fn read(file: &[u8]) -> Result<(Vec<u32>, Vec<usize>)> {
-        let (mut tokens, mut ends) = (Vec::new(), Vec::new());
+        let mut tokens = Vec::new();
+        let mut ends = Vec::new();
         with_file("tokens", file, |path| {
             TokenFiles { width: None, vocab_size: 1000, end_token: Some(0) }.read(path, |ids, is_last, _| {
                 tokens.extend(ids);

@@ -97,9 +97,11 @@ pub fn tokenise(
         Parts { documents: Documents::open(path, reading)?, tokenizer, pending: Part::default() };
     let end = tokenizer.end_tokens.first().copied();
     let end_bytes = end.map_or(Ok(0), |end| tokenizer.bytes_of(end, false))?;
-    let (mut documents, mut starts) = (0, true);
+    let mut documents = 0;
+    let mut starts = true;
     loop {
-        let (mut parts, mut room) = (Vec::new(), BATCH * rayon::current_num_threads());
+        let mut parts = Vec::new();
+        let mut room = BATCH * rayon::current_num_threads();
         while room > 0
             && let Some(part) = source.next()?
         {
@@ -136,7 +138,8 @@ mod tests {
 
     /// Each document's tokens, and the most that came at once.
     fn documents(text: &str, tokenizer: &Tokenizer) -> Result<(Vec<Vec<u32>>, usize)> {
-        let (mut documents, mut most) = (Vec::<Vec<u32>>::new(), 0);
+        let mut documents = Vec::<Vec<u32>>::new();
+        let mut most = 0;
         with_file("a.txt", text, |path| {
             tokenise(path, &Reading::default(), tokenizer, |Tokens { ids, starts, .. }| {
                 documents.extend(starts.then(Vec::new));
@@ -165,8 +168,8 @@ mod tests {
         for build in BUILDS {
             let tokenizer = load(build);
             for text in others.iter().chain([&prose]) {
-                let ((found, most), whole) =
-                    (documents(text, &tokenizer)?, tokenizer.encode(text.as_bytes())?);
+                let (found, most) = documents(text, &tokenizer)?;
+                let whole = tokenizer.encode(text.as_bytes())?;
                 assert!(found == [&whole[..]], "{build} on {:?}", text.chars().take(20).collect::<String>());
                 assert!(*text != prose || most < whole.len() / 2, "{build} took the prose whole");
             }

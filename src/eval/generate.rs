@@ -84,7 +84,8 @@ impl Model {
             "the prompt",
             &[("activations", self.network.inference_bytes(1, prompt.len()))],
         )?;
-        let (random, vocabulary) = (random::stream(sampling.seed, "sampling", 0), self.tokenizer.size());
+        let random = random::stream(sampling.seed, "sampling", 0);
+        let vocabulary = self.tokenizer.size();
         let mut decoder =
             Decoder::new(&self.network, &self.weights, sampler, random, vocabulary.unwrap_or(usize::MAX))?;
         // Some tokenizers write a token differently at the start of a text.
@@ -95,7 +96,8 @@ impl Model {
         let mut next = decoder.prefill(&prompt)?;
         let prefill_tokens_per_s = runtime.pace(prompt.len() as f64 / start.elapsed().as_secs_f64());
         let start = Instant::now();
-        let (mut text, mut tokens) = (String::new(), 0);
+        let mut text = String::new();
+        let mut tokens = 0;
         let mut emit =
             |token| decode(token).inspect(|piece| text.push_str(piece)).map(|piece| stream(&piece));
         while tokens < sampling.max_tokens {

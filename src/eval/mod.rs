@@ -114,7 +114,8 @@ pub(crate) fn score(
     mut examples: Examples,
     mut inspect: impl FnMut(&Batch, &Tensor) -> Result<()>,
 ) -> Result<Score> {
-    let (w, mut total) = (network.rounded(weights)?, Score::default());
+    let w = network.rounded(weights)?;
+    let mut total = Score::default();
     loop {
         let batch = data::batch(examples.by_ref().take(batch_size(seq_len)))?;
         if batch.ids.is_empty() {
@@ -153,8 +154,10 @@ impl Model {
     /// # Errors
     /// As for [`Self::evaluate`], or if there is no such part.
     pub fn test(&self) -> Result<Evaluation> {
-        let (dataset, mut bytes) = (self.dataset()?, ByteCount::new(&self.tokenizer));
-        let (mut total, mut slices) = (Score::default(), Vec::new());
+        let dataset = self.dataset()?;
+        let mut bytes = ByteCount::new(&self.tokenizer);
+        let mut total = Score::default();
+        let mut slices = Vec::new();
         for slice in dataset.tests()? {
             let score = self.score(slice.seq_len, slice.examples, |batch, _| bytes.add(batch))?;
             slices.push(Part::new(slice.name, slice.seq_len, score));

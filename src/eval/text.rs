@@ -39,24 +39,24 @@ impl Model {
             Some(Storage::Text { reading, .. }) => reading.clone(),
             _ => Reading::default(),
         };
-        let (reading, vocab_size) = (reading.with(&self.read_options)?, self.config.model.vocab_size);
+        let reading = reading.with(&self.read_options)?;
+        let vocab_size = self.config.model.vocab_size;
         let (corpus, bytes) = Corpus::read(&[path.to_owned()], &reading, &self.tokenizer, None, vocab_size)?;
         let notices = corpus.report.notices(&self.read_options)?;
         let count = corpus.positions();
         require!(count > 0, "{} is too short: scoring needs 2 tokens", corpus.name);
         let seq_len = self.config.data.seq_len.min(count);
-        let (mut by_position, mut repeated, mut other) =
-            (vec![Score::default(); range_of(seq_len) + 1], HashMap::<Pair, Score>::new(), Score::default());
+        let mut by_position = vec![Score::default(); range_of(seq_len) + 1];
+        let mut repeated = HashMap::<Pair, Score>::new();
+        let mut other = Score::default();
         let total = self.score(seq_len, corpus.windows(0..count, seq_len, usize::MAX), |batch, rows| {
             inspect(batch, rows)?;
             let rows = rows.to_vec2::<f32>()?;
             for window in batch.segments.iter() {
                 let mut seen = HashSet::new();
                 for (context, row) in (1..).zip(window) {
-                    let (pair, score) = (
-                        (batch.ids[row], batch.targets[row]),
-                        Score { nats: rows[row][0].into(), hits: rows[row][1] as usize, tokens: 1 },
-                    );
+                    let pair = (batch.ids[row], batch.targets[row]);
+                    let score = Score { nats: rows[row][0].into(), hits: rows[row][1] as usize, tokens: 1 };
                     by_position[range_of(context)] += score;
                     *if seen.insert(pair) { &mut other } else { repeated.entry(pair).or_default() } += score;
                 }
@@ -64,8 +64,9 @@ impl Model {
             Ok(())
         })?;
 
-        let (frequencies, mut hits, mut repeated) =
-            (self.frequencies(repeated.keys()), Score::default(), Vec::from_iter(repeated));
+        let frequencies = self.frequencies(repeated.keys());
+        let mut hits = Score::default();
+        let mut repeated = Vec::from_iter(repeated);
         repeated.sort_by_key(|(pair, _)| *pair);
         for (pair, score) in repeated {
             *if frequencies.as_ref().is_some_and(|counts| counts[&pair] > RARE) {
@@ -75,7 +76,8 @@ impl Model {
             } += score;
         }
         let position = |(range, score): (usize, Score)| {
-            let (first, last) = ((1 << range) / 2 + 1, seq_len.min(1 << range));
+            let first = (1 << range) / 2 + 1;
+            let last = seq_len.min(1 << range);
             Part::new(
                 if first == last {
                     format!("position {last}")
@@ -101,11 +103,10 @@ impl Model {
         let mut config = self.config.clone();
         // The window may have been made longer than the corpus.
         config.data.seq_len = 1;
-        let (dataset, mut counts) = (
-            data::open(&config, &self.tokenizer).ok()?,
-            pairs.map(|&pair| (pair, 0)).collect::<HashMap<_, _>>(),
-        );
-        let (mut budget, mut documents) = (COUNTED_TOKENS, dataset.training_documents().peekable());
+        let dataset = data::open(&config, &self.tokenizer).ok()?;
+        let mut counts = pairs.map(|&pair| (pair, 0)).collect::<HashMap<_, _>>();
+        let mut budget = COUNTED_TOKENS;
+        let mut documents = dataset.training_documents().peekable();
         documents.peek()?;
         while budget > 0
             && let Some(document) = documents.next()

@@ -77,10 +77,8 @@ impl Model {
     }
 
     fn cached_logits(&self, rows: &[&[u32]], split: usize) -> Result<Tensor> {
-        let (calls, mut caches) = (
-            std::iter::once(0..split).chain((split..rows[0].len()).map(|at| at..at + 1)),
-            self.network.caches(),
-        );
+        let calls = std::iter::once(0..split).chain((split..rows[0].len()).map(|at| at..at + 1));
+        let mut caches = self.network.caches();
         let parts =
             calls.map(|positions| self.logits(rows, positions, &mut caches)).collect::<Result<Vec<_>>>()?;
         Ok(Tensor::cat(&parts, 1)?)

@@ -58,7 +58,8 @@ impl<R: Read> Decoded<R> {
         let decoder = self.decoder.get_or_insert_with(|| self.named.unwrap_or(guess(&raw)).new_decoder());
         self.block.clear();
         self.consumed = 0;
-        let (mut rest, mut text) = (&raw[..], vec![0; 3 * raw.len() + 32]);
+        let mut rest = &raw[..];
+        let mut text = vec![0; 3 * raw.len() + 32];
         loop {
             let (result, read, written) =
                 decoder.decode_to_utf8_without_replacement(rest, &mut text, self.ended);

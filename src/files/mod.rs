@@ -37,7 +37,8 @@ fn read_text(path: &Path, limit: u64) -> Result<String> {
         path.display(),
         limit >> 20
     );
-    let (mut decoded, mut text) = (decoding::Decoded::new(&bytes[..], None), Vec::new());
+    let mut decoded = decoding::Decoded::new(&bytes[..], None);
+    let mut text = Vec::new();
     decoded.read_to_end(&mut text).map_err(Error::reading(path))?;
     if let Some(fault) = decoding::first_fault(&text) {
         let line = text[..fault].split(|&byte| byte == b'\n').count();
@@ -99,7 +100,8 @@ pub fn publish(path: &Path, make: impl FnOnce(&Path) -> io::Result<()>) -> Resul
 
 /// The same, where `make` can fail for other reasons than writing.
 pub fn try_publish<T>(path: &Path, make: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
-    let (aside, failed) = (aside(path), Error::writing(path));
+    let aside = aside(path);
+    let failed = Error::writing(path);
     let outcome = discard(&aside).map_err(&failed).and_then(|()| make(&aside)).and_then(|made| {
         flush(&aside).and_then(|()| fs::rename(&aside, path)).map(|()| made).map_err(&failed)
     });

@@ -119,7 +119,8 @@ impl Manifest {
     /// Reads every file once, to check it.
     pub fn open(&self, folder: &Path) -> Result<Vec<Shard>> {
         let open = |(index, counts): (usize, &Counts)| {
-            let ([tokens, ends], width) = (paths(folder, index), self.bytes_per_token);
+            let [tokens, ends] = paths(folder, index);
+            let width = self.bytes_per_token;
             let shard = Shard {
                 tokens: map(&tokens, counts.tokens.saturating_mul(width))?,
                 ends: map(&ends, counts.documents.saturating_mul(8))?,

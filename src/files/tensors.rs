@@ -23,9 +23,11 @@ pub struct TensorFile {
 
 impl TensorFile {
     pub fn open(path: &Path) -> Result<Self> {
-        let (shown, failed) = (path.display(), Error::reading(path));
+        let shown = path.display();
+        let failed = Error::reading(path);
         let mut file = File::open(path).map_err(&failed)?;
-        let (size, mut prefix) = (file.metadata().map_err(&failed)?.len(), [0; 8]);
+        let size = file.metadata().map_err(&failed)?.len();
+        let mut prefix = [0; 8];
         require!(size >= 8, "{shown} is truncated: it has only {size} bytes");
         file.read_exact(&mut prefix).map_err(&failed)?;
         let header_len = u64::from_le_bytes(prefix);
@@ -68,7 +70,8 @@ impl TensorFile {
     fn bytes(&self, name: &str) -> Result<Vec<u8>> {
         let (start, end) = self.info(name)?.data_offsets;
         memory::require(&format!("the tensor `{name}`"), &[("reading it", 2.0 * (end - start) as f64)])?;
-        let (mut file, mut bytes) = (&self.file, vec![0; end - start]);
+        let mut file = &self.file;
+        let mut bytes = vec![0; end - start];
         let read = file
             .seek(SeekFrom::Start(self.data_start + start as u64))
             .and_then(|_| file.read_exact(&mut bytes));
@@ -77,8 +80,8 @@ impl TensorFile {
 
     /// Whether `name` here and `theirs` in `other` are the same numbers.
     pub fn holds_same(&self, name: &str, other: &Self, theirs: &str) -> Result<bool> {
-        let (ours, theirs) =
-            (self.floats(name)?.to_dtype(DType::F32)?, other.floats(theirs)?.to_dtype(DType::F32)?);
+        let ours = self.floats(name)?.to_dtype(DType::F32)?;
+        let theirs = other.floats(theirs)?.to_dtype(DType::F32)?;
         Ok(ours.dims() == theirs.dims()
             && ours.flatten_all()?.to_vec1::<f32>()? == theirs.flatten_all()?.to_vec1::<f32>()?)
     }
@@ -96,7 +99,8 @@ impl TensorFile {
 
     /// A tensor of counts or indices, of any integer type, flattened.
     pub fn indices(&self, name: &str) -> Result<Vec<u32>> {
-        let (dtype, shown) = (self.info(name)?.dtype, self.path.display());
+        let dtype = self.info(name)?.dtype;
+        let shown = self.path.display();
         let signed = match dtype {
             Dtype::I8 | Dtype::I16 | Dtype::I32 | Dtype::I64 => true,
             Dtype::U8 | Dtype::U16 | Dtype::U32 | Dtype::U64 => false,

@@ -90,7 +90,9 @@ impl Workload {
             "head-dim is {head_dim}, but must be from 1 to {MAX_HEAD_DIM}"
         );
         require!(log_decay.is_none_or(|g| g <= 0.0), "log-decay must be 0 or less");
-        let (t, d, lanes) = (seq_len as f64, head_dim as f64, batch as f64 * heads as f64);
+        let t = seq_len as f64;
+        let d = head_dim as f64;
+        let lanes = batch as f64 * heads as f64;
         let (kept, flops) = match named {
             Named::Rule(_) => (
                 Recurrence::kept_per_head(head_dim, head_dim, seq_len),
@@ -107,7 +109,8 @@ impl Workload {
             &[("its tensors", runtime.dtype.size_in_bytes() as f64 * lanes * (12.0 * t * d + kept))],
         )?;
 
-        let (segments, mut random) = (Segments::uniform(batch, seq_len), random::stream(0, "benchmark", 0));
+        let segments = Segments::uniform(batch, seq_len);
+        let mut random = random::stream(0, "benchmark", 0);
         let mut draw = |name: &str, shape: &[usize], f: &dyn Fn(f32) -> f32| {
             let values = (0..shape.iter().product()).map(|_| f(random.sample(StandardNormal))).collect();
             runtime.place(name, &Tensor::from_vec(values, shape, &Device::Cpu)?)
@@ -118,8 +121,11 @@ impl Workload {
                 ops::l2_norm(draw("x", &[tokens, heads, head_dim], &|x| x)?.into())?.detached().clone(),
             )
         };
-        let (q, k, v, d_o, w) =
-            (unit()?, unit()?, unit()?, unit()?, matches!(named, Named::Path).then(unit).transpose()?);
+        let q = unit()?;
+        let k = unit()?;
+        let v = unit()?;
+        let d_o = unit()?;
+        let w = matches!(named, Named::Path).then(unit).transpose()?;
         let gate = |x: f32| log_decay.map_or(-(-x - 3.0).exp().ln_1p(), |g| g as f32);
         let call = match named {
             Named::Attention | Named::Fox | Named::Path => {
@@ -208,7 +214,8 @@ impl Workload {
                 Some(bytes as f64 / (self.shape.batch * self.shape.seq_len * self.shape.heads) as f64);
             return Ok(Measurement { launches: Some(kernels.len()), bytes_per_token_head, kernels, ..blank });
         }
-        let (forward, both) = (self.median_ms(&[])?, self.median_ms(&self.upstream)?);
+        let forward = self.median_ms(&[])?;
+        let both = self.median_ms(&self.upstream)?;
         Ok(Measurement {
             forward_ms: Some(forward),
             forward_backward_ms: Some(both),

@@ -70,8 +70,8 @@ impl<'a> Case<'a> {
             "q and v need heads and channels"
         );
         let offsets = file.has("cu_seqlens").then(|| file.indices("cu_seqlens")).transpose()?;
-        let (sequences, tokens) =
-            (offsets.as_ref().map_or(batch, Vec::len) as f64, batch as f64 * length as f64);
+        let sequences = offsets.as_ref().map_or(batch, Vec::len) as f64;
+        let tokens = batch as f64 * length as f64;
         let states = heads as f64 * key_dim as f64 * value_dim as f64 * (3.0 * sequences + tokens / 32.0);
         runtime.require_memory("this case", &[("its states", 8.0 * states)])?;
         let segments = match offsets {
@@ -109,8 +109,10 @@ impl<'a> Case<'a> {
     }
 
     fn call(&self) -> Result<Call> {
-        let (q, k, v, window) =
-            (self.tokens("q")?, self.tokens("k")?, self.tokens("v")?, self.file.metadata("window"));
+        let q = self.tokens("q")?;
+        let k = self.tokens("k")?;
+        let v = self.tokens("v")?;
+        let window = self.file.metadata("window");
         match self.named {
             Named::Rule(rule) => {
                 require!(window.is_none(), "only attention and fox take a window");
@@ -137,7 +139,9 @@ impl<'a> Case<'a> {
     }
 
     fn run(&self) -> Result<Vec<(String, Tensor)>> {
-        let (call, q, v) = (self.call()?, self.file.shape("q")?, self.file.shape("v")?);
+        let call = self.call()?;
+        let q = self.file.shape("q")?;
+        let v = self.file.shape("v")?;
         let heads = if matches!(self.named, Named::Rule(_)) { v[2] } else { q[2] };
         let outputs = [("o", [q[0], q[1], heads, v[3]]), ("ht", [self.segments.count(), heads, q[3], v[3]])];
         let mut upstream = Vec::new();

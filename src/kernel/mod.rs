@@ -91,8 +91,9 @@ impl Call {
 
     /// Runs backward too if there is any `upstream` gradient. An output without one has one of zero.
     fn run(&self, upstream: &[Option<Tensor>]) -> Result<Results> {
-        let (tape, mut tracked, training) =
-            (Tape::default(), Vec::new(), upstream.iter().any(Option::is_some));
+        let tape = Tape::default();
+        let mut tracked = Vec::new();
+        let training = upstream.iter().any(Option::is_some);
         let outputs = self.0(&mut |name, x| {
             if !training {
                 return x.clone().into();

@@ -43,8 +43,8 @@ impl AttentionMixer {
         history: Option<&mut History>,
         spare: usize,
     ) -> Result<(Attention, AttentionInputs<Value>)> {
-        let (AttentionConfig { heads, head_dim, kv_heads, value_dim, window, rope_base, .. }, segments) =
-            (self.config, call.segments);
+        let AttentionConfig { heads, head_dim, kv_heads, value_dim, window, rope_base, .. } = self.config;
+        let segments = call.segments;
         let ([q, k, v], [forget]) = ops::linears(
             x,
             self.projections.map(|weight| &call.w[weight]),
@@ -60,12 +60,14 @@ impl AttentionMixer {
             )
         };
         let mut g = forget.zip(self.forget_gate).map(log_sigmoid).transpose()?;
-        let (mut q, mut k) = (q.reshape(((), heads, head_dim))?, k.reshape(((), kv_heads, head_dim))?);
+        let mut q = q.reshape(((), heads, head_dim))?;
+        let mut k = k.reshape(((), kv_heads, head_dim))?;
         let mut v = v.reshape(((), kv_heads, value_dim))?;
         if let Some(base) = rope_base {
             let starts = History::starts(history.as_deref(), segments);
             let rope = Rope { segments: segments.clone(), starts, dims: head_dim, base };
-            (q, k) = (ops::rope(rope.clone(), q)?, ops::rope(rope, k)?);
+            q = ops::rope(rope.clone(), q)?;
+            k = ops::rope(rope, k)?;
         }
         let mut op = Attention::within(segments, window, head_dim);
         if let Some(history) = history {

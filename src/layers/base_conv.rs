@@ -42,7 +42,8 @@ impl Mixer for BaseConv {
     ) -> Result<Value> {
         let op =
             continued(x, &w[self.filter], segments, cache.map(Cache::get::<Option<Tensor>>).transpose()?)?;
-        let (gate, filtered) = (ops::linear(x, &w[self.projection])?, ops::filter(op, x, &w[self.filter])?);
+        let gate = ops::linear(x, &w[self.projection])?;
+        let filtered = ops::filter(op, x, &w[self.filter])?;
         let [y] = ops::compose(
             [&gate, &filtered, &w[self.biases[0]], &w[self.biases[1]]],
             |[gate, filtered, b1, b2]| Ok([(gate.broadcast_add(b1)? * filtered.broadcast_add(b2)?)?]),

@@ -48,7 +48,8 @@ impl History {
     /// Adds the rows of each of `new` to its buffer, and forgets those that `window` hides for good.
     pub fn append(&mut self, new: &[&Tensor], segments: &Segments, window: Option<usize>) -> Result<()> {
         if self.buffers.is_empty() {
-            (self.spans, self.seen) = (vec![0..0; segments.count()], vec![0; segments.count()]);
+            self.spans = vec![0..0; segments.count()];
+            self.seen = vec![0; segments.count()];
         }
         let count = self.spans.len();
         require!(segments.count() == count, "a cache of {count} sequences was given {}", segments.count());
@@ -97,7 +98,8 @@ impl History {
             }
             *span = index * capacity..index * capacity + span.len();
         }
-        (self.buffers, self.capacity) = (buffers, capacity);
+        self.buffers = buffers;
+        self.capacity = capacity;
         Ok(())
     }
 }
@@ -116,7 +118,8 @@ pub fn continued(
     segments: &Segments,
     recent: Option<&mut Option<Tensor>>,
 ) -> Result<ShortConv> {
-    let (keep, mut history) = (weight.dims()[1] - 1, None);
+    let keep = weight.dims()[1] - 1;
+    let mut history = None;
     if let Some(recent) = recent.filter(|_| keep > 0) {
         let last = last_rows(recent.as_ref(), x.detached(), segments, keep)?;
         history = recent.replace(last);

@@ -47,8 +47,8 @@ impl Experts {
 
 impl FeedForward for Experts {
     fn forward(&self, call: &mut Call, x: &Value, residual: &Value) -> Result<Value> {
-        let (w, ExpertsConfig { top_k, groups, top_groups, normalise, scale, bias_rate, .. }) =
-            (call.w, self.config);
+        let w = call.w;
+        let ExpertsConfig { top_k, groups, top_groups, normalise, scale, bias_rate, .. } = self.config;
         let scores = ops::activate(Activation::Sigmoid, 1.0, ops::linear(&ops::widen(x)?, &w[self.router])?)?;
         let routing =
             ops::route(&Router { top_k, always: 0, groups, top_groups }, &scores, Some(&w[self.bias]))?;
@@ -60,7 +60,8 @@ impl FeedForward for Experts {
             });
         }
 
-        let ([gate, up, down], offsets) = (self.routed.map(|weight| &w[weight]), Some(&routing.offsets));
+        let [gate, up, down] = self.routed.map(|weight| &w[weight]);
+        let offsets = Some(&routing.offsets);
         let ([gate, up], []) = ops::grouped_linears(&ops::dispatch(x, &routing)?, offsets, [gate, up], [])?;
         let outputs = ops::grouped_linear(&ops::gate(Activation::Silu, 1.0, gate, up)?, offsets, down)?;
         let weighting = if normalise { Weighting::Normalised } else { Weighting::AsScored };

@@ -76,9 +76,11 @@ pub struct Memory {
 impl Frame {
     pub fn new(config: &RuleConfig, variant: Variant, stream: Stream, declare: &mut Declare) -> Self {
         let RuleConfig { rule, heads, head_dim, value_heads, value_dim, conv_size, .. } = *config;
-        let (keys, values, gates) =
-            (heads * head_dim, value_heads * value_dim, value_heads * rule.gates(head_dim));
-        let (stack, branches) = (variant.memories, [("q", keys), ("k", keys), ("v", values)]);
+        let keys = heads * head_dim;
+        let values = value_heads * value_dim;
+        let gates = value_heads * rule.gates(head_dim);
+        let stack = variant.memories;
+        let branches = [("q", keys), ("k", keys), ("v", values)];
         let written = |declare: &mut Declare, name: &str, outputs, inputs| {
             declare.reborrow().used_by(variant.share).matrices(name, stack, outputs, inputs)
         };
@@ -126,7 +128,8 @@ impl Frame {
         writers: Option<Writers>,
         mut recent: Option<&mut Recent>,
     ) -> Result<(RecurrenceInputs<Value>, Option<Value>)> {
-        let (w, RuleConfig { heads, head_dim, value_heads, value_dim, .. }) = (call.w, self.config);
+        let w = call.w;
+        let RuleConfig { heads, head_dim, value_heads, value_dim, .. } = self.config;
         let [q, k, v] = self.projections.map(|weight| &w[weight]);
         let [decay, beta, gate] =
             [self.decay.as_ref().map(|decay| decay.down), self.beta, self.output_gate.map(|[down, _]| down)]

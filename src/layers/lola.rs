@@ -44,7 +44,9 @@ struct Lanes {
 
 impl Lanes {
     fn new(op: &Attention, AttentionConfig { heads, kv_heads, .. }: AttentionConfig) -> Self {
-        let (mut queries, mut pairs, mut lengths) = (Vec::new(), Vec::new(), Vec::new());
+        let mut queries = Vec::new();
+        let mut pairs = Vec::new();
+        let mut lengths = Vec::new();
         for head in 0..heads {
             for (sequence, rows) in op.queries.iter().enumerate() {
                 let before = queries.len();
@@ -107,7 +109,8 @@ impl Lola {
         mut memory: Option<&mut Memory>,
     ) -> Result<Value> {
         // The recurrence divides by the root of the width, which is the rest of making the least weight one.
-        let (scale, count) = ((self.feature_count() as f64).powf(-0.25), near.dims()[0]);
+        let scale = (self.feature_count() as f64).powf(-0.25);
+        let count = near.dims()[0];
         let one_head = |x: Value| x.reshape((lanes.queries.len(), 1, ()));
         let inputs = RecurrenceInputs {
             q: one_head(self.features(call, 0, lanes, &far.q, scale)?)?,
@@ -148,8 +151,9 @@ impl Lola {
         [near, log_sums]: [Value; 2],
         memory: &mut Memory,
     ) -> Result<Value> {
-        let (LolaConfig { attention, cache, evict, .. }, features, count) =
-            (self.config, self.feature_count(), lanes.segments.count());
+        let LolaConfig { attention, cache, evict, .. } = self.config;
+        let features = self.feature_count();
+        let count = lanes.segments.count();
         memory.seen.resize(count, 0);
         let (key_dim, value_dim) = (attention.head_dim, attention.value_dim);
         let op = SparseRead {
@@ -167,8 +171,8 @@ impl Lola {
             ops::concat(&[&[&x, &features], rest].concat(), 1)
         };
         let own = |x| ops::widen(&ops::gather(x, &lanes.queries)?);
-        let (queries, pairs) =
-            (row(0, &far.q, &[&own(&near)?, &own(&log_sums)?])?, row(1, &far.k, &[&ops::widen(&far.v)?])?);
+        let queries = row(0, &far.q, &[&own(&near)?, &own(&log_sums)?])?;
+        let pairs = row(1, &far.k, &[&ops::widen(&far.v)?])?;
 
         let zeros = |rows, width| {
             Tensor::zeros((count, rows, width), pairs.detached().dtype(), pairs.detached().device())
@@ -243,8 +247,8 @@ impl Mixer for Lola {
     }
 
     fn activations(&self, length: usize) -> f64 {
-        let (AttentionConfig { heads, head_dim, value_dim, .. }, features) =
-            (self.config.attention, self.feature_count());
+        let AttentionConfig { heads, head_dim, value_dim, .. } = self.config.attention;
+        let features = self.feature_count();
         let head = (2 * head_dim + 4 * features + 5 * value_dim) as f64 * length as f64;
         self.attention.activations(length)
             + heads as f64 * (head + Recurrence::kept_per_head(features, value_dim + 1, length))
@@ -256,8 +260,8 @@ impl Mixer for Lola {
     }
 
     fn state_size(&self, length: usize) -> usize {
-        let (AttentionConfig { heads, head_dim, value_dim, window, .. }, features) =
-            (self.config.attention, self.feature_count());
+        let AttentionConfig { heads, head_dim, value_dim, window, .. } = self.config.attention;
+        let features = self.feature_count();
         let slots = self.config.cache.min(length.saturating_sub(window.unwrap_or(0)));
         self.attention.state_size(length)
             + heads * (features * (value_dim + 1) + slots * (head_dim + features + value_dim))

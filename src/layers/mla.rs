@@ -60,7 +60,8 @@ impl Mla {
         latent: &Value,
         shared: &Value,
     ) -> Result<Value> {
-        let (w, MlaConfig { heads, value_dim, nope_dim, shared_dim, kv_rank, .. }) = (call.w, self.config);
+        let w = call.w;
+        let MlaConfig { heads, value_dim, nope_dim, shared_dim, kv_rank, .. } = self.config;
         let (to_key, to_value) = ops::split(&w[self.up].reshape((heads, (), kv_rank))?, 1, nope_dim)?;
         let ([own, v], []) =
             ops::linears(latent, [&to_key.reshape(((), kv_rank))?, &to_value.reshape(((), kv_rank))?], [])?;
@@ -117,12 +118,13 @@ impl Mixer for Mla {
         }
         let (latent, shared) = ops::split(&down, 1, kv_rank)?;
         let latent = ops::rms_norm(&latent, &w[self.norm], LATENT_EPS)?;
-        let (mut q, mut shared) =
-            (q.reshape(((), heads, nope_dim + shared_dim))?, shared.reshape(((), 1, shared_dim))?);
+        let mut q = q.reshape(((), heads, nope_dim + shared_dim))?;
+        let mut shared = shared.reshape(((), 1, shared_dim))?;
         if let Some(base) = rope_base {
             let starts = History::starts(cache.as_ref().map(|cache| &cache.history), segments);
             let rope = Rope { segments: segments.clone(), starts, dims: shared_dim, base };
-            (q, shared) = (ops::rope(rope.clone(), q)?, ops::rope(rope, shared)?);
+            q = ops::rope(rope.clone(), q)?;
+            shared = ops::rope(rope, shared)?;
         }
 
         let op = Attention::within(segments, None, nope_dim + shared_dim);

@@ -41,7 +41,8 @@ impl Mixer for Path {
             .transpose()?
             .map(|(recent, past)| (recent, past))
             .unzip();
-        let ((_, attention), taps) = (self.attention.prepare(call, x, None, 0)?, &call.w[self.convolution]);
+        let (_, attention) = self.attention.prepare(call, x, None, 0)?;
+        let taps = &call.w[self.convolution];
         let ([w, beta], []) = ops::linears(x, self.projections.map(|weight| &call.w[weight]), [])?;
         let w = ops::short_conv(continued(&w, taps, call.segments, recent)?, &w, taps)?
             .reshape(attention.k.dims())?;

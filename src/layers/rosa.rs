@@ -21,7 +21,8 @@ pub struct Rosa {
 
 impl Rosa {
     pub fn new(config: &RosaConfig, stream: Stream, declare: &mut Declare) -> Self {
-        let (width, zero) = (stream.width, Init::Constant(0.0));
+        let width = stream.width;
+        let zero = Init::Constant(0.0);
         Self {
             bits: config.bits,
             stream,
@@ -45,8 +46,8 @@ impl Rosa {
             self.projections.map(|weight| &w[weight]),
             [],
         )?;
-        let ((read, found), dtype) =
-            (ops::rosa([&q, &k, &v], self.bits, segments, cache)?, x.detached().dtype());
+        let (read, found) = ops::rosa([&q, &k, &v], self.bits, segments, cache)?;
+        let dtype = x.detached().dtype();
         let [y] = ops::compose(
             [&read, &found, &w[self.levels[0]], &w[self.levels[1]]],
             |[read, found, e0, e1]| Ok([(found.broadcast_mul(e0)? + read.broadcast_mul(&(e1 - e0)?)?)?]),

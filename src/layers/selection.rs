@@ -56,7 +56,8 @@ impl Selector {
         o: Value,
         cache: Option<&mut Vec<Seen>>,
     ) -> Result<Value> {
-        let (mut fresh, tokens) = (Vec::new(), call.ids.len());
+        let mut fresh = Vec::new();
+        let tokens = call.ids.len();
         let seen = cache.unwrap_or(&mut fresh);
         require!(
             seen.is_empty() || seen.len() == call.segments.count(),
@@ -66,12 +67,10 @@ impl Selector {
         let score =
             |scorer| ops::activate(Activation::Sigmoid, 1.0, ops::linear(&ops::widen(x)?, &call.w[scorer])?);
         let scores = self.scorer.map(score).transpose()?;
-        let (known, mut selected) = (
-            scores.as_ref().map_or(Ok(vec![1.0; tokens]), |scores| {
-                backend::of(scores.detached())?.read(&[scores.detached().clone()])
-            })?,
-            Vec::new(),
-        );
+        let known = scores.as_ref().map_or(Ok(vec![1.0; tokens]), |scores| {
+            backend::of(scores.detached())?.read(&[scores.detached().clone()])
+        })?;
+        let mut selected = Vec::new();
         for (rows, seen) in call.segments.iter().zip(seen) {
             selected.extend(rows.map(|row| f64::from(self.selects(seen, call.ids[row], known[row]))));
         }
@@ -79,12 +78,13 @@ impl Selector {
         if let Some(scores) = scores {
             if call.purpose == Purpose::Train {
                 // The mean score of a sequence is pressed down while it is above the share.
-                let (share, over) = (self.share, |rows: std::ops::Range<usize>| {
+                let share = self.share;
+                let over = |rows: std::ops::Range<usize>| {
                     vec![
                         f64::from(known[rows.clone()].iter().sum::<f64>() > self.share * rows.len() as f64);
                         rows.len()
                     ]
-                });
+                };
                 let pressed = ops::constant(call.segments.iter().flat_map(over).collect(), &scores)?;
                 call.losses.extend(ops::compose([&scores, &pressed], move |[scores, pressed]| {
                     Ok([((scores - share)? * pressed)?.mean_all()?])

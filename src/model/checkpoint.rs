@@ -76,7 +76,8 @@ impl Manifest {
 
     /// Refuses a file of tensors that was saved at another step, or has changed since.
     pub fn check_belongs(&self, path: &Path) -> Result<()> {
-        let (file, step) = (files::TensorFile::open(path)?, self.progress.step.to_string());
+        let file = files::TensorFile::open(path)?;
+        let step = self.progress.step.to_string();
         let saved = file.metadata(STEP).unwrap_or(&step);
         require!(
             saved == step,

@@ -62,7 +62,8 @@ impl Network {
     ) -> Result<Lesson> {
         let w = self.rounded(weights)?;
         mark(Label::Forward("round_weights"));
-        let (mut lesson, mut gradients) = (Lesson::default(), vec![None; weights.len()]);
+        let mut lesson = Lesson::default();
+        let mut gradients = vec![None; weights.len()];
         for batch in batches {
             let batch = batch?;
             mark(Label::Forward("data"));
@@ -92,8 +93,10 @@ impl Network {
     ) -> Result<Lesson> {
         let backend = self.runtime.backend;
         // The totals of the cross-entropy, and then each of the layers' own losses.
-        let (mut losses, mut tokens) = (Vec::new(), 0);
-        let (mut notes, mut upstream) = (Notes::default(), None);
+        let mut losses = Vec::new();
+        let mut tokens = 0;
+        let mut notes = Notes::default();
+        let mut upstream = None;
         for (blocks, input) in self.stages(weights, batch, method)?.into_iter().rev() {
             let tape = Tape::default();
             let track = |((value, &trained), sum): ((&Value, _), &Option<Tensor>)| {
@@ -153,8 +156,8 @@ impl Network {
         }
         let mut stages = vec![(0..1, None)];
         for block in 1..count {
-            let ((before, input), mut call) =
-                (stages[block - 1].clone(), Call::new(w, &batch.ids, &batch.segments, method.purpose));
+            let (before, input) = stages[block - 1].clone();
+            let mut call = Call::new(w, &batch.ids, &batch.segments, method.purpose);
             let output = self.pass(&mut call, before, input.map(Value::from), &mut [])?;
             stages.push((block..block + 1, Some(output.detached().clone())));
         }

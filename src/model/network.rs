@@ -88,8 +88,8 @@ pub struct Network {
 impl Network {
     /// Allocates no weights, so it is safe for any size.
     pub fn new(config: &ModelConfig, runtime: &Runtime) -> Self {
-        let (mut specs, stream) =
-            (Vec::new(), Stream { width: config.hidden_size, norm_eps: config.norm_eps });
+        let mut specs = Vec::new();
+        let stream = Stream { width: config.hidden_size, norm_eps: config.norm_eps };
         let mut declare = Declare::new(&mut specs);
         let embedding = declare.vocabulary("model.embed_tokens", config.vocab_size, stream.width);
         let block =
@@ -235,7 +235,8 @@ impl Network {
         x: Option<Value>,
         caches: &mut [Cache],
     ) -> Result<Value> {
-        let (eps, mut caches) = (self.config.norm_eps, caches.iter_mut());
+        let eps = self.config.norm_eps;
+        let mut caches = caches.iter_mut();
         let mut x =
             x.map_or_else(|| ops::embedding(&call.w[self.embedding], call.ids, self.runtime.dtype), Ok)?;
         for block in &self.blocks[blocks.clone()] {

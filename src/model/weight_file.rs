@@ -24,7 +24,8 @@ pub fn has_head(folder: &Path) -> Result<bool> {
 
 /// The file of weights in `folder`, or the index of several.
 pub fn locate(folder: &Path) -> PathBuf {
-    let (whole, index) = (folder.join(checkpoint::WEIGHTS), folder.join(INDEX));
+    let whole = folder.join(checkpoint::WEIGHTS);
+    let index = folder.join(INDEX);
     if !whole.exists() && index.exists() { index } else { whole }
 }
 
@@ -68,7 +69,8 @@ impl WeightFile {
     /// Refuses files that have any weight missing, left over, or of another shape. Axes of length one
     /// do not count, since transformers pads some weights with them.
     pub fn open(path: &Path, specs: &[WeightSpec]) -> Result<Self> {
-        let (files, mut entries) = (open_all(path)?, HashMap::new());
+        let files = open_all(path)?;
+        let mut entries = HashMap::new();
         let mismatch = format!("{} does not match the model's config", path.display());
         let squeezed = |shape: &[usize]| shape.iter().copied().filter(|&len| len != 1).collect::<Vec<_>>();
         let names = files

@@ -30,7 +30,8 @@ pub fn pieces(x: &Value, axis: usize, sizes: Vec<usize>) -> Result<Vec<Value>> {
 }
 
 pub fn cast(x: &Value, dtype: DType) -> Result<Value> {
-    let (backend, before) = (backend::of(x.detached())?, x.detached().dtype());
+    let backend = backend::of(x.detached())?;
+    let before = x.detached().dtype();
     if before == dtype {
         return Ok(x.clone());
     }
@@ -82,7 +83,8 @@ pub fn embedding(table: &Value, ids: &[u32], dtype: DType) -> Result<Value> {
 
 /// The entries along the first axis of `x` that `ids` name, and zeros for [`NO_ROW`].
 pub fn gather(x: &Value, ids: &[u32]) -> Result<Value> {
-    let (count, rest) = (x.dims()[0], &x.dims()[1..]);
+    let count = x.dims()[0];
+    let rest = &x.dims()[1..];
     if ids.iter().copied().eq(0..count as u32) {
         return Ok(x.clone());
     }
@@ -95,8 +97,9 @@ pub fn gather(x: &Value, ids: &[u32]) -> Result<Value> {
 }
 
 fn pick(table: &Value, ids: &[u32], dtype: DType) -> Result<Value> {
-    let (backend, count, stored) =
-        (backend::of(table.detached())?, table.dims()[0], table.detached().dtype());
+    let backend = backend::of(table.detached())?;
+    let count = table.dims()[0];
+    let stored = table.detached().dtype();
     let rows = backend.gather(table.detached(), &Tensor::new(ids, table.detached().device())?, dtype)?;
     let ids = ids.to_vec();
     Ok(only(tape::record("gather", [table], vec![rows], move |upstream| {

@@ -71,10 +71,13 @@ fn project(
     weights: &[&Value],
     residual: Option<&Value>,
 ) -> Result<Vec<Value>> {
-    let (x, addend) = (input.detached().clone(), residual.map(Value::detached));
-    let (backend, dtype, (rows, width)) = (backend::of(&x)?, x.dtype(), x.dims2()?);
-    let (groups, precision) =
-        (offsets.map_or(1, |offsets| offsets.elem_count() - 1), weights[0].weight.precision);
+    let x = input.detached().clone();
+    let addend = residual.map(Value::detached);
+    let backend = backend::of(&x)?;
+    let dtype = x.dtype();
+    let (rows, width) = x.dims2()?;
+    let groups = offsets.map_or(1, |offsets| offsets.elem_count() - 1);
+    let precision = weights[0].weight.precision;
     let stack = |weight: &&Value| {
         let fits = matches!(*weight.dims(), [ref stack @ .., out, inner] if inner == width
             && stack.iter().product::<usize>() == groups
@@ -91,7 +94,9 @@ fn project(
     let outputs =
         backend.project(&Projection { x: &x, weights: &stacks, offsets, addend, dtype, precision })?;
 
-    let (offsets, wants_dx, has_residual) = (offsets.cloned(), input.is_tracked(), residual.is_some());
+    let offsets = offsets.cloned();
+    let wants_dx = input.is_tracked();
+    let has_residual = residual.is_some();
     let wanted: Vec<_> =
         weights.iter().map(|w| w.is_tracked().then(|| w.weight.accumulator.clone())).collect();
     let inputs = std::iter::once(input).chain(weights.iter().copied()).chain(residual);

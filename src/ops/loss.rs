@@ -86,11 +86,14 @@ pub(super) fn in_slices(x: &Value, head: &Value, targets: &[u32], slice: usize) 
     let dtype = x.detached().dtype();
     let x = if scored.len() == targets.len() { x.clone() } else { embedding(x, &rows, dtype)? };
 
-    let (backend, count) = (backend::of(x.detached())?, scored.len());
-    let (weight, precision) = (head.rounded(dtype)?, head.weight.precision);
+    let backend = backend::of(x.detached())?;
+    let count = scored.len();
+    let weight = head.rounded(dtype)?;
+    let precision = head.weight.precision;
     let targets = Tensor::new(scored, x.detached().device())?;
     let dx = x.is_tracked().then(|| backend.empty(x.dims(), dtype)).transpose()?;
-    let (mut dw, mut scores) = (head.weight.accumulator.clone(), Vec::new());
+    let mut dw = head.weight.accumulator.clone();
+    let mut scores = Vec::new();
     let gradient = (x.is_tracked() || head.is_tracked()).then_some(dtype);
     for first in (0..count).step_by(slice) {
         let own = |x: &Tensor| x.narrow(0, first, slice.min(count - first));

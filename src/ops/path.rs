@@ -36,7 +36,8 @@ pub struct PathPast {
 
 impl PathInputs {
     fn check(&self, segments: &Segments) -> Result<()> {
-        let (x, k) = (&self.attention, self.attention.k.dims());
+        let x = &self.attention;
+        let k = self.attention.k.dims();
         let op = Attention::within(segments, None, 1);
         op.check(&<Attention as crate::backend::Operands>::map(x, |_, x| Ok(x.detached().clone()))?)?;
         let (w, beta) = (self.w.dims(), self.beta.dims());
@@ -48,7 +49,8 @@ impl PathInputs {
     /// The definition, token by token.
     pub fn reference(&self, segments: &Segments) -> Result<Value> {
         self.check(segments)?;
-        let (AttentionInputs { q, k, v, g }, segments) = (&self.attention, segments.clone());
+        let AttentionInputs { q, k, v, g } = &self.attention;
+        let segments = segments.clone();
         let inputs: Vec<&Value> = [q, k, v, &self.w, &self.beta].into_iter().chain(g).collect();
         super::compose_all(&inputs, move |x| Ok(vec![reference::path(&segments, x)?])).map(super::only)
     }
@@ -94,15 +96,15 @@ fn replaced(old: &Value, places: &[u32], new: &Value) -> Result<Value> {
 impl Walk {
     /// Attends within chunks, which are the first blocks. `rows` has the token and key head of each padded row.
     fn start(inputs: &PathInputs, lanes: Segments, chunk: usize, rows: &[u32]) -> Result<Self> {
-        let (x, count) = (&inputs.attention, lanes.tokens());
+        let x = &inputs.attention;
+        let count = lanes.tokens();
         let (tokens, key_heads, key_dim) = x.k.detached().dims3()?;
-        let (group, flat) = (x.q.dims()[1] / key_heads, |x: &Value| x.reshape((tokens * key_heads, ())));
+        let group = x.q.dims()[1] / key_heads;
+        let flat = |x: &Value| x.reshape((tokens * key_heads, ()));
         let chunked = |x: &Value, height: usize| gather(&flat(x)?, rows)?.reshape((count, height, ()));
-        let (q, k, w) = (
-            chunked(&widen(&x.q)?, chunk * group)?,
-            chunked(&widen(&x.k)?, chunk)?,
-            chunked(&widen(&inputs.w)?, chunk)?,
-        );
+        let q = chunked(&widen(&x.q)?, chunk * group)?;
+        let k = chunked(&widen(&x.k)?, chunk)?;
+        let w = chunked(&widen(&inputs.w)?, chunk)?;
         let beta = chunked(&widen(&inputs.beta)?, chunk)?.reshape(((), 1))?;
         let beta_w =
             combine(w.reshape(((), key_dim))?, beta, ids(0..rows.len()).collect())?.reshape(w.dims())?;
@@ -163,9 +165,12 @@ impl Walk {
 
     /// Every second block of `span` chunks attends to the one before it. If it `continues`, the two become one.
     fn double(&mut self, span: usize, continues: bool) -> Result<()> {
-        let (chunk, key_dim) = (self.chunk, self.k.dims()[2]);
+        let chunk = self.chunk;
+        let key_dim = self.k.dims()[2];
         // The chunks of each pair, and the number of its first block; and the first block of each block to come.
-        let (mut pairs, mut firsts, mut block) = (Vec::new(), Vec::new(), 0);
+        let mut pairs = Vec::new();
+        let mut firsts = Vec::new();
+        let mut block = 0;
         for chunks in self.lanes.iter().flat_map(|lane| {
             lane.clone().step_by(2 * span).map(move |start| start..lane.end.min(start + 2 * span))
         }) {
@@ -202,11 +207,9 @@ impl Walk {
         )?;
         if continues {
             let blocks = [0, 1].map(|second| Vec::from_iter(pairs.iter().map(|(_, block)| block + second)));
-            let (first, second, whole) = (
-                gather(&self.turns, &blocks[0])?,
-                gather(&self.turns, &blocks[1])?,
-                (pairs.len(), (), key_dim),
-            );
+            let first = gather(&self.turns, &blocks[0])?;
+            let second = gather(&self.turns, &blocks[1])?;
+            let whole = (pairs.len(), (), key_dim);
             self.q =
                 replaced(&self.q, &late, &product(None, Plain(&queries.reshape(whole)?), Plain(&first))?)?;
             self.k = replaced(
@@ -224,10 +227,11 @@ impl Walk {
 
     /// Once each lane is one block: attends to `past`, and returns it with this call's `lengths` rows added to each lane.
     fn remember(&mut self, past: Option<PathPast>, lengths: &[usize]) -> Result<PathPast> {
-        let (key_dim, own) = (self.k.dims()[2], |lane: usize| {
+        let key_dim = self.k.dims()[2];
+        let own = |lane: usize| {
             ids(self.lanes.rows(lane).start * self.chunk
                 ..self.lanes.rows(lane).start * self.chunk + lengths[lane])
-        });
+        };
         let own: Vec<Range<u32>> = (0..lengths.len()).map(own).collect();
         let new = [&self.k, &self.v]
             .into_iter()
@@ -242,10 +246,9 @@ impl Walk {
             return Ok(PathPast { lanes: Segments::from_lengths(lengths.iter().copied()), rows });
         };
         require!(past.lanes.count() == lengths.len(), "path: the cache has another number of sequences");
-        let (lanes, kept) = (
-            Segments::from_lengths(past.lanes.iter().zip(lengths).map(|(rows, more)| rows.len() + more)),
-            past.lanes.tokens() as u32,
-        );
+        let lanes =
+            Segments::from_lengths(past.lanes.iter().zip(lengths).map(|(rows, more)| rows.len() + more));
+        let kept = past.lanes.tokens() as u32;
         let order: Vec<u32> = past
             .lanes
             .iter()
@@ -262,8 +265,8 @@ impl Walk {
         let asking: Vec<usize> = (0..lengths.len())
             .filter(|&lane| lengths[lane] > 0 && !past.lanes.rows(lane).is_empty())
             .collect();
-        let (mut all, rows) =
-            (joined(&past.rows)?, Vec::from_iter(asking.iter().flat_map(|&lane| own[lane].clone())));
+        let mut all = joined(&past.rows)?;
+        let rows = Vec::from_iter(asking.iter().flat_map(|&lane| own[lane].clone()));
         if !asking.is_empty() {
             let op = self.to_the_past(
                 Segments::from_lengths(asking.iter().map(|&lane| lengths[lane])),
@@ -287,13 +290,16 @@ impl Walk {
     /// Weighs the parts by their log-sums. `rows` is as for [`Self::start`], and the result is in its order of `count`.
     fn join(&self, rows: &[u32], count: usize) -> Result<Value> {
         // The padding goes last, where it is cut off.
-        let (mut spare, terms, group) = (count as u32.., self.parts.len(), self.group);
+        let mut spare = count as u32..;
+        let terms = self.parts.len();
+        let group = self.group;
         let homes: Vec<usize> = rows
             .iter()
             .filter_map(|&row| if row == NO_ROW { spare.next() } else { Some(row) })
             .map(|row| row as usize)
             .collect();
-        let (mut places, mut next) = (vec![NO_ROW; rows.len() * group * terms], 0..);
+        let mut places = vec![NO_ROW; rows.len() * group * terms];
+        let mut next = 0..;
         for (term, part) in self.parts.iter().enumerate() {
             let heads = part
                 .rows

@@ -43,9 +43,11 @@ pub fn mark(label: Label) {
 pub type Laps = Vec<(Label, Option<Duration>)>;
 
 pub fn profiled<T>(backend: &'static dyn Backend, work: impl FnOnce() -> Result<T>) -> Result<(T, Laps)> {
-    let (mut previous, mut laps) = (backend.timestamp()?, Vec::new());
+    let mut previous = backend.timestamp()?;
+    let mut laps = Vec::new();
     MARKS.set(Some(Marks { backend, ends: Vec::new() }));
-    let (result, marks) = (work(), MARKS.take());
+    let result = work();
+    let marks = MARKS.take();
     let result = result?;
     for (label, end) in marks.into_iter().flat_map(|marks| marks.ends) {
         let end = end?;

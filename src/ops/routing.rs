@@ -32,9 +32,11 @@ pub fn route_weights(
 
 /// For each row of `routing`, its token's entry along the first axis of `x`.
 pub fn dispatch(x: &Value, routing: &Routing) -> Result<Value> {
-    let (backend, table) = (backend::of(x.detached())?, x.detached().flatten_from(1)?);
+    let backend = backend::of(x.detached())?;
+    let table = x.detached().flatten_from(1)?;
     let rows = backend.gather(&table, &routing.tokens, table.dtype())?;
-    let (op, shape) = (Combine { places: routing.places.clone() }, routing.choices.shape().clone());
+    let op = Combine { places: routing.places.clone() };
+    let shape = routing.choices.shape().clone();
     let rows = tape::record("dispatch", [x], vec![rows], move |mut upstream| {
         let x = upstream.swap_remove(0);
         let weight = Tensor::ones(shape, wide(x.dtype()), x.device())?;

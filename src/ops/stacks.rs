@@ -29,7 +29,8 @@ fn multiply(a: &Tensor, b: &Tensor, onto: Option<&Tensor>) -> Result<Tensor> {
 /// `onto + a b`, matrix by matrix.
 pub fn product(onto: Option<&Value>, a: Factor, b: Factor) -> Result<Value> {
     let ((left, a_turned, a), (right, b_turned, b)) = (a.parts()?, b.parts()?);
-    let (c, wanted) = (multiply(&a, &b, onto.map(Value::detached))?, [left, right].map(Value::is_tracked));
+    let c = multiply(&a, &b, onto.map(Value::detached))?;
+    let wanted = [left, right].map(Value::is_tracked);
     Ok(only(tape::record(
         "batched_matmul",
         [left, right].into_iter().chain(onto),
@@ -45,7 +46,8 @@ pub fn product(onto: Option<&Value>, a: Factor, b: Factor) -> Result<Value> {
 
 /// The matrix with these entries, in the shape of one of `like`.
 fn pattern(like: &Tensor, entry: impl Fn(usize, usize) -> f64) -> Result<Tensor> {
-    let (entry, [rows, cols]) = (&entry, backend::matrices(like).1);
+    let entry = &entry;
+    let [rows, cols] = backend::matrices(like).1;
     Ok(constant_of(
         (0..rows).flat_map(|row| (0..cols).map(move |col| entry(row, col))).collect(),
         (1, rows, cols),

@@ -7,11 +7,14 @@ use crate::testing::{Draw, assert_close, numbers, on_host, runtimes, scalar, tol
 
 #[test]
 fn sliced_cross_entropy_equals_the_loss_of_whole_logits() -> Result<()> {
-    let (tokens, vocabulary, mut draw) = (900, 5000, Draw::new(0));
-    let (x, head) =
-        (Var::from_tensor(&draw.normal(&[tokens, 8]))?, Var::from_tensor(&draw.normal(&[vocabulary, 8]))?);
+    let tokens = 900;
+    let vocabulary = 5000;
+    let mut draw = Draw::new(0);
+    let x = Var::from_tensor(&draw.normal(&[tokens, 8]))?;
+    let head = Var::from_tensor(&draw.normal(&[vocabulary, 8]))?;
     let logits = x.matmul(&head.t()?)?;
-    let (mut targets, best) = (draw.ids(tokens, vocabulary), logits.argmax(1)?.to_vec1::<u32>()?);
+    let mut targets = draw.ids(tokens, vocabulary);
+    let best = logits.argmax(1)?.to_vec1::<u32>()?;
     (1..tokens).step_by(9).for_each(|row| targets[row] = best[row]);
     (0..tokens).step_by(3).for_each(|row| targets[row] = UNSCORED);
     let (rows, scored): (Vec<u32>, Vec<u32>) =
@@ -23,10 +26,11 @@ fn sliced_cross_entropy_equals_the_loss_of_whole_logits() -> Result<()> {
 
     for runtime in runtimes() {
         let tape = Tape::default();
-        let (input, weight) =
-            (tape.track(runtime.place("x", &x.detach())?), tape.track(runtime.place_weight(&head.detach())?));
+        let input = tape.track(runtime.place("x", &x.detach())?);
+        let weight = tape.track(runtime.place_weight(&head.detach())?);
         let scored = loss::in_slices(&input, &weight, &targets, 256)?;
-        let (score, seeds) = (scored.score()?, scored.seeds);
+        let score = scored.score()?;
+        let seeds = scored.seeds;
         let frozen = cross_entropy(&input, &weight.detached().clone().into(), &targets)?.seeds;
         assert!(frozen.len() == 1 && frozen[0].1.dims() == [600, 8], "a frozen head gets no gradient");
         assert!((score.nats / scalar(&want) - 1.0).abs() < tolerance(&runtime, 1e-6, 1e-3), "{runtime}");
@@ -93,8 +97,10 @@ fn path_equals_its_definition_forward_and_backward() -> Result<()> {
         (&[70], [1, 1, 128, 128]),
     ];
     for (seed, (lengths, [heads, key_heads, key_dim, value_dim])) in (0..).zip(cases) {
-        let (mut draw, segments) = (Draw::new(seed), Segments::from_lengths(lengths.iter().copied()));
-        let (n, keys) = (segments.tokens(), [segments.tokens(), key_heads, key_dim]);
+        let mut draw = Draw::new(seed);
+        let segments = Segments::from_lengths(lengths.iter().copied());
+        let n = segments.tokens();
+        let keys = [segments.tokens(), key_heads, key_dim];
         let mut x = vec![
             ("q", draw.normal(&[n, heads, key_dim])),
             ("k", draw.normal(&keys)),

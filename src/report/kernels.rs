@@ -41,7 +41,8 @@ pub fn section(measurements: &[(String, Value)]) -> Section {
     let lines: Vec<_> = lines.collect();
     let plot = |kind, title: &str, key: &str| {
         let series = lines.iter().map(|line| {
-            let (file, name) = (&line[0].0, rule(&line[0].1));
+            let file = &line[0].0;
+            let name = rule(&line[0].1);
             let alone = lines.iter().filter(|other| rule(&other[0].1) == name).count() == 1;
             let points = line.iter().filter_map(|(_, one)| one["seq_len"].as_f64().zip(one[key].as_f64()));
             (if alone { name } else { format!("{name}, {file}") }, points.collect())

@@ -81,7 +81,8 @@ impl Report {
     pub fn write(&self, directory: &Path) -> Result<Vec<PathBuf>> {
         const MARK: &str = "chunkwise report";
         std::fs::create_dir_all(directory).map_err(files::cannot_create(directory))?;
-        let (mut contents, mut parts) = (Vec::new(), Vec::new());
+        let mut contents = Vec::new();
+        let mut parts = Vec::new();
         for Section { title, stem, table, plots } in &self.sections {
             let drawings = plots
                 .iter()

@@ -75,8 +75,8 @@ impl Scale {
 
     /// An axis that holds all `places`.
     fn axis(self, places: impl Iterator<Item = f64> + Clone) -> Axis {
-        let (low, high) =
-            (places.clone().fold(f64::INFINITY, f64::min), places.fold(f64::NEG_INFINITY, f64::max));
+        let low = places.clone().fold(f64::INFINITY, f64::min);
+        let high = places.fold(f64::NEG_INFINITY, f64::max);
         let (low, high) = match self {
             Self::Share => (0.0, 100.0),
             Self::Log => (low.floor(), high.ceil().max(low.floor() + 1.0)),
@@ -108,7 +108,8 @@ type Drawn = std::result::Result<(), DrawingAreaErrorKind<std::io::Error>>;
 /// Series `index`, through points in pixels.
 fn draw_series(area: &Area, index: usize, line: &[(i32, i32)], marks: &[(i32, i32)]) -> Drawn {
     let [_, red, green, blue] = COLOURS[index % COLOURS.len()].to_be_bytes();
-    let (colour, line) = (RGBColor(red, green, blue), line.to_vec());
+    let colour = RGBColor(red, green, blue);
+    let line = line.to_vec();
     match index < COLOURS.len() {
         true => area.draw(&PathElement::new(line, colour.stroke_width(2)))?,
         false => area.draw(&plotters::element::DashedPathElement::new(line, 6, 4, colour.stroke_width(2)))?,
@@ -142,7 +143,8 @@ impl Plot {
     }
 
     pub fn svg(&self) -> Result<String> {
-        let (mut svg, height) = (String::new(), 420.max(60 + 20 * self.series.len() as u32));
+        let mut svg = String::new();
+        let height = 420.max(60 + 20 * self.series.len() as u32);
         let drawn = self.draw(&SVGBackend::with_string(&mut svg, (760, height)).into_drawing_area());
         drawn.map_err(|cause| Error::Input(format!("cannot draw {}: {cause}", self.title)))?;
         Ok(svg)
@@ -150,7 +152,8 @@ impl Plot {
 
     fn draw(&self, area: &Area) -> Drawn {
         area.fill(&WHITE)?;
-        let (placed, (left, legend)) = (self.placed(), area.split_horizontally(580));
+        let placed = self.placed();
+        let (left, legend) = area.split_horizontally(580);
         let all = placed.iter().flatten();
         let mut chart = ChartBuilder::on(&left)
             .caption(shortened(&self.title, 70), (FONT, 19))

@@ -37,8 +37,9 @@ impl Baseline {
 
     /// As a run that has these results from its start to step `last`.
     fn log(&self, last: usize) -> (String, Vec<Line>) {
-        let (tokens, val_loss, val_accuracy) =
-            (Some(self.training_tokens), Some(self.loss), Some(self.accuracy));
+        let tokens = Some(self.training_tokens);
+        let val_loss = Some(self.loss);
+        let val_accuracy = Some(self.accuracy);
         (
             self.kind.clone(),
             [0, last].map(|step| Line { step, tokens, train_loss: None, val_loss, val_accuracy }).into(),
@@ -48,7 +49,9 @@ impl Baseline {
 
 /// The log of a run. A last line that is still being written is left out.
 pub fn read(run: &Path) -> Result<Vec<Line>> {
-    let (path, mut lines, mut text) = (run.join(METRICS), Vec::new(), Vec::new());
+    let path = run.join(METRICS);
+    let mut lines = Vec::new();
+    let mut text = Vec::new();
     let mut file = std::io::BufReader::new(std::fs::File::open(&path).map_err(Error::reading(&path))?);
     while file.read_until(b'\n', &mut text).map_err(Error::reading(&path))? > 0 && text.ends_with(b"\n") {
         if !text.trim_ascii().is_empty() {

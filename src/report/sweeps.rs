@@ -47,7 +47,8 @@ fn row(axes: &[Axis], cell: &Cell) -> Vec<(String, Entry)> {
     };
     let entry = |value| if cell.by_loss { Entry::Number(value, 4) } else { Entry::percent(value) };
     let tests = best.scores().filter_map(|scores| overall(cell, scores));
-    let (several, unit) = (best.runs.len() > 1, if cell.by_loss { "loss" } else { "%" });
+    let several = best.runs.len() > 1;
+    let unit = if cell.by_loss { "loss" } else { "%" };
     add("best lr", Entry::Text(format!("{:e}", best.lr)));
     add("steps", Entry::Number(best.mean(|scores| Some(scores.steps as f64)), 0));
     add(

@@ -93,7 +93,8 @@ impl Sweep {
             "{} is not a sweep's; choose another --out",
             old.display()
         );
-        let (results, stopping) = (Mutex::new(results), AtomicBool::new(false));
+        let results = Mutex::new(results);
+        let stopping = AtomicBool::new(false);
         Ok(Self {
             cells,
             results,
@@ -126,7 +127,8 @@ impl Sweep {
         jobs: Option<usize>,
         observer: impl Fn(SweepEvent) -> ControlFlow<()> + Sync,
     ) -> Result<bool> {
-        let (threads, next) = (rayon::current_num_threads(), AtomicUsize::new(0));
+        let threads = rayon::current_num_threads();
+        let next = AtomicUsize::new(0);
         let jobs =
             jobs.unwrap_or(if self.runtime.device.is_cpu() { threads } else { 1 }).clamp(1, self.cells.len());
         self.record(|_| ())?;
@@ -180,7 +182,8 @@ impl Sweep {
 
     /// Nothing, if the sweep is stopping.
     fn result_of(&self, labels: &[String], run: &(Config, u64), observer: Observer) -> Result<Option<Run>> {
-        let (directory, config) = (directory(labels, run), &run.0);
+        let directory = directory(labels, run);
+        let config = &run.0;
         let path = self.out.join(&directory);
         if path.join(RESULT).exists() {
             let _ = self.tell(observer, SweepEvent::Skipped(1));

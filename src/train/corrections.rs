@@ -14,7 +14,8 @@ pub fn balance(loads: &[Load], weights: &[Tensor], free: &[bool]) -> Result<()> 
         return Ok(());
     }
     let counts = routers.clone().flat_map(|(_, counts)| counts).map(|&count| count as i64);
-    let (all, mut first) = (Tensor::from_iter(counts, weights[0].device())?, 0);
+    let all = Tensor::from_iter(counts, weights[0].device())?;
+    let mut first = 0;
     for ((bias, rate), counts) in routers {
         let bias = &weights[bias.index()];
         backend::of(bias)?.balance(bias, &all.narrow(0, first, counts.len())?, rate)?;

@@ -77,13 +77,15 @@ impl Trainer {
         runtime: &Runtime,
         team: Team,
     ) -> Result<Self> {
-        let (batch, size) = (config.train.batch_size, team.size());
+        let batch = config.train.batch_size;
+        let size = team.size();
         require!(
             batch >= size,
             "`train.batch_size` is {batch}, too few sequences to share among {size} processes"
         );
         Plan::require_fit(&config, runtime, &team)?;
-        let (earlier, mut tokenizer) = (Earlier::find(destination)?, config.data.tokenizer()?);
+        let earlier = Earlier::find(destination)?;
+        let mut tokenizer = config.data.tokenizer()?;
         if let Some(earlier) = &earlier {
             config = config.continuing(&earlier.config)?;
             tokenizer = earlier.tokenizer(tokenizer);
@@ -169,9 +171,12 @@ impl Trainer {
     /// # Errors
     /// If the run diverges, or a file cannot be written. The checkpoints that exist stay usable.
     pub fn run(mut self, mut observer: impl FnMut(&Step) -> ControlFlow<()>) -> Result<Summary> {
-        let (train, mut pace, mut interrupted) = (self.config.train.clone(), Pace::default(), false);
+        let train = self.config.train.clone();
+        let mut pace = Pace::default();
+        let mut interrupted = false;
         while self.ending().is_none() && !interrupted {
-            let (start, before) = (Instant::now(), self.state.progress.tokens);
+            let start = Instant::now();
+            let before = self.state.progress.tokens;
             let mut step = self.timed_step()?;
             self.network.runtime.device.synchronize()?;
             pace.add(step.tokens - before, start.elapsed());
@@ -196,7 +201,8 @@ impl Trainer {
         {
             return Err(self.diverged("the validation loss is not finite"));
         }
-        let (outcome, progress) = (self.ending().unwrap_or(Outcome::Interrupted), &self.state.progress);
+        let outcome = self.ending().unwrap_or(Outcome::Interrupted);
+        let progress = &self.state.progress;
         let summary = Summary {
             outcome,
             out: self.directory.clone(),
@@ -217,7 +223,8 @@ impl Trainer {
     }
 
     fn ending(&self) -> Option<Outcome> {
-        let (progress, train) = (&self.state.progress, &self.config.train);
+        let progress = &self.state.progress;
+        let train = &self.config.train;
         match progress.val_accuracy.zip(train.target_accuracy) {
             Some((accuracy, target)) if accuracy >= target => Some(Outcome::TargetReached),
             _ if progress.step >= train.steps => Some(Outcome::Finished),
@@ -237,9 +244,11 @@ impl Trainer {
 
     fn step(&mut self) -> Result<Step> {
         let Lesson { score, own_loss, notes, gradients } = self.accumulate()?;
-        let (train, State { weights, optimizer, progress }) = (&self.config.train, &mut self.state);
+        let train = &self.config.train;
+        let State { weights, optimizer, progress } = &mut self.state;
         progress.step += 1;
-        (progress.val_loss, progress.val_accuracy) = (None, None);
+        progress.val_loss = None;
+        progress.val_accuracy = None;
         let lr = train.optimizer.lr * schedule::factor(&train.schedule, progress.step, train.steps);
         // The gradients are sums over tokens. The optimizer takes their mean as it clips them.
         let grad_norm = norm(&gradients)? / score.tokens as f64;
@@ -265,7 +274,8 @@ impl Trainer {
                 &self.selection.free,
             )?;
             mark(Label::Forward("balance_and_clip"));
-            (progress.train_loss, progress.skipped_in_a_row) = (Some(score.loss()), 0);
+            progress.train_loss = Some(score.loss());
+            progress.skipped_in_a_row = 0;
         }
         Ok(Step {
             step: progress.step,
@@ -295,7 +305,8 @@ impl Trainer {
 
     /// Adds up the lessons of one step's batches, over the whole team.
     fn accumulate(&mut self) -> Result<Lesson> {
-        let (train, progress) = (&self.config.train, &mut self.state.progress);
+        let train = &self.config.train;
+        let progress = &mut self.state.progress;
         let mut tokens = 0;
         let batches = (0..train.grad_accumulation).map(|_| {
             let own = self.team.share(progress.examples..progress.examples + train.batch_size as u64);
@@ -323,11 +334,13 @@ impl Trainer {
             own,
             |_, _| Ok(()),
         )?);
-        let (result, progress) = ((score.loss(), score.accuracy()), &mut self.state.progress);
+        let result = (score.loss(), score.accuracy());
+        let progress = &mut self.state.progress;
         (progress.val_loss, progress.val_accuracy) = score.nats.is_finite().then_some(result).unzip();
         progress.validations_since_best += 1;
         if score.loss() < progress.best_val_loss.unwrap_or(f64::INFINITY) {
-            (progress.best_val_loss, progress.validations_since_best) = (progress.val_loss, 0);
+            progress.best_val_loss = progress.val_loss;
+            progress.validations_since_best = 0;
             progress.best_step = Some(progress.step);
         }
         Ok(result)

@@ -75,8 +75,8 @@ impl Optimizer {
         gradients: &[Tensor],
         gradient_scale: f64,
     ) -> Result<()> {
-        let (OptimizerConfig { betas, eps, weight_decay, muon, .. }, backend) =
-            (self.config, self.runtime.backend);
+        let OptimizerConfig { betas, eps, weight_decay, muon, .. } = self.config;
+        let backend = self.runtime.backend;
         let [mut decayed, mut undecayed, mut orthogonalised] = [const { Vec::new() }; 3];
         let mut rest = &self.moments[..];
         for (spec, (weight, gradient)) in self.specs.iter().zip(weights.iter().zip(gradients)) {

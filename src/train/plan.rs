@@ -36,8 +36,9 @@ impl Plan {
     /// # Errors
     /// If `train.freeze` does not fit the model.
     pub fn new(config: &Config, runtime: &Runtime, team: &Team) -> Result<Self> {
-        let (network, train, seq_len) =
-            (Network::new(&config.model, runtime), &config.train, config.data.seq_len);
+        let network = Network::new(&config.model, runtime);
+        let train = &config.train;
+        let seq_len = config.data.seq_len;
         let selection = Selection::new(train, &network)?;
         let gradients: usize = selection.method.of(&network.specs).iter().map(WeightSpec::len).sum();
         let moments =

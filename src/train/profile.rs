@@ -42,7 +42,8 @@ impl Profile {
 
     /// The costliest first.
     pub fn by_op(&self) -> Vec<OpTime> {
-        let (steps, mut totals) = ((self.steps.max(2) - 1) as f64, Vec::from_iter(&self.totals));
+        let steps = (self.steps.max(2) - 1) as f64;
+        let mut totals = Vec::from_iter(&self.totals);
         totals.sort_by_key(|&(_, &(calls, time))| std::cmp::Reverse((time, calls)));
         let mean = |(label, &(calls, time)): (&Label, &(usize, Option<Duration>))| OpTime {
             op: label.to_string(),

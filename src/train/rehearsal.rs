@@ -41,7 +41,8 @@ impl Trainer {
     #[doc(hidden)]
     pub fn rehearse(config: Config, runtime: &Runtime) -> Result<()> {
         Plan::require_fit(&config, runtime, &Team::default())?;
-        let (network, tokenizer) = (Network::new(&config.model, runtime), Tokenizer::IDS);
+        let network = Network::new(&config.model, runtime);
+        let tokenizer = Tokenizer::IDS;
         let selection = Selection::new(&config.train, &network)?;
         let dataset = match config.data.source {
             Source::Task(_) => data::open(&config, &tokenizer)?,

@@ -125,7 +125,9 @@ fn create_numbered(stem: &Path) -> Result<PathBuf> {
 
 fn open_log(path: &Path, last_step: usize) -> io::Result<File> {
     let file = File::options().create(true).read(true).append(true).open(path)?;
-    let (mut reader, mut line, mut kept) = (BufReader::new(&file), Vec::new(), 0);
+    let mut reader = BufReader::new(&file);
+    let mut line = Vec::new();
+    let mut kept = 0;
     let step = |line: &[u8]| serde_json::from_slice::<serde_json::Value>(line).ok()?["step"].as_u64();
     while reader.read_until(b'\n', &mut line)? > 0
         && line.ends_with(b"\n")
@@ -147,7 +149,8 @@ pub struct Records {
 
 impl Records {
     pub fn append(&mut self, step: &Step) -> Result<()> {
-        let (line, run) = (serde_json::to_string(step).map_err(io::Error::from), &self.directory.path);
+        let line = serde_json::to_string(step).map_err(io::Error::from);
+        let run = &self.directory.path;
         line.and_then(|line| self.file.write_all(format!("{line}\n").as_bytes()))
             .map_err(Error::writing(&run.join(METRICS)))?;
         self.events

@@ -67,7 +67,9 @@ impl Selection {
             wants_peaks: train.optimizer.qk_clip.is_some(),
             ..Method::whole(network, if train.distil { Purpose::Distil } else { Purpose::Train })
         };
-        let (mut free, mut pieces, mut gradient) = (Vec::new(), Vec::new(), 0);
+        let mut free = Vec::new();
+        let mut pieces = Vec::new();
+        let mut gradient = 0;
         for (weight, (spec, trained)) in network.specs.iter().zip(&mut method.trained).enumerate() {
             let own: Vec<bool> = parts.by_ref().take(spec.numbers.as_ref().map_or(1, Range::len)).collect();
             free.push(own.contains(&true));

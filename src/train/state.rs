@@ -59,8 +59,11 @@ impl State {
         }
         let mut progress = manifest.progress;
         if before.data.validation_examples != config.data.validation_examples {
-            (progress.val_loss, progress.val_accuracy) = (None, None);
-            (progress.best_val_loss, progress.best_step, progress.validations_since_best) = (None, None, 0);
+            progress.val_loss = None;
+            progress.val_accuracy = None;
+            progress.best_val_loss = None;
+            progress.best_step = None;
+            progress.validations_since_best = 0;
         }
         if progress.tokens == 0 {
             progress.tokens = progress.examples.saturating_mul(config.data.seq_len as u64);
@@ -71,7 +74,9 @@ impl State {
             "cannot resume: {} holds step {step}",
             folder.display()
         );
-        let (shown, steps, runtime) = (folder.display(), config.train.steps, &network.runtime);
+        let shown = folder.display();
+        let steps = config.train.steps;
+        let runtime = &network.runtime;
         require!(progress.step <= steps, "cannot resume: {shown} is already past a `train.steps` of {steps}");
         Ok(Self {
             weights: WeightFile::open(&folder.join(checkpoint::WEIGHTS), &network.specs)?.read(runtime)?,

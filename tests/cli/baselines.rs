@@ -29,7 +29,8 @@ fn arpa_score(arpa: &str, words: &[&str], first: usize) -> f64 {
 
 #[test]
 fn an_arpa_file_gives_the_reported_loss() {
-    let (scratch, test) = (Scratch::new(), "naïve line number 7.\nline naïve zebra number\n");
+    let scratch = Scratch::new();
+    let test = "naïve line number 7.\nline naïve zebra number\n";
     scratch.write("test.txt", test);
     for kind in [
         "additive",
@@ -43,10 +44,8 @@ fn an_arpa_file_gives_the_reported_loss() {
     ] {
         for tokenizer in ["bytes", "words"] {
             let result = scratch.json(&format!("baseline {kind} --train corpus.txt --test test.txt --set order=3 --tokenizer {tokenizer} --arpa model"));
-            let (arpa, bytes) = (
-                String::from_utf8(scratch.read("model")).unwrap(),
-                Vec::from_iter(test.bytes().map(|byte| byte.to_string())),
-            );
+            let arpa = String::from_utf8(scratch.read("model")).unwrap();
+            let bytes = Vec::from_iter(test.bytes().map(|byte| byte.to_string()));
             let sentence =
                 |line| arpa_score(&arpa, &Vec::from_iter(format!("<s> {line} </s>").split(' ')), 1);
             let total = if tokenizer == "words" {
@@ -66,7 +65,8 @@ fn an_arpa_file_gives_the_reported_loss() {
 #[test]
 fn a_baseline_is_scored_on_a_runs_own_tokens_mixed_with_it_and_drawn_beside_it() {
     let scratch = Scratch::trained();
-    let (model, baseline) = (scratch.json("eval run"), scratch.json("baseline ppm --data run --set order=2"));
+    let model = scratch.json("eval run");
+    let baseline = scratch.json("baseline ppm --data run --set order=2");
     let mixture = scratch.json("eval run --mix ppm --set mix.order=2");
     assert_eq!([&baseline["tokens"], &mixture["loss"]], [&model["tokens"], &model["loss"]]);
     assert!((number(&mixture["baseline_loss"]) - number(&baseline["loss"])).abs() < 1e-9);

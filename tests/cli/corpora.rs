@@ -38,7 +38,9 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 
 #[test]
 fn a_corpus_has_the_same_tokens_however_it_was_saved() {
-    let (scratch, clean, plain) = (Scratch::new(), json_lines("text"), documents().concat());
+    let scratch = Scratch::new();
+    let clean = json_lines("text");
+    let plain = documents().concat();
     scratch.write("clean.jsonl", &clean);
     let want = scratch.json("prepare clean.jsonl --vocab-size 280 --out clean");
     assert_eq!((number(&want["documents"]), number(&want["vocab_size"])), (300.0, 280.0));
@@ -81,8 +83,10 @@ fn a_corpus_has_the_same_tokens_however_it_was_saved() {
 
 #[test]
 fn a_fault_in_a_corpus_is_named_with_its_place_and_leaves_nothing() {
-    let (scratch, good) = (Scratch::new(), "{\"text\": \"fine\"}\n\n");
-    let (zipped, table) = (gzip(json_lines("text").as_bytes()), parquet(&documents()));
+    let scratch = Scratch::new();
+    let good = "{\"text\": \"fine\"}\n\n";
+    let zipped = gzip(json_lines("text").as_bytes());
+    let table = parquet(&documents());
     for (name, bytes, cause) in [
         ("a.txt", &b"one\ntw\xf6\n"[..], "a.txt, line 2: this is not UTF-8"),
         (

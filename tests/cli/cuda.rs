@@ -8,7 +8,8 @@ const HYBRID: &str =
     "train text.yaml --set model.pattern=[kda,gated_delta,attention,mla] --set data.validation_examples=2";
 
 fn assert_same_losses(scratch: &Scratch, run: &str, tolerance: f64) {
-    let (got, want) = (scratch.metrics(run), scratch.metrics("cpu"));
+    let got = scratch.metrics(run);
+    let want = scratch.metrics("cpu");
     assert_eq!(got.len(), want.len());
     for (got, want) in got.iter().zip(&want) {
         for key in ["train_loss", "val_loss"].into_iter().filter(|key| !want[key].is_null()) {
@@ -40,10 +41,8 @@ fn a_run_moves_between_devices_and_resumes_bit_for_bit() {
     let scratch = Scratch::new();
     let train = |run: &str, legs: &[(usize, &str)]| {
         for (leg, (steps, device)) in legs.iter().enumerate() {
-            let (resume, fixed) = (
-                if leg > 0 { " --resume" } else { "" },
-                "--set train.schedule=constant --set train.eval_every=2",
-            );
+            let resume = if leg > 0 { " --resume" } else { "" };
+            let fixed = "--set train.schedule=constant --set train.eval_every=2";
             scratch.json(&format!(
                 "{HYBRID} {fixed} --set train.steps={steps} --out {run} --device {device}{resume}"
             ));

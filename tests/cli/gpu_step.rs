@@ -149,8 +149,8 @@ fn the_estimate_counts_what_an_executed_step_does() {
 #[test]
 #[ignore = "needs the simulator"]
 fn the_full_size_step_is_mostly_matmuls_and_takes_the_memory_that_a_dry_run_says() {
-    let (scratch, config) =
-        (Scratch::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/configs/kimi-linear-653m.yaml"));
+    let scratch = Scratch::new();
+    let config = concat!(env!("CARGO_MANIFEST_DIR"), "/configs/kimi-linear-653m.yaml");
     let line = format!(
         "train {} --set train.batch_size=6 --dry-run --device cuda --dtype bf16",
         config.replace(' ', "~")

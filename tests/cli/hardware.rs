@@ -141,8 +141,8 @@ fn gpu_check_goes_on_after_a_failure_and_writes_one_report() {
 /// Runs `gpu-estimate` on a binary that logs these events as its step, and these bytes as its peak.
 fn estimate(step: &[Value], peak_bytes: u64, flags: &str) -> Output {
     let scratch = Scratch::new();
-    let (record, outside) =
-        (json!({"event": "record", "peak_bytes": peak_bytes}), json!({"event": "memset", "bytes": 9}));
+    let record = json!({"event": "record", "peak_bytes": peak_bytes});
+    let outside = json!({"event": "memset", "bytes": 9});
     let log = [&record, &outside, &record].into_iter().chain(step).chain([&record, &outside]);
     scratch.write("log", log.map(|event| format!("{event}\n")).collect::<String>());
     mock(
@@ -157,7 +157,8 @@ fn estimate(step: &[Value], peak_bytes: u64, flags: &str) -> Output {
 fn gpu_estimate_charges_each_call_its_own_bound() {
     let launch = |kernel: &str, operands: &str, flops: u64, bytes: u64| json!({"event": "launch", "kernel": kernel, "type": operands, "flops": flops, "global_bytes": bytes});
     let gemm = |operands: &str, flops: u64| json!({"event": "gemm", "type": operands, "flops": flops, "global_bytes": 8});
-    let (tera, second_of_bytes) = (1_000_000_000_000, 2_040_000_000_000);
+    let tera = 1_000_000_000_000;
+    let second_of_bytes = 2_040_000_000_000;
     let step = [
         gemm("bf16", 5 * 312 * tera),
         gemm("f32", 78 * tera),

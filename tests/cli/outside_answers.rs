@@ -11,7 +11,8 @@ fn assert_matches(scratch: &Scratch, got: &str, want: &str, only: &str) {
     let (got, want) = (scratch.tensors(got), scratch.tensors(want));
     assert_eq!(got.len(), want.keys().filter(|name| name.starts_with(only)).count());
     for (name, got) in &got {
-        let (error, limit) = (error(got, &want[name]), if name.starts_with("grad.") { 5e-4 } else { 1e-5 });
+        let error = error(got, &want[name]);
+        let limit = if name.starts_with("grad.") { 5e-4 } else { 1e-5 };
         assert!(error <= limit, "{name} is off by {error:.1e}");
     }
 }
@@ -57,10 +58,12 @@ fn logits_loss_and_gradients_match_transformers() {
 fn sharded_half_precision_weights_load_like_their_widened_copy() {
     let scratch = Scratch::new();
     ["whole", "sharded"].iter().for_each(|to| scratch.copy_in(&fixture("kimi-linear"), to));
-    let (mut widened, mut shards, mut index) =
-        (HashMap::new(), [HashMap::new(), HashMap::new()], serde_json::Map::new());
+    let mut widened = HashMap::new();
+    let mut shards = [HashMap::new(), HashMap::new()];
+    let mut index = serde_json::Map::new();
     for (name, weight) in scratch.tensors("whole/model.safetensors") {
-        let (half, shard) = (weight.to_dtype(DType::BF16).unwrap(), name.len() % 2);
+        let half = weight.to_dtype(DType::BF16).unwrap();
+        let shard = name.len() % 2;
         widened.insert(name.clone(), half.to_dtype(DType::F32).unwrap());
         index.insert(name.clone(), format!("part-{shard}").into());
         shards[shard].insert(name, half);
@@ -160,7 +163,8 @@ fn a_version_1_run_with_frozen_experts_goes_on_as_it_did() {
     let device = if cfg!(feature = "cuda") { "cuda" } else { "cpu" };
     for (flags, first) in [("--out run --resume", 2), ("--out fresh", 0)] {
         scratch.json(&format!("train old/config.yaml {flags} --device {device}"));
-        let (run, want) = (flags.split(' ').nth(1).unwrap(), scratch.metrics("old"));
+        let run = flags.split(' ').nth(1).unwrap();
+        let want = scratch.metrics("old");
         assert_eq!(scratch.metrics(run).len(), 6 - first);
         for (got, want) in scratch.metrics(run).iter().zip(&want[first..]) {
             assert_eq!(got["load"], want["load"]);

@@ -72,8 +72,8 @@ mod launched {
 
     #[test]
     fn a_killed_rank_ends_the_job_and_any_number_of_ranks_resumes_it() {
-        let (scratch, line) =
-            (Scratch::new(), "train text.yaml --set train.schedule=constant --set train.optimizer.lr=1e-5");
+        let scratch = Scratch::new();
+        let line = "train text.yaml --set train.schedule=constant --set train.optimizer.lr=1e-5";
         let mut job = mpirun(&scratch, 2, &format!("{line} --set train.steps=1e5 --out run"))
             .stderr(Stdio::null())
             .spawn()

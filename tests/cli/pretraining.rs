@@ -131,7 +131,8 @@ fn a_profile_times_every_op_and_changes_no_result() {
 fn event_files_are_whole_records_with_the_logged_losses() {
     let scratch = Scratch::trained();
     let file = std::fs::read_dir(scratch.path("run/tensorboard")).unwrap().next().unwrap().unwrap();
-    let (bytes, mut records) = (std::fs::read(file.path()).unwrap(), Vec::new());
+    let bytes = std::fs::read(file.path()).unwrap();
+    let mut records = Vec::new();
     let mut rest = &bytes[..];
     while let Some((length, after)) = rest.split_first_chunk() {
         let (record, after) = after[4..].split_at(u64::from_le_bytes(*length) as usize);

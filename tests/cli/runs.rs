@@ -85,7 +85,8 @@ fn a_changed_corpus_gets_a_warning_from_eval_and_a_way_out_from_resume() {
 
 #[test]
 fn a_key_without_effect_gets_a_warning() {
-    let (scratch, train) = (Scratch::new(), "train text.yaml --set train.steps=1");
+    let scratch = Scratch::new();
+    let train = "train text.yaml --set train.steps=1";
     assert!(!scratch.json_and_notices(&format!("{train} --out run")).1.contains("warning"));
     assert!(!scratch.json_and_notices("train run/config.yaml").1.contains("warning"));
     for change in ["train.schedule.decay_steps=1", "model.mixers.mla.rope_base=500", "data.field=body"] {
@@ -111,7 +112,8 @@ fn a_router_with_one_choice_learns_from_the_loss() {
 
 #[test]
 fn a_tied_model_comes_back_from_its_export_and_a_stored_head_counts() {
-    let (scratch, tied) = (Scratch::new(), "train text.yaml --set model.tie_embeddings=true");
+    let scratch = Scratch::new();
+    let tied = "train text.yaml --set model.tie_embeddings=true";
     scratch.json(&format!("{tied} --out run"));
     scratch.json("export run --out exported");
     let loss =

@@ -13,7 +13,8 @@ fn start(scratch: &Scratch, line: &str, run: &str, steps: usize) -> Child {
         .stderr(Stdio::null())
         .spawn()
         .unwrap();
-    let (log, began) = (scratch.path(run).join("metrics.jsonl"), Instant::now());
+    let log = scratch.path(run).join("metrics.jsonl");
+    let began = Instant::now();
     while std::fs::read_to_string(&log).map_or(0, |log| log.lines().count()) < steps
         && child.try_wait().unwrap().is_none()
     {
@@ -91,8 +92,8 @@ fn ctrl_c_saves_and_a_directory_in_use_is_left_alone() {
 #[test]
 fn a_failed_write_leaves_the_last_checkpoint_usable() {
     let scratch = Scratch::trained();
-    let (before, line) =
-        (scratch.json("eval run"), "train text.yaml --out run --resume --set train.steps=30");
+    let before = scratch.json("eval run");
+    let line = "train text.yaml --out run --resume --set train.steps=30";
     assert_fails(&scratch.under_limit("-f 64", line), 1, "cannot write run/checkpoints/step-30");
     assert_eq!(std::fs::read_dir(scratch.path("run/checkpoints")).unwrap().count(), 2);
     assert_eq!(scratch.json("eval run"), before);
@@ -101,7 +102,8 @@ fn a_failed_write_leaves_the_last_checkpoint_usable() {
 
 /// Poisons the embedding of one byte in the newest checkpoint, and returns the weights.
 fn poison(scratch: &Scratch, byte: u8) -> Vec<u8> {
-    let (file, name) = ("run/checkpoints/step-20/model.safetensors", "model.embed_tokens.weight");
+    let file = "run/checkpoints/step-20/model.safetensors";
+    let name = "model.embed_tokens.weight";
     let mut weights = scratch.tensors(file);
     let row = (weights[name].narrow(0, 0, 1).unwrap() * f64::NAN).unwrap();
     weights.insert(name.into(), weights[name].slice_scatter0(&row, byte.into()).unwrap());

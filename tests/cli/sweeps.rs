@@ -134,7 +134,8 @@ fn a_bad_sweep_is_refused_before_any_run() {
 
 #[test]
 fn the_shipped_sweeps_are_valid() {
-    let (scratch, runtime) = (Scratch::new(), chunkwise::Runtime::new("cpu", "f32").unwrap());
+    let scratch = Scratch::new();
+    let runtime = chunkwise::Runtime::new("cpu", "f32").unwrap();
     for file in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/configs/sweeps")).unwrap().flatten() {
         let sweep = chunkwise::Sweep::new(
             &file.path(),
@@ -163,7 +164,8 @@ fn runs_and_benchmarks_are_reported_and_their_names_stay_text() {
             .all(|name| files.contains(name)),
         "{files}"
     );
-    let (page, table) = (text(&scratch, "all/report/index.html"), text(&scratch, "all/report/runs.csv"));
+    let page = text(&scratch, "all/report/index.html");
+    let table = text(&scratch, "all/report/runs.csv");
     assert!(
         page.contains("<td class=\"\">&lt;script&gt;</td>")
             && !page.contains("<script")

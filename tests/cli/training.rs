@@ -8,7 +8,8 @@ use crate::harness::{Scratch, TEXT_CONFIG, error, number};
 #[test]
 fn a_run_learns_and_reports_what_eval_then_finds() {
     let scratch = Scratch::new();
-    let (summary, metrics) = (scratch.json("train text.yaml --out run"), scratch.metrics("run"));
+    let summary = scratch.json("train text.yaml --out run");
+    let metrics = scratch.metrics("run");
     let weights = scratch.tensors("run/checkpoints/step-20/model.safetensors");
     assert_eq!(summary["parameters"], weights.values().map(|weight| weight.elem_count()).sum::<usize>());
     assert_eq!((summary["steps"].as_u64(), metrics.len()), (Some(20), 20));

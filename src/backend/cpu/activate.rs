@@ -30,11 +30,13 @@ pub fn activate<S: Simd>(activation: Activation, x: Vector<S>) -> (Vector<S>, Ve
 
 impl Kernel<Activate> for Cpu {
     fn forward(&self, op: &Activate, inputs: &ActivateInputs, _: Pass) -> Result<Forward> {
-        let (x, factor) = (Host::of(&inputs.x)?, Host::optional(&inputs.factor)?);
+        let x = Host::of(&inputs.x)?;
+        let factor = Host::optional(&inputs.factor)?;
         let mut y = Uninit::new(x.len());
         parallel::for_each(y.chunks(BLOCK).zip(x.chunks(BLOCK)).enumerate(), |(block, (y, x))| {
             let y = y.init_row();
-            let (factor, scale) = (factor.as_ref().map(|factor| &factor[block * BLOCK..]), op.scale as f32);
+            let factor = factor.as_ref().map(|factor| &factor[block * BLOCK..]);
+            let scale = op.scale as f32;
             with_simd!(self.isa, |s| {
                 for at in s.offsets(y.len()) {
                     let mut value = activate(op.activation, s.load(x, at)).0 * scale;
@@ -55,13 +57,18 @@ impl Kernel<Activate> for Cpu {
         _: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<ActivateInputs> {
-        let (x, factor, dy) =
-            (Host::of(&inputs.x)?, Host::optional(&inputs.factor)?, Host::of(&upstream[0])?);
-        let (mut dx, mut d_factor) = (Uninit::new(x.len()), factor.as_ref().map(|_| Uninit::new(x.len())));
+        let x = Host::of(&inputs.x)?;
+        let factor = Host::optional(&inputs.factor)?;
+        let dy = Host::of(&upstream[0])?;
+        let mut dx = Uninit::new(x.len());
+        let mut d_factor = factor.as_ref().map(|_| Uninit::new(x.len()));
         let blocks = dx.chunks(BLOCK).zip(optional_chunks(&mut d_factor, BLOCK));
         parallel::for_each(blocks.enumerate(), |(block, (dx, d_factor))| {
-            let (dx, d_factor) = (dx.init_row(), d_factor.map(UninitMat::init_row));
-            let (x, dy, scale) = (&x[block * BLOCK..], &dy[block * BLOCK..], op.scale as f32);
+            let dx = dx.init_row();
+            let d_factor = d_factor.map(UninitMat::init_row);
+            let x = &x[block * BLOCK..];
+            let dy = &dy[block * BLOCK..];
+            let scale = op.scale as f32;
             let mut factor = factor.as_ref().map(|factor| &factor[block * BLOCK..]).zip(d_factor);
             with_simd!(self.isa, |s| {
                 for at in s.offsets(dx.len()) {

@@ -81,7 +81,9 @@ mod x86 {
                 #[inline(always)]
                 || {
                     for row in 0..first.height() {
-                        let (to, first, second) = (to.row(row), first.row(row), second.row_or_empty(row));
+                        let to = to.row(row);
+                        let first = first.row(row);
+                        let second = second.row_or_empty(row);
                         for at in s.offsets(first.len()) {
                             // SAFETY: `self` and `s` prove the instructions, and all three types are 64 plain bytes.
                             let pairs = unsafe {

@@ -34,7 +34,8 @@ type Lagged<'a> = [&'a [f32]; MAX_CONV_SIZE];
 
 impl<'a> Conv<'a> {
     fn new(op: &'a ShortConv, x: &'a Host, weight: &Tensor, history: &'a Option<Host>) -> Result<Self> {
-        let ((width, size), weight) = (weight.dims2()?, Host::of(weight)?);
+        let (width, size) = weight.dims2()?;
+        let weight = Host::of(weight)?;
         let mut taps = Tile::zeros(size, width);
         for (channel, weights) in weight.chunks(size).enumerate() {
             weights.iter().rev().enumerate().for_each(|(lag, &weight)| taps.row_mut(lag)[channel] = weight);
@@ -71,9 +72,11 @@ impl<'a> Conv<'a> {
 
 impl Kernel<ShortConv> for Cpu {
     fn forward(&self, op: &ShortConv, inputs: &ShortConvInputs, _: Pass) -> Result<Forward> {
-        let (x, history) = (Host::of(&inputs.x)?, Host::optional(&op.history)?);
+        let x = Host::of(&inputs.x)?;
+        let history = Host::optional(&op.history)?;
         let conv = Conv::new(op, &x, &inputs.weight, &history)?;
-        let (width, rows) = (conv.x.width(), block_rows(conv.x.width()));
+        let width = conv.x.width();
+        let rows = block_rows(conv.x.width());
         let mut y = Uninit::new(x.len());
         parallel::for_each(y.chunks(rows * width).enumerate(), |(block, y)| {
             let y = y.init_row();
@@ -96,11 +99,17 @@ impl Kernel<ShortConv> for Cpu {
         _: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<ShortConvInputs> {
-        let (x, history, dy) = (Host::of(&inputs.x)?, Host::optional(&op.history)?, Host::of(&upstream[0])?);
+        let x = Host::of(&inputs.x)?;
+        let history = Host::optional(&op.history)?;
+        let dy = Host::of(&upstream[0])?;
         let conv = Conv::new(op, &x, &inputs.weight, &history)?;
-        let (tokens, width, size) = (conv.x.height(), conv.x.width(), conv.size);
-        let (dy, rows) = (dy.matrix(width), block_rows(width).max(16 * size));
-        let (mut dx, mut d_taps) = (Uninit::new(x.len()), vec![0.0; tokens.div_ceil(rows) * size * width]);
+        let tokens = conv.x.height();
+        let width = conv.x.width();
+        let size = conv.size;
+        let dy = dy.matrix(width);
+        let rows = block_rows(width).max(16 * size);
+        let mut dx = Uninit::new(x.len());
+        let mut d_taps = vec![0.0; tokens.div_ceil(rows) * size * width];
         let blocks = dx.chunks(rows * width).zip(d_taps.chunks_mut(size * width)).enumerate();
         // Row `t` of `dz` lives in row `t % size` of the ring, just long enough to reach its sources.
         parallel::for_each_with(
@@ -111,7 +120,9 @@ impl Kernel<ShortConv> for Cpu {
                 let own = block * rows..block * rows + dx.len() / width;
                 with_simd!(self.isa, |s| {
                     for row in (own.start..tokens.min(own.end + size - 1)).rev() {
-                        let (sources, dy, dz) = (conv.sources(row), dy.row(row), ring.row_mut(row % size));
+                        let sources = conv.sources(row);
+                        let dy = dy.row(row);
+                        let dz = ring.row_mut(row % size);
                         for at in s.offsets(width) {
                             let slope = activate(Activation::Silu, conv.weigh(s, &sources, at)).1;
                             (slope * s.load(dy, at)).store_whole(dz, at);

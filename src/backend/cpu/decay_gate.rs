@@ -22,9 +22,12 @@ fn rates(inputs: &DecayGateInputs) -> Result<Vec<f32>> {
 
 impl Kernel<DecayGate> for Cpu {
     fn forward(&self, op: &DecayGate, inputs: &DecayGateInputs, _: Pass) -> Result<Forward> {
-        let (x, bias, rates) = (Host::of(&inputs.x)?, Host::of(&inputs.bias)?, rates(inputs)?);
+        let x = Host::of(&inputs.x)?;
+        let bias = Host::of(&inputs.bias)?;
+        let rates = rates(inputs)?;
         let (bias, width) = (&bias[..], bias.len());
-        let (mut g, block) = (Uninit::new(x.len()), block_rows(width) * width);
+        let mut g = Uninit::new(x.len());
+        let block = block_rows(width) * width;
         parallel::for_each(g.chunks(block).zip(x.chunks(block)), |(g, x)| {
             let g = g.init_row();
             with_simd!(self.isa, |s| {
@@ -48,10 +51,16 @@ impl Kernel<DecayGate> for Cpu {
         saved: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<DecayGateInputs> {
-        let (x, bias, rates) = (Host::of(&inputs.x)?, Host::of(&inputs.bias)?, rates(inputs)?);
-        let (g, dg) = (Host::of(&saved[0])?, Host::of(&upstream[0])?);
+        let x = Host::of(&inputs.x)?;
+        let bias = Host::of(&inputs.bias)?;
+        let rates = rates(inputs)?;
+        let g = Host::of(&saved[0])?;
+        let dg = Host::of(&upstream[0])?;
         let (bias, width) = (&bias[..], bias.len());
-        let (x, g, dg, rows) = (x.matrix(width), g.matrix(width), dg.matrix(width), block_rows(width));
+        let x = x.matrix(width);
+        let g = g.matrix(width);
+        let dg = dg.matrix(width);
+        let rows = block_rows(width);
         let mut dx = Uninit::new(x.height() * width);
         let mut sums = vec![0.0; x.height().div_ceil(rows) * 2 * width];
         parallel::for_each(
@@ -77,7 +86,8 @@ impl Kernel<DecayGate> for Cpu {
                 });
             },
         );
-        let (mut d_bias, heads) = (self.sum_rows(sums, 2 * width), inputs.a_log.elem_count());
+        let mut d_bias = self.sum_rows(sums, 2 * width);
+        let heads = inputs.a_log.elem_count();
         let d_a_log = d_bias.split_off(width).chunks(width / heads).map(|head| head.iter().sum()).collect();
         Ok(DecayGateInputs {
             x: dx.into_tensor(inputs.x.shape())?,

@@ -38,8 +38,8 @@ impl Correlator {
             });
         }
         let size = a.len().next_power_of_two();
-        let (plan, mut signal) =
-            (self.0.entry(size).or_insert_with(|| PlannerR2c32::new(size)), vec![0.0; size]);
+        let plan = self.0.entry(size).or_insert_with(|| PlannerR2c32::new(size));
+        let mut signal = vec![0.0; size];
         let [[mut re, mut im], [b_re, b_im]] = [a, b].map(|x| {
             let [mut re, mut im] = [(); 2].map(|()| vec![0.0; size / 2 + 1]);
             signal[..x.len()].copy_from_slice(x);
@@ -72,14 +72,14 @@ fn each_channel(
     dy: Option<&Tensor>,
     work: impl Fn(&mut Correlator, Channel, &mut [f32], &mut [f32]) + Sync,
 ) -> Result<FilterInputs> {
-    let ((width, size), longest) = (inputs.weight.dims2()?, op.segments.longest());
-    let (x, weight, history, dy) = (
-        Host::of(&inputs.x)?,
-        Host::of(&inputs.weight)?,
-        Host::optional(&op.history)?,
-        dy.map(Host::of).transpose()?,
-    );
-    let (mut rows_out, mut taps_out) = (Uninit::new(x.len()), vec![0.0; weight.len()]);
+    let (width, size) = inputs.weight.dims2()?;
+    let longest = op.segments.longest();
+    let x = Host::of(&inputs.x)?;
+    let weight = Host::of(&inputs.weight)?;
+    let history = Host::optional(&op.history)?;
+    let dy = dy.map(Host::of).transpose()?;
+    let mut rows_out = Uninit::new(x.len());
+    let mut taps_out = vec![0.0; weight.len()];
     let widths: Vec<usize> = steps(0..width, MAX_LANES).map(|strip| strip.len()).collect();
     let outputs = rows_out
         .matrix(width)
@@ -98,8 +98,8 @@ fn each_channel(
                 with_simd!(cpu.isa, |s| copy(s, to, from));
             };
             for (sequence, rows) in op.segments.iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
-                let (len, before) =
-                    (rows.len(), if history.is_some() { size } else { size.min(rows.len()) } - 1);
+                let len = rows.len();
+                let before = if history.is_some() { size } else { size.min(rows.len()) } - 1;
                 let (past, own) = x_t.corner_mut(strip.len(), before + len).split_cols(before);
                 transposed(past, history.as_ref(), sequence * before..(sequence + 1) * before);
                 transposed(own, Some(&x), rows.clone());
@@ -153,7 +153,8 @@ impl Kernel<Filter> for Cpu {
             inputs,
             Some(&upstream[0]),
             |correlator, Channel { x, taps, dy }, dx, d_taps| {
-                let (mut padded, reversed) = (dy.to_vec(), Vec::from_iter(taps.iter().rev().copied()));
+                let mut padded = dy.to_vec();
+                let reversed = Vec::from_iter(taps.iter().rev().copied());
                 padded.resize(x.len(), 0.0);
                 correlator.correlate(self, dx, &padded, &reversed);
                 correlator.correlate(self, d_taps, x, dy);

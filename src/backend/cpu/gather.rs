@@ -19,7 +19,8 @@ impl Cpu {
     where
         I: Iterator<Item = (f32, u32)>,
     {
-        let (width, rows) = (x.width(), block_rows(x.width()));
+        let width = x.width();
+        let rows = block_rows(x.width());
         let mut y = Uninit::new(count * width);
         parallel::for_each(y.chunks(rows * width).enumerate(), |(block, y)| {
             let y = y.init_row();
@@ -44,7 +45,8 @@ impl Cpu {
 fn side_by_side(parts: &[(&Tensor, Range<usize>)], height: usize, shape: Vec<usize>) -> Result<Tensor> {
     let held = parts.iter().map(|(part, _)| Host::of(part)).collect::<Result<Vec<_>>>()?;
     let len = shape.iter().product::<usize>();
-    let (mut y, width) = (Uninit::new(len), len / height.max(1));
+    let mut y = Uninit::new(len);
+    let width = len / height.max(1);
     if height == 1 {
         let mut rest = y.matrix(len);
         let pieces = held.iter().zip(parts).flat_map(|(from, (_, cols))| from[cols.clone()].chunks(BLOCK));
@@ -75,8 +77,8 @@ impl Layout for Cpu {
         if part.is_contiguous() {
             return Ok(part);
         }
-        let (height, inner) =
-            (x.dims()[..axis].iter().product(), x.dims()[axis + 1..].iter().product::<usize>());
+        let height = x.dims()[..axis].iter().product();
+        let inner = x.dims()[axis + 1..].iter().product::<usize>();
         side_by_side(&[(x, start * inner..(start + len) * inner)], height, part.dims().to_vec())
     }
 
@@ -84,8 +86,8 @@ impl Layout for Cpu {
         if let [only] = parts {
             return Ok(only.clone());
         }
-        let (mut shape, height) =
-            (parts[0].dims().to_vec(), parts[0].dims()[..axis].iter().product::<usize>());
+        let mut shape = parts[0].dims().to_vec();
+        let height = parts[0].dims()[..axis].iter().product::<usize>();
         shape[axis] = parts.iter().map(|part| part.dims()[axis]).sum();
         side_by_side(
             &Vec::from_iter(parts.iter().map(|part| (part, 0..part.elem_count() / height.max(1)))),
@@ -103,7 +105,8 @@ impl Layout for Cpu {
 
     fn scatter(&self, x: &Tensor, ids: &[u32], count: usize, _: DType) -> Result<Tensor> {
         // A list through the rows of each id, in rising order.
-        let (mut first, mut next) = (vec![None; count], vec![None; ids.len()]);
+        let mut first = vec![None; count];
+        let mut next = vec![None; ids.len()];
         for (row, &id) in ids.iter().enumerate().rev().filter(|&(_, &id)| (id as usize) < count) {
             next[row] = first[id as usize].replace(row as u32);
         }
@@ -115,7 +118,8 @@ impl Layout for Cpu {
 
 impl Kernel<Combine> for Cpu {
     fn forward(&self, op: &Combine, inputs: &CombineInputs, _: Pass) -> Result<Forward> {
-        let ((tokens, terms), weight) = (inputs.weight.dims2()?, Host::of(&inputs.weight)?);
+        let (tokens, terms) = inputs.weight.dims2()?;
+        let weight = Host::of(&inputs.weight)?;
         let places = op.places.to_vec1::<u32>()?;
         let terms = |token: usize| (token * terms..(token + 1) * terms).map(|at| (weight[at], places[at]));
         let y = self.weighted_rows(Host::of(&inputs.x)?.matrix(inputs.x.dim(1)?), tokens, terms)?;
@@ -129,11 +133,17 @@ impl Kernel<Combine> for Cpu {
         _: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<CombineInputs> {
-        let (x, weight, dy) = (Host::of(&inputs.x)?, Host::of(&inputs.weight)?, Host::of(&upstream[0])?);
-        let ((rows, width), terms) = (inputs.x.dims2()?, inputs.weight.dim(1)?);
-        let (x, dy, block) = (x.matrix(width), dy.matrix(width), block_rows(width));
+        let x = Host::of(&inputs.x)?;
+        let weight = Host::of(&inputs.weight)?;
+        let dy = Host::of(&upstream[0])?;
+        let (rows, width) = inputs.x.dims2()?;
+        let terms = inputs.weight.dim(1)?;
+        let x = x.matrix(width);
+        let dy = dy.matrix(width);
+        let block = block_rows(width);
         let places = op.places.to_vec1::<u32>()?;
-        let (mut d_weight, mut users) = (Uninit::new(weight.len()), vec![0; rows + 1]);
+        let mut d_weight = Uninit::new(weight.len());
+        let mut users = vec![0; rows + 1];
         parallel::for_each(d_weight.chunks(block).enumerate(), |(index, d_weight)| {
             let d_weight = d_weight.init_row();
             with_simd!(self.isa, |s| {

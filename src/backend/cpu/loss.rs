@@ -18,7 +18,8 @@ pub fn shifted_exp<S: Simd>(s: S, row: &[f32], terms: &mut [f32]) -> (f32, f32) 
     for at in s.offsets(whole.len()) {
         top = top.max(s.load_whole(whole, at));
     }
-    let (top, mut total) = (top.largest(), s.splat(0.0));
+    let top = top.largest();
+    let mut total = s.splat(0.0);
     for at in s.offsets(row.len()) {
         let left = s.splat((row.len() - at) as f32);
         let term = s.lane_numbers().if_below(left, (s.load(row, at) - top).exp(), s.splat(0.0));
@@ -29,16 +30,20 @@ pub fn shifted_exp<S: Simd>(s: S, row: &[f32], terms: &mut [f32]) -> (f32, f32) 
 }
 
 pub fn row_losses(cpu: &Cpu, logits: &Tensor, targets: &[u32], wants_gradient: bool) -> Result<RowLosses> {
-    let ((rows, width), logits) = (logits.dims2()?, Host::of(logits)?);
-    let (logits, block) = (logits.matrix(width), BLOCK.div_ceil(width));
-    let (mut scores, mut gradient) =
-        (Uninit::new(2 * rows), wants_gradient.then(|| Uninit::new(rows * width)));
+    let (rows, width) = logits.dims2()?;
+    let logits = Host::of(logits)?;
+    let logits = logits.matrix(width);
+    let block = BLOCK.div_ceil(width);
+    let mut scores = Uninit::new(2 * rows);
+    let mut gradient = wants_gradient.then(|| Uninit::new(rows * width));
     let blocks = scores.chunks(2 * block).zip(optional_chunks(&mut gradient, block * width));
     parallel::for_each(blocks.enumerate(), |(index, (scores, gradient))| {
-        let (scores, mut gradient) = (scores.init_row(), gradient.map(UninitMat::init_row));
+        let scores = scores.init_row();
+        let mut gradient = gradient.map(UninitMat::init_row);
         with_simd!(cpu.isa, |s| {
             for (i, [loss, hit]) in scores.as_chunks_mut().0.iter_mut().enumerate() {
-                let (row, target) = (logits.row(index * block + i), targets[index * block + i] as usize);
+                let row = logits.row(index * block + i);
+                let target = targets[index * block + i] as usize;
                 let terms =
                     gradient.as_mut().map_or(&mut [][..], |gradient| &mut gradient[i * width..][..width]);
                 let (top, total) = shifted_exp(s, row, terms);

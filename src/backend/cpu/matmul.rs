@@ -124,7 +124,8 @@ fn in_blocks(
         .map(|[a, b]| Ok([Host::of(&a.tensor)?, Host::of(&b.tensor)?]))
         .collect::<Result<Vec<_>>>()?;
     let (stack, [height, _]) = matrices(&terms[0].0);
-    let (count, [_, width]) = (stack.iter().product(), matrices(&terms[0].1).1);
+    let count = stack.iter().product();
+    let [_, width] = matrices(&terms[0].1).1;
     let addend = if let Output::Plus(addend) = output { Some(Host::of(addend)?) } else { None };
     let start = if let Output::Accumulate(_) = output { Onto::Output } else { Onto::Zero };
 
@@ -143,8 +144,10 @@ fn in_blocks(
         }
     };
     parallel::for_each(blocks.into_iter().enumerate(), |(index, mut c)| {
-        let (band, cols) = (index / col_cuts.len(), &col_cuts[index % col_cuts.len()]);
-        let (item, rows) = (band / row_cuts.len(), &row_cuts[band % row_cuts.len()]);
+        let band = index / col_cuts.len();
+        let cols = &col_cuts[index % col_cuts.len()];
+        let item = band / row_cuts.len();
+        let rows = &row_cuts[band % row_cuts.len()];
         let mut onto = addend.as_ref().map_or(start, |addend| {
             Onto::Matrix(
                 addend
@@ -224,12 +227,13 @@ fn blocked<S: Simd, A: Arithmetic<S>>(
     {
         return product(s, c, onto, a, b);
     }
-    let (Packed { a: packed_a, b: packed_b, stages: [stage_a, stage_b], ahead }, step) =
-        (packed, DEPTH * A::TERMS);
+    let Packed { a: packed_a, b: packed_b, stages: [stage_a, stage_b], ahead } = packed;
+    let step = DEPTH * A::TERMS;
     let after = |range: &Range<usize>, step: usize, end: usize| range.end..end.min(range.end + step);
     for cols in steps(0..b.width(), PANELS * PANEL) {
         for inner in steps(0..a.width(), step) {
-            let (depth, panels) = (inner.len().div_ceil(A::TERMS), steps(cols.clone(), PANEL).enumerate());
+            let depth = inner.len().div_ceil(A::TERMS);
+            let panels = steps(cols.clone(), PANEL).enumerate();
             let panels = panels.map(|(index, cols)| (index * depth..(index + 1) * depth, cols));
             for (place, cols) in panels.clone() {
                 arithmetic.pack(
@@ -242,11 +246,12 @@ fn blocked<S: Simd, A: Arithmetic<S>>(
             }
             for rows in steps(0..a.height(), STRIP) {
                 // Meanwhile fetch the next strip of `a` and `c`, and this strip's share of the next `b`.
-                let (mut next_rows, deeper) =
-                    (after(&rows, STRIP, a.height()), after(&inner, step, a.width()));
+                let mut next_rows = after(&rows, STRIP, a.height());
+                let deeper = after(&inner, step, a.width());
                 let mut next_inner = inner.clone();
                 if next_rows.is_empty() {
-                    (next_rows, next_inner) = (0..a.height().min(STRIP), deeper.clone());
+                    next_rows = 0..a.height().min(STRIP);
+                    next_inner = deeper.clone();
                 }
                 let share = |row: usize| deeper.start + deeper.len() * row / a.height();
                 ahead.replace([Some(a.cols(next_inner)), Some(c.view().cols(cols.clone()))], next_rows);

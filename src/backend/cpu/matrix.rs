@@ -174,7 +174,8 @@ impl<'a> MatMut<'a> {
 
     /// Cuts the matrix into blocks of the given heights and widths, row by row, for one task each.
     pub fn grid(self, heights: impl IntoIterator<Item = usize>, widths: &[usize]) -> Vec<Self> {
-        let (mut blocks, mut below) = (Vec::new(), self);
+        let mut blocks = Vec::new();
+        let mut below = self;
         for height in heights {
             let mut band;
             (band, below) = below.split_rows(height);
@@ -222,7 +223,8 @@ pub fn copy<S: Simd>(s: S, mut to: MatMut, from: Mat) {
             }
         } else {
             for row in 0..height {
-                let (to, from) = (to.row(row), from.row_or_empty(row));
+                let to = to.row(row);
+                let from = from.row_or_empty(row);
                 for at in s.offsets(width) {
                     s.load(from, at).store(to, at);
                 }
@@ -234,7 +236,8 @@ pub fn copy<S: Simd>(s: S, mut to: MatMut, from: Mat) {
 /// Fills the square of `LANES` at (`top`, `left`) of `to` from its mirror image in `from`.
 #[inline(always)]
 fn transpose_square<S: Simd>(s: S, to: &mut MatMut, from: Mat, top: usize, left: usize) {
-    let (rows, cols) = (to.view.height.min(from.width), to.view.width.min(from.height));
+    let rows = to.view.height.min(from.width);
+    let cols = to.view.width.min(from.height);
     let whole = top + S::LANES <= rows && left + S::LANES <= cols;
     if !whole {
         for row in top..to.view.height.min(top + S::LANES) {

@@ -73,7 +73,8 @@ impl Cpu {
         if group == 1 {
             return parts;
         }
-        let (mut sums, block) = (Uninit::new(parts.len() / group), parallel::block_rows(width) * width);
+        let mut sums = Uninit::new(parts.len() / group);
+        let block = parallel::block_rows(width) * width;
         parallel::for_each(sums.chunks(block).zip(parts.chunks(block * group)), |(sums, parts)| {
             let sums = sums.init_row();
             with_simd!(self.isa, |s| {
@@ -115,7 +116,9 @@ impl Decode for Cpu {}
 
 impl Backend for Cpu {
     fn add(&self, a: &Tensor, b: &Tensor) -> Result<Tensor> {
-        let (shape, a, b) = (a.shape(), Host::of(a)?, Host::of(b)?);
+        let shape = a.shape();
+        let a = Host::of(a)?;
+        let b = Host::of(b)?;
         let mut sum = Uninit::new(a.len());
         parallel::for_each(sum.chunks(BLOCK).zip(a.chunks(BLOCK).zip(b.chunks(BLOCK))), |(sum, (a, b))| {
             let sum = sum.init_row();

@@ -21,11 +21,15 @@ fn reciprocal_norm<S: Simd>(s: S, op: &Norm, x: &[f32]) -> f32 {
 
 impl Kernel<Norm> for Cpu {
     fn forward(&self, op: &Norm, inputs: &NormInputs, _: Pass) -> Result<Forward> {
-        let (x, weight, gate) =
-            (Host::of(&inputs.x)?, Host::optional(&inputs.weight)?, Host::optional(&inputs.gate)?);
-        let (x, weight, gate) = (&x[..], weight.as_deref(), gate.as_deref());
+        let x = Host::of(&inputs.x)?;
+        let weight = Host::optional(&inputs.weight)?;
+        let gate = Host::optional(&inputs.gate)?;
+        let x = &x[..];
+        let weight = weight.as_deref();
+        let gate = gate.as_deref();
         let width = inputs.x.dim(candle_core::D::Minus1)?;
-        let (mut y, block) = (Uninit::new(x.len()), block_rows(width) * width);
+        let mut y = Uninit::new(x.len());
+        let block = block_rows(width) * width;
         parallel::for_each(y.chunks(block).enumerate(), |(index, y)| {
             let y = y.init_row();
             with_simd!(self.isa, |s| {
@@ -55,27 +59,36 @@ impl Kernel<Norm> for Cpu {
         _: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<NormInputs> {
-        let (x, weight, gate) =
-            (Host::of(&inputs.x)?, Host::optional(&inputs.weight)?, Host::optional(&inputs.gate)?);
+        let x = Host::of(&inputs.x)?;
+        let weight = Host::optional(&inputs.weight)?;
+        let gate = Host::optional(&inputs.gate)?;
         let dy = Host::of(&upstream[0])?;
-        let (x, dy, weight, gate) = (&x[..], &dy[..], weight.as_deref(), gate.as_deref());
+        let x = &x[..];
+        let dy = &dy[..];
+        let weight = weight.as_deref();
+        let gate = gate.as_deref();
         let width = inputs.x.dim(candle_core::D::Minus1)?;
-        let (mut dx, block) = (Uninit::new(x.len()), block_rows(width) * width);
+        let mut dx = Uninit::new(x.len());
+        let block = block_rows(width) * width;
         let mut d_weight = weight.map(|_| vec![0.0; x.len().div_ceil(block) * width]);
         let mut d_gate = gate.map(|_| Uninit::new(x.len()));
         let blocks = dx
             .chunks(block)
             .zip(optional_blocks(&mut d_weight, width).zip(optional_chunks(&mut d_gate, block)));
         parallel::for_each(blocks.enumerate(), |(index, (dx, (d_weight, d_gate)))| {
-            let (dx, d_gate) = (dx.init_row(), d_gate.map(UninitMat::init_row));
-            let (mut weight, mut gate) = (weight.zip(d_weight), gate.zip(d_gate));
+            let dx = dx.init_row();
+            let d_gate = d_gate.map(UninitMat::init_row);
+            let mut weight = weight.zip(d_weight);
+            let mut gate = gate.zip(d_gate);
             with_simd!(self.isa, |s| {
                 for (row, dx) in dx.chunks_mut(width).enumerate() {
                     let start = index * block + row * width;
                     let (x, dy) = (&x[start..start + width], &dy[start..start + width]);
-                    let (r, mut along) = (reciprocal_norm(s, op, x), s.splat(0.0));
+                    let r = reciprocal_norm(s, op, x);
+                    let mut along = s.splat(0.0);
                     for at in s.offsets(width) {
-                        let (n, mut dn) = (s.load(x, at) * r, s.load(dy, at));
+                        let n = s.load(x, at) * r;
+                        let mut dn = s.load(dy, at);
                         let w =
                             if let Some((weight, _)) = weight { s.load(weight, at) } else { s.splat(1.0) };
                         if let Some((gate, d_gate)) = &mut gate {

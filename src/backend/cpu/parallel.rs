@@ -44,7 +44,8 @@ pub fn stay_awake() {
     const MOMENT: Duration = Duration::from_millis(2);
     const MOST: usize = 8;
     thread_local!(static UNTIL: Cell<Option<Instant>> = const { Cell::new(None) });
-    let (now, caller) = (Instant::now(), rayon::current_thread_index());
+    let now = Instant::now();
+    let caller = rayon::current_thread_index();
     if rayon::current_num_threads() > 1 && UNTIL.get().is_none_or(|until| now > until) {
         UNTIL.set(Some(now + MOMENT));
         rayon::spawn_broadcast(move |thread| {

@@ -133,7 +133,8 @@ impl<A> Operands<'_, A> {
     {
         let Self { arithmetic, c, addend, a, b } = self;
         let mut sums = [[s.splat(0.0); VECTORS]; ROWS];
-        let (mut a_at, mut b_at) = (a.address(row, 0), b.address(0, col));
+        let mut a_at = a.address(row, 0);
+        let mut b_at = b.address(0, col);
         let [a_down, a_along] = a.strides();
         for first in (0..a.width()).step_by(PREFETCH_EVERY) {
             ahead.advance();
@@ -154,7 +155,8 @@ impl<A> Operands<'_, A> {
                         sums[i][j] = arithmetic.mul_add(a_ik, b_k[j], sums[i][j]);
                     }
                 }
-                (a_at, b_at) = (a_at.wrapping_add(a_along), b_at.wrapping_add(b.strides()[0]));
+                a_at = a_at.wrapping_add(a_along);
+                b_at = b_at.wrapping_add(b.strides()[0]);
             }
         }
         if let Some(addend) = addend {

@@ -15,7 +15,9 @@ use crate::backend::{Forward, Kernel, Pass, Rope, RopeInputs};
 impl Cpu {
     /// Turns each pair by `direction` times its angle.
     fn rotate(&self, op: &Rope, input: &Tensor, direction: f64) -> Result<Tensor> {
-        let ((_, heads, width), half, x) = (input.dims3()?, op.dims / 2, Host::of(input)?);
+        let (_, heads, width) = input.dims3()?;
+        let half = op.dims / 2;
+        let x = Host::of(input)?;
         let positions: Vec<usize> = op.positions().collect();
         let mut turns = BTreeMap::<usize, (Vec<f32>, Vec<f32>)>::new();
         for &position in &positions {
@@ -24,7 +26,8 @@ impl Cpu {
                 .entry(position)
                 .or_insert_with(|| sin_cos.map(|(sin, cos)| (sin as f32, cos as f32)).unzip());
         }
-        let (token, rows) = (heads * width, block_rows(heads * width));
+        let token = heads * width;
+        let rows = block_rows(heads * width);
         let mut y = Uninit::new(x.len());
         let blocks = y.chunks(rows * token).zip(x.chunks(rows * token)).zip(positions.chunks(rows));
         parallel::for_each(blocks, |((y, x), positions)| {
@@ -36,8 +39,10 @@ impl Cpu {
                     for head in y.chunks_mut(width) {
                         let (first, second) = head[width - op.dims..].split_at_mut(half);
                         for at in s.offsets(half) {
-                            let (a, b, sin, cos) =
-                                (s.load(first, at), s.load(second, at), s.load(sin, at), s.load(cos, at));
+                            let a = s.load(first, at);
+                            let b = s.load(second, at);
+                            let sin = s.load(sin, at);
+                            let cos = s.load(cos, at);
                             (a * cos - b * sin).store(first, at);
                             (a * sin + b * cos).store(second, at);
                         }

@@ -23,9 +23,11 @@ fn for_each_token(
     inputs: &RouteWeightsInputs,
     mut visit: impl FnMut(&Chosen),
 ) -> Result<()> {
-    let ((tokens, ways), each) = (inputs.scores.dims2()?, op.each(inputs));
+    let (tokens, ways) = inputs.scores.dims2()?;
+    let each = op.each(inputs);
     let choices = op.choices.as_ref().map(|choices| choices.flatten_all()?.to_vec1::<u32>()).transpose()?;
-    let (scores, mut chosen) = (Host::of(&inputs.scores)?, Chosen::default());
+    let scores = Host::of(&inputs.scores)?;
+    let mut chosen = Chosen::default();
     for token in 0..tokens {
         let Chosen { shares, total } = &mut chosen;
         shares.clear();
@@ -64,7 +66,8 @@ impl Kernel<RouteWeights> for Cpu {
         _: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<RouteWeightsInputs> {
-        let (d_weights, mut d_scores) = (Host::of(&upstream[0])?, vec![0.0; inputs.scores.elem_count()]);
+        let d_weights = Host::of(&upstream[0])?;
+        let mut d_scores = vec![0.0; inputs.scores.elem_count()];
         for_each_token(op, inputs, |Chosen { shares, total }| {
             let mean = match op.weighting {
                 Weighting::AsScored => 0.0,

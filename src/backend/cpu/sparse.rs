@@ -19,8 +19,11 @@ pub fn read(
     pairs: &Tensor,
     memory: &SparseMemory,
 ) -> Result<Tensor> {
-    let (queries, pairs, capacity) = (Host::of(queries)?, Host::of(pairs)?, memory.slots.dim(1)?);
-    let (width, values) = (op.width(), op.value_dim);
+    let queries = Host::of(queries)?;
+    let pairs = Host::of(pairs)?;
+    let capacity = memory.slots.dim(1)?;
+    let width = op.width();
+    let values = op.value_dim;
     let mut output = Uninit::new(op.lanes.tokens() * values);
     let shares = output.matrix(values).grid(op.lanes.iter().map(|rows| rows.len()), &[values]);
     modify(&memory.state, |states| {
@@ -28,7 +31,8 @@ pub fn read(
             let memories =
                 states.chunks_mut(op.features * (values + 1)).zip(slots.chunks_mut(capacity * width));
             parallel::for_each(memories.zip(shares).enumerate(), |(index, ((state, slots), mut output))| {
-                let (recalled, scores) = (Tile::zeros(capacity, values + 1), Vec::new());
+                let recalled = Tile::zeros(capacity, values + 1);
+                let scores = Vec::new();
                 let mut lane = Lane { op, state, slots, held: op.held(index), recalled, scores };
                 with_simd!(cpu.isa, |s| {
                     for row in op.lanes.rows(index) {
@@ -57,18 +61,21 @@ struct Lane<'a> {
 impl Lane<'_> {
     #[inline(always)]
     fn admit<S: Simd>(&mut self, s: S, pair: &[f32]) {
-        let ([_, features, values], width) = (self.op.columns(), pair.len());
+        let [_, features, values] = self.op.columns();
+        let width = pair.len();
         self.slots[self.held * width..][..width].copy_from_slice(pair);
         self.held += 1;
         if self.held <= self.op.cache {
             return;
         }
-        let (slots, last) = (Mat::new(self.slots, width).rows(0..self.held), values.len() - 1);
+        let slots = Mat::new(self.slots, width).rows(0..self.held);
+        let last = values.len() - 1;
         let recalled = self.recalled.corner_mut(self.held, values.len());
         product(s, recalled, Onto::Zero, slots.cols(features.clone()), Mat::new(self.state, values.len()));
         self.scores.clear();
         for slot in 0..self.held {
-            let (total, miss) = (self.recalled.row(slot)[last], &mut self.recalled.row_mut(slot)[..last]);
+            let total = self.recalled.row(slot)[last];
+            let miss = &mut self.recalled.row_mut(slot)[..last];
             s.scale(miss, if total > 0.0 { total.recip() } else { 0.0 });
             s.add_scaled(miss, -1.0, &slots.row(slot)[values.clone()]);
             self.scores.push(s.dot(miss, miss));
@@ -87,13 +94,15 @@ impl Lane<'_> {
 
     #[inline(always)]
     fn read<S: Simd>(&mut self, s: S, query: &[f32], output: &mut [f32]) {
-        let ([keys, features, values], held) = (self.op.columns(), self.held);
-        let (slots, scale) =
-            (Mat::new(self.slots, query.len()).rows(0..held), (keys.len() as f32).sqrt().recip());
-        let (reader, state) =
-            (Mat::new(query, query.len()).cols(features), Mat::new(self.state, values.len()));
+        let [keys, features, values] = self.op.columns();
+        let held = self.held;
+        let slots = Mat::new(self.slots, query.len()).rows(0..held);
+        let scale = (keys.len() as f32).sqrt().recip();
+        let reader = Mat::new(query, query.len()).cols(features);
+        let state = Mat::new(self.state, values.len());
         product(s, self.recalled.corner_mut(1, values.len()), Onto::Zero, reader, state);
-        let (linear, total) = (self.recalled.row(0), self.recalled.row(0)[output.len()]);
+        let linear = self.recalled.row(0);
+        let total = self.recalled.row(0)[output.len()];
         self.scores.clear();
         for slot in 0..held {
             self.scores.push(scale * s.dot(&query[keys.clone()], &slots.row(slot)[keys.clone()]));

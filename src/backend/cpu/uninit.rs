@@ -42,7 +42,8 @@ impl Uninit {
 
     /// All of it, as single rows of `len`, the last of which may be shorter.
     pub fn chunks(&mut self, len: usize) -> impl ExactSizeIterator<Item = UninitMat<'_>> + Send {
-        let (total, len) = (self.len, len.max(1));
+        let total = self.len;
+        let len = len.max(1);
         let mut rest = self.matrix(total);
         (0..total).step_by(len).map(move |start| rest.take_left(len.min(total - start)))
     }
@@ -141,7 +142,8 @@ impl<'a> UninitMat<'a> {
     /// Fills a single row with the first rows of `from`, end to end. Those must be whole vectors wide.
     #[inline(always)]
     pub fn init_with_rows<S: Simd>(self, s: S, from: Mat) {
-        let (to, width) = (self.view.view(), from.width());
+        let to = self.view.view();
+        let width = from.width();
         assert!(to.height() == 1 && to.width().is_multiple_of(width) && width.is_multiple_of(S::LANES));
         for row in 0..to.width() / width {
             for at in s.offsets(width) {

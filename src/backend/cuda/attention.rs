@@ -61,13 +61,15 @@ struct Plan {
 
 impl Plan {
     fn new(cuda: &Cuda, stage: Stage, op: &Attention, inputs: &AttentionInputs) -> Result<Self> {
-        let (heads @ Heads { key_dim, value_dim, .. }, tiles) = (inputs.heads(), Tiles(inputs.q.dtype()));
+        let heads @ Heads { key_dim, value_dim, .. } = inputs.heads();
+        let tiles = Tiles(inputs.q.dtype());
         let Some(Instance { key_blocks, value_blocks, tilings }) = Instance::fitting(heads) else {
             refuse!(
                 "attention with heads of {key_dim} by {value_dim} cannot train on CUDA, where the limit is 256"
             )
         };
-        let (half, width) = (tiles.0 == DType::BF16, key_blocks + value_blocks);
+        let half = tiles.0 == DType::BF16;
+        let width = key_blocks + value_blocks;
         let Tiling(rows, step) = if half { tilings[stage as usize] } else { Tiling(1, 1) };
         let height = rows * tiles.warps();
         let queries = cuda.spans(op.queries.iter(), height * SIDE)?;
@@ -110,7 +112,8 @@ impl Plan {
 fn reaches(op: &Attention, stage: Stage, height: usize) -> impl Iterator<Item = Range<usize>> {
     op.queries.iter().zip(&op.keys).flat_map(move |(queries, keys)| {
         let (queries, keys) = (queries.len(), keys.len());
-        let (cached, window) = (keys - queries, op.window.unwrap_or(keys).min(keys));
+        let cached = keys - queries;
+        let window = op.window.unwrap_or(keys).min(keys);
         let hidden = if op.past_only { cached } else { keys };
         (0..if stage == Stage::Keys { hidden } else { queries }).step_by(height).map(move |top| {
             if stage == Stage::Keys {
@@ -202,7 +205,9 @@ impl Cuda {
 
 impl Kernel<Attention> for Cuda {
     fn forward(&self, op: &Attention, inputs: &AttentionInputs, pass: Pass) -> Result<Forward> {
-        let (AttentionInputs { q, k, v, .. }, heads, tokens) = (inputs, inputs.heads(), op.queries.tokens());
+        let AttentionInputs { q, k, v, .. } = inputs;
+        let heads = inputs.heads();
+        let tokens = op.queries.tokens();
         let by_query = || self.unwritten((tokens, heads.count), DType::F32);
         let outputs = Outputs {
             o: self.unwritten((tokens, heads.count, heads.value_dim), q.dtype())?,
@@ -213,8 +218,10 @@ impl Kernel<Attention> for Cuda {
             self.attention_step(op, inputs, &outputs)?;
             return Ok(Forward { outputs: outputs.list(), saved: Vec::new() });
         }
-        let (plan, Outputs { o, log_sums, peaks }) = (Plan::new(self, Stage::Forward, op, inputs)?, &outputs);
-        let (gate_sums, log2_sums) = (self.gate_sums(op, inputs, &plan.keys)?, by_query()?);
+        let plan = Plan::new(self, Stage::Forward, op, inputs)?;
+        let Outputs { o, log_sums, peaks } = &outputs;
+        let gate_sums = self.gate_sums(op, inputs, &plan.keys)?;
+        let log2_sums = by_query()?;
         let seen = rows_seen(op) as f64 * self.key_row_bytes(inputs)?;
         self.launch_at(
             plan.cost(seen + bytes_in([q, &log2_sums]) + outputs.bytes()),
@@ -246,17 +253,27 @@ impl Kernel<Attention> for Cuda {
         saved: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<AttentionInputs> {
-        let (AttentionInputs { q, k, v, g }, heads) = (inputs, inputs.heads());
-        let (o, log_sums, gate_sums) = (&saved[0], &saved[1], saved.get(2).cloned());
-        let (d_o, d_log_sums) = (&upstream[0], upstream.get(1).cloned());
-        let (sizes, in_use) = (HeadsArg::new(op.queries.count(), heads, op.scale)?, rows_in_use(op));
+        let AttentionInputs { q, k, v, g } = inputs;
+        let heads = inputs.heads();
+        let o = &saved[0];
+        let log_sums = &saved[1];
+        let gate_sums = saved.get(2).cloned();
+        let d_o = &upstream[0];
+        let d_log_sums = upstream.get(1).cloned();
+        let sizes = HeadsArg::new(op.queries.count(), heads, op.scale)?;
+        let in_use = rows_in_use(op);
         // The kernels write only the rows that belong to a sequence.
         let covered = in_use == k.dim(0)?;
         let room = |x: &Tensor| if covered { self.like(x) } else { Ok(x.zeros_like()?) };
-        let (dq, dk, dv, means) = (self.like(q)?, room(k)?, room(v)?, self.like(log_sums)?);
+        let dq = self.like(q)?;
+        let dk = room(k)?;
+        let dv = room(v)?;
+        let means = self.like(log_sums)?;
         let by_query = g.as_ref().map(|_| self.like(log_sums)).transpose()?;
-        let (by_key, dg) = (self.like_optional(g)?, g.as_ref().map(Tensor::zeros_like).transpose()?);
-        let (row_bytes, in_both) = (self.key_row_bytes(inputs)?, bytes_in([q, d_o, log_sums, &means]));
+        let by_key = self.like_optional(g)?;
+        let dg = g.as_ref().map(Tensor::zeros_like).transpose()?;
+        let row_bytes = self.key_row_bytes(inputs)?;
+        let in_both = bytes_in([q, d_o, log_sums, &means]);
 
         let plan = Plan::new(self, Stage::Queries, op, inputs)?;
         let others = bytes_in([Some(o), Some(&dq), d_log_sums.as_ref(), by_query.as_ref()]);
@@ -326,7 +343,9 @@ mod tests {
     #[test]
     #[ignore = "needs 5 GB on the device"]
     fn rows_past_element_two_to_the_31_are_found() -> Result<()> {
-        let (cuda, far, segments) = (Cuda::open(0)?, (1 << 31) / 64 + 5, Segments::uniform(1, 70));
+        let cuda = Cuda::open(0)?;
+        let far = (1 << 31) / 64 + 5;
+        let segments = Segments::uniform(1, 70);
         let x = Draw::new(0).normal(&[70, 1, 64]).to_dtype(DType::BF16)?.to_device(&cuda.device)?;
         let huge = cuda.unwritten((far + 70, 1, 64), DType::BF16)?;
         huge.slice_set(&x, 0, far)?;

@@ -49,16 +49,21 @@ impl Cuda {
         inputs: &AttentionInputs,
         outputs: &Outputs,
     ) -> Result<()> {
-        let (AttentionInputs { q, k, v, .. }, Outputs { o, log_sums, peaks }) = (inputs, outputs);
-        let (heads @ Heads { group, key_dim, value_dim, .. }, tokens) = (inputs.heads(), op.queries.tokens());
-        let (queries, keys) = (self.spans(op.queries.iter(), 1)?.table, self.growing_spans(&op.keys)?);
+        let AttentionInputs { q, k, v, .. } = inputs;
+        let Outputs { o, log_sums, peaks } = outputs;
+        let heads @ Heads { group, key_dim, value_dim, .. } = inputs.heads();
+        let tokens = op.queries.tokens();
+        let queries = self.spans(op.queries.iter(), 1)?.table;
+        let keys = self.growing_spans(&op.keys)?;
         let gate_sums = self.gate_sums(op, inputs, &keys)?;
 
         // The width of a `Slab`, and the padding of a row of sums.
         let (slab, padding) = if q.dtype() == DType::BF16 { (32, 4) } else { (16, 16) };
         let columns = value_dim.next_multiple_of(32).min(MAX_COLUMNS);
-        let (parts, query_tiles) = (value_dim.div_ceil(columns), heads.key_heads() * group.div_ceil(SIDE));
-        let (blocks, rows) = (tokens * query_tiles * parts, tokens * heads.count);
+        let parts = value_dim.div_ceil(columns);
+        let query_tiles = heads.key_heads() * group.div_ceil(SIDE);
+        let blocks = tokens * query_tiles * parts;
+        let rows = tokens * heads.count;
         let splits = self.splits(op, k.dim(0)?, blocks);
         let by_split = |width| self.unwritten((splits, rows, width), DType::F32);
         let partial = (splits > 1).then(|| -> Result<_> {

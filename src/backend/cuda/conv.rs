@@ -27,7 +27,8 @@ impl Plain for ConvShape {
 impl Cuda {
     /// For sequences in tiles of `height`.
     fn conv_shape(&self, op: &ShortConv, weight: &Tensor, height: usize) -> Result<(Spans, ConvShape)> {
-        let ((channels, size), spans) = (weight.dims2()?, self.spans(op.segments.iter(), height)?);
+        let (channels, size) = weight.dims2()?;
+        let spans = self.spans(op.segments.iter(), height)?;
         let [sequences, height, channels, size] = [op.segments.count(), height, channels, size].map(int);
         let shape = ConvShape {
             tiles: spans.tiles as i64,
@@ -45,8 +46,8 @@ impl Cuda {
         op: &ShortConv,
         inputs: &ShortConvInputs,
     ) -> Result<(String, Grid, Spans, ConvShape)> {
-        let ((channels, size), (spans, shape)) =
-            (inputs.weight.dims2()?, self.conv_shape(op, &inputs.weight, WALK)?);
+        let (channels, size) = inputs.weight.dims2()?;
+        let (spans, shape) = self.conv_shape(op, &inputs.weight, WALK)?;
         let taps = if size <= 4 { 4 } else { MAX_CONV_SIZE };
         let grid = Grid::threads(spans.tiles * channels.div_ceil(MAX_CONV_SIZE / taps));
         Ok((format!("{name}<{}, {taps}>", c_type(inputs.x.dtype())), grid, spans, shape))
@@ -54,8 +55,9 @@ impl Cuda {
 
     /// `y` from `x`, or going `backward` `dx` from `dy`.
     fn filter(&self, op: &ShortConv, x: &Tensor, weight: &Tensor, backward: bool) -> Result<Tensor> {
-        let ((spans, shape), taps, y) =
-            (self.conv_shape(op, weight, 1)?, weight.t()?.contiguous()?, self.like(x)?);
+        let (spans, shape) = self.conv_shape(op, weight, 1)?;
+        let taps = weight.t()?.contiguous()?;
+        let y = self.like(x)?;
         self.launch(
             &typed("filter", x),
             Grid::threads(x.elem_count()),
@@ -71,7 +73,8 @@ impl Cuda {
         inputs @ ShortConvInputs { x, weight }: &ShortConvInputs,
         lanes: usize,
     ) -> Result<Forward> {
-        let ((kernel, grid, spans, shape), y) = (self.plan_conv("conv_forward", op, inputs)?, self.like(x)?);
+        let (kernel, grid, spans, shape) = self.plan_conv("conv_forward", op, inputs)?;
+        let y = self.like(x)?;
         let eps = Norm::L2.eps as f32;
         self.launch(&kernel, grid, args![x, &op.history, weight, out(&y), &spans.table, shape, lanes, eps])?;
         Ok(y.into())
@@ -85,7 +88,8 @@ impl Cuda {
         lanes: usize,
     ) -> Result<ShortConvInputs> {
         let (kernel, grid, spans, shape) = self.plan_conv("conv_backward", op, inputs)?;
-        let (dx, parts) = (self.like(x)?, self.unwritten((spans.tiles, weight.elem_count()), DType::F32)?);
+        let dx = self.like(x)?;
+        let parts = self.unwritten((spans.tiles, weight.elem_count()), DType::F32)?;
         let eps = Norm::L2.eps as f32;
         self.launch(
             &kernel,
@@ -115,7 +119,8 @@ impl Kernel<ShortConv> for Cuda {
 /// How many threads hold a head, if the norm can be fused. For that a thread must have four channels, and a warp whole
 /// heads of one row.
 fn lanes(op: &NormalisedConv, weight: &Tensor) -> Option<usize> {
-    let (lanes, [channels, size]) = (op.head_dim / 4, matrices(weight).1);
+    let lanes = op.head_dim / 4;
+    let [channels, size] = matrices(weight).1;
     let fits = size <= 4
         && op.head_dim.is_multiple_of(4)
         && WARP.is_multiple_of(lanes)

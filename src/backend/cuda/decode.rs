@@ -16,7 +16,8 @@ impl Decode for Cuda {
         ShortConvInputs { x, weight }: &ShortConvInputs,
         history: Tensor,
     ) -> Result<(Tensor, Tensor)> {
-        let ((sequences, channels), y) = (x.dims2()?, self.like(x)?);
+        let (sequences, channels) = x.dims2()?;
+        let y = self.like(x)?;
         let args = args![x, out(&history), weight, out(&y), sequences, channels, weight.dim(1)?];
         self.launch(&typed("conv_step", x), Grid::threads(x.elem_count()), args)?;
         Ok((y, history))
@@ -24,7 +25,8 @@ impl Decode for Cuda {
 
     fn append(&self, cache: &Tensor, at: usize, rows: &Tensor) -> Result<()> {
         let Some(replays) = self.replays()? else { return Ok(cache.slice_set(rows, 0, at)?) };
-        let (rest, width) = (cache.narrow(0, at, cache.dim(0)? - at)?, rows.elem_count());
+        let rest = cache.narrow(0, at, cache.dim(0)? - at)?;
+        let width = rows.elem_count();
         let args = args![rows, out(&rest), &replays, width];
         self.launch_at(
             Cost::bytes(2.0 * bytes_of(rows)),
@@ -36,7 +38,8 @@ impl Decode for Cuda {
 
     fn sample(&self, sampler: &Sampler, logits: &Tensor, draws: &[f64], token: &Tensor) -> Result<()> {
         let draws = Tensor::from_iter(draws.iter().map(|&draw| draw as f32), &self.device)?;
-        let (count, replays) = (logits.elem_count(), self.replays()?);
+        let count = logits.elem_count();
+        let replays = self.replays()?;
         // A temperature too small for f32 still breaks ties at random, and a top-p just below one still sorts.
         let least = if sampler.temperature > 0.0 { f32::MIN_POSITIVE } else { 0.0 };
         let temperature = (sampler.temperature as f32).clamp(least, f32::MAX);

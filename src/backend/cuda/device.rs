@@ -89,7 +89,8 @@ impl Cuda {
         let raw = CudaDevice::new_with_stream(ordinal)?;
         // SAFETY: the events only order work between streams, and there is one stream.
         unsafe { raw.disable_event_tracking() };
-        let (mut everything, blas) = (u64::MAX, raw.cublas_handle());
+        let mut everything = u64::MAX;
+        let blas = raw.cublas_handle();
         // SAFETY: both handles are this device's, and the threshold is a u64.
         unsafe {
             // By default freed memory goes back to the system at every step, and bf16 products may sum in bf16.

@@ -39,10 +39,12 @@ fn cost(sizes: [usize; 3], like: &Tensor) -> Cost {
 }
 
 pub fn matmul(cuda: &Cuda, terms: &[(Tensor, Tensor)], offsets: &Tensor) -> Result<Tensor> {
-    let (rows, (groups, _, width)) = (terms[0].0.dim(0)?, terms[0].1.dims3()?);
+    let rows = terms[0].0.dim(0)?;
+    let (groups, _, width) = terms[0].1.dims3()?;
     let c = cuda.unwritten((rows, width), terms[0].0.dtype())?;
     for (index, (a, b)) in terms.iter().enumerate() {
-        let (depth, transposed) = (a.dim(1)?, !b.is_contiguous());
+        let depth = a.dim(1)?;
+        let transposed = !b.is_contiguous();
         let stored = if transposed { b.t()? } else { b.clone() };
         cuda.launch_at(
             cost(
@@ -67,7 +69,9 @@ pub fn weight_gradient(
     offsets: &Tensor,
     accumulator: Option<&Tensor>,
 ) -> Result<Tensor> {
-    let (groups, (rows, outputs), inputs) = (offsets.elem_count() - 1, dy.dims2()?, x.dim(1)?);
+    let groups = offsets.elem_count() - 1;
+    let (rows, outputs) = dy.dims2()?;
+    let inputs = x.dim(1)?;
     let dw =
         accumulator.cloned().map_or_else(|| cuda.unwritten((groups, outputs, inputs), DType::F32), Ok)?;
     let [height, width] = [outputs, inputs].map(|size| size.next_multiple_of(quarter(x)));

@@ -226,8 +226,8 @@ impl Cuda {
             })?);
         }
         self.check_fits(name, grid)?;
-        let (blocks, stream) =
-            (int(grid.blocks)? as u32, self.stream_for(args.iter().flat_map(Arg::tensors)));
+        let blocks = int(grid.blocks)? as u32;
+        let stream = self.stream_for(args.iter().flat_map(Arg::tensors));
         if blocks == 0 {
             return Ok(());
         }
@@ -238,7 +238,8 @@ impl Cuda {
         }
         let mut pointers: Vec<*mut c_void> =
             values.iter_mut().map(|value| value.as_mut_ptr().cast()).collect();
-        let (threads, shared) = ((grid.threads as u32, 1, 1), grid.shared as u32);
+        let threads = (grid.threads as u32, 1, 1);
+        let shared = grid.shared as u32;
         // SAFETY: the arguments have the kernel's types, and the op has checked its tensors' shapes. Memory
         // is freed in the order of this same stream, or kept by the graph, so it outlives the kernel.
         let launched = unsafe {
@@ -297,7 +298,8 @@ impl Cuda {
 
     /// Of a tensor's first element.
     pub(super) fn address(&self, tensor: &Tensor) -> Result<u64> {
-        let ((storage, layout), stream) = (tensor.storage_and_layout(), self.raw.cuda_stream());
+        let (storage, layout) = tensor.storage_and_layout();
+        let stream = self.raw.cuda_stream();
         let start = match &*storage {
             Storage::Cuda(storage) if storage.device.id() == self.raw.id() => match &storage.slice {
                 Slice::BF16(slice) => slice.device_ptr(&stream).0,
@@ -342,9 +344,12 @@ mod tests {
         let cuda = Cuda::open(0)?;
         let [x, half] =
             [DType::F32, DType::BF16].map(|dtype| Tensor::zeros((2, 4), dtype, &cuda.device).unwrap());
-        let (sums, host, strided) = (cuda.like(&x)?, x.to_device(&candle_core::Device::Cpu)?, x.t()?);
+        let sums = cuda.like(&x)?;
+        let host = x.to_device(&candle_core::Device::Cpu)?;
+        let strided = x.t()?;
         let launch = |args: &[Arg]| cuda.launch("sum_groups<float>", Grid::cells(1, 4), args);
-        let (rows, width) = (2_usize, 4_usize);
+        let rows = 2_usize;
+        let width = 4_usize;
         launch(args![&x, out(&sums), rows, width, rows])?;
         let sum_squares = |args: &[Arg]| cuda.launch("sum_squares", Grid::blocks(1), args);
         sum_squares(args![list([&x]), list([8_usize]), out(&sums)])?;

@@ -34,7 +34,8 @@ impl Columns {
 impl Cuda {
     /// Copies as many rows and columns as `part` has.
     fn copy_columns(&self, from: &Columns, to: &Columns, part: &Columns) -> Result<()> {
-        let (width, rows) = (part.stride.max(1), part.rest.elem_count() / part.stride.max(1));
+        let width = part.stride.max(1);
+        let rows = part.rest.elem_count() / part.stride.max(1);
         let kernel = between("copy_columns", &from.rest, &to.rest);
         let sizes = from.rest.dtype().size_in_bytes() + to.rest.dtype().size_in_bytes();
         self.launch_at(
@@ -100,7 +101,8 @@ impl Layout for Cuda {
         if let [only] = parts {
             return Ok(only.clone());
         }
-        let (mut shape, mut start) = (parts[0].dims().to_vec(), 0);
+        let mut shape = parts[0].dims().to_vec();
+        let mut start = 0;
         shape[axis] = parts.iter().map(|part| part.dims()[axis]).sum();
         let joined = self.unwritten(shape, parts[0].dtype())?;
         for part in parts {
@@ -112,7 +114,8 @@ impl Layout for Cuda {
     }
 
     fn gather(&self, table: &Tensor, ids: &Tensor, dtype: DType) -> Result<Tensor> {
-        let (rows, width) = (ids.elem_count(), table.dim(1)?);
+        let rows = ids.elem_count();
+        let width = table.dim(1)?;
         let y = self.unwritten((rows, width), dtype)?;
         self.launch_at(
             Cost::bytes(bytes_of_rows(table, rows)? + bytes_of(ids) + bytes_of(&y)),
@@ -124,9 +127,11 @@ impl Layout for Cuda {
     }
 
     fn scatter(&self, x: &Tensor, ids: &[u32], count: usize, dtype: DType) -> Result<Tensor> {
-        let ((rows, width), mut order) = (x.dims2()?, (0..ids.len() as u32).collect::<Vec<_>>());
+        let (rows, width) = x.dims2()?;
+        let mut order = (0..ids.len() as u32).collect::<Vec<_>>();
         order.sort_by_key(|&row| ids[row as usize]);
-        let (ids, order) = (Tensor::new(ids, &self.device)?, Tensor::new(order, &self.device)?);
+        let ids = Tensor::new(ids, &self.device)?;
+        let order = Tensor::new(order, &self.device)?;
         let table = Tensor::zeros((count, width), dtype, &self.device)?;
         self.launch_at(
             Cost::bytes(bytes_of_rows(&table, rows)? + 2.0 * bytes_of(&ids) + bytes_of(x)),

@@ -26,7 +26,8 @@ fn data_type(tensor: &Tensor) -> cudaDataType_t {
 impl Cuda {
     /// How cuBLAS, which reads columns first, is to see the transpose of `matrix`.
     fn operand(&self, matrix: &Tensor) -> Result<(Operation, *const c_void, i32)> {
-        let ([rows, cols], address) = (matrices(matrix).1, self.address(matrix)? as *const c_void);
+        let [rows, cols] = matrices(matrix).1;
+        let address = self.address(matrix)? as *const c_void;
         if matrix.is_contiguous() {
             return Ok((Operation::CUBLAS_OP_N, address, int(cols.max(1))?));
         }
@@ -53,7 +54,8 @@ impl Cuda {
                 "matmul: {a:?} and {b:?} do not make {c:?}"
             );
             let ((a_op, a_at, a_stride), (b_op, b_at, b_stride)) = (self.operand(a)?, self.operand(b)?);
-            let (scale, kept) = (scale as f32, if index > 0 { 1.0 } else { kept as f32 });
+            let scale = scale as f32;
+            let kept = if index > 0 { 1.0 } else { kept as f32 };
             // SAFETY: the shapes agree, and all three are on this device. It computes `c^T = b^T a^T`.
             let done = unsafe {
                 gemm_strided_batched_ex(
@@ -92,7 +94,8 @@ impl Cuda {
         &self,
         &Projection { x, weights, offsets, addend, dtype, .. }: &Projection,
     ) -> Result<Vec<Tensor>> {
-        let ((rows, depth), groups) = (x.dims2()?, weights[0].dim(0)?);
+        let (rows, depth) = x.dims2()?;
+        let groups = weights[0].dim(0)?;
         let kernel = format!("gemv<{}, {}>", c_type(x.dtype()), c_type(dtype));
         let (offsets, addend) = (offsets.cloned(), addend.cloned());
         let ys = weights.iter().map(|weight| self.unwritten((rows, weight.dim(1)?), dtype));
@@ -123,7 +126,8 @@ impl Cuda {
 
 impl Matmul for Cuda {
     fn gemm(&self, terms: &[(Tensor, Tensor)], output: Output, _: Precision) -> Result<Tensor> {
-        let ((stack, [rows, _]), [_, cols]) = (matrices(&terms[0].0), matrices(&terms[0].1).1);
+        let (stack, [rows, _]) = matrices(&terms[0].0);
+        let [_, cols] = matrices(&terms[0].1).1;
         let (c, kept) = match output {
             Output::New(dtype) => (self.unwritten([stack, &[rows, cols]].concat(), dtype)?, 0.0),
             Output::Plus(addend) => (self.copy_as(addend, addend.dtype())?, 1.0),

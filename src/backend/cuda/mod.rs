@@ -37,7 +37,8 @@ fn typed(name: &str, like: &Tensor) -> String {
 
 impl Backend for Cuda {
     fn add(&self, a: &Tensor, b: &Tensor) -> Result<Tensor> {
-        let (sum, count) = (self.like(a)?, a.elem_count());
+        let sum = self.like(a)?;
+        let count = a.elem_count();
         self.launch(&typed("add", a), Grid::cells(1, count), args![a, b, out(&sum), count])?;
         Ok(sum)
     }

@@ -33,7 +33,8 @@ struct Plan {
 
 impl Plan {
     fn new(cuda: &Cuda, op: &Omega, heads: Heads) -> Result<Self> {
-        let (spans, sequences) = (cuda.spans(op.segments.iter(), op.chunk)?, op.segments.count());
+        let spans = cuda.spans(op.segments.iter(), op.chunk)?;
+        let sequences = op.segments.count();
         Ok(Self {
             shape: OmegaShape {
                 chunk: int(op.chunk)?,
@@ -88,7 +89,8 @@ fn cost(
     squares: usize,
     bytes: f64,
 ) -> Cost {
-    let (heads, blocks) = (inputs.heads(), |size: usize| size.div_ceil(SIDE));
+    let heads = inputs.heads();
+    let blocks = |size: usize| size.div_ceil(SIDE);
     let chunk = |tokens: usize| {
         products(&Blocks {
             tokens: blocks(tokens),
@@ -122,10 +124,12 @@ fn whole_chunks(op: &Omega) -> usize {
 
 impl Kernel<Omega> for Cuda {
     fn forward(&self, op: &Omega, inputs: &OmegaInputs, pass: Pass) -> Result<Forward> {
-        let (OmegaInputs { q, k, v, gamma, g, h0 }, heads) = (inputs, inputs.heads());
+        let OmegaInputs { q, k, v, gamma, g, h0 } = inputs;
+        let heads = inputs.heads();
         let Plan { shape, spans, chunks, strips } = Plan::new(self, op, heads)?;
         let weights = self.unwritten((chunks.blocks, op.chunk, op.span() + 1), DType::F32)?;
-        let (scores, errors) = (self.like(&weights)?, self.unwritten(v.shape(), DType::F32)?);
+        let scores = self.like(&weights)?;
+        let errors = self.unwritten(v.shape(), DType::F32)?;
         let o = self.unwritten((op.segments.tokens(), heads.count, heads.value_dim), q.dtype())?;
         let ht = self.unwritten(&op.state_shape(heads), DType::F32)?;
         let states = (pass == Pass::Training)
@@ -169,12 +173,15 @@ impl Kernel<Omega> for Cuda {
         saved: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<OmegaInputs> {
-        let (OmegaInputs { q, k, v, gamma, g, h0 }, heads) = (inputs, inputs.heads());
+        let OmegaInputs { q, k, v, gamma, g, h0 } = inputs;
+        let heads = inputs.heads();
         let Plan { shape, spans, chunks, strips } = Plan::new(self, op, heads)?;
-        let ([weights, scores, errors, states], d_o, d_ht) =
-            (std::array::from_fn(|i| &saved[i]), &upstream[0], upstream.get(1).cloned());
-        let (dv, d_h0, d_states) =
-            (self.like(v)?, self.unwritten(&op.state_shape(heads), DType::F32)?, self.like(states)?);
+        let [weights, scores, errors, states] = std::array::from_fn(|i| &saved[i]);
+        let d_o = &upstream[0];
+        let d_ht = upstream.get(1).cloned();
+        let dv = self.like(v)?;
+        let d_h0 = self.unwritten(&op.state_shape(heads), DType::F32)?;
+        let d_states = self.like(states)?;
         self.launch_at(
             pass_cost(op, inputs, bytes_in([q, d_o, &dv, &d_h0, &d_states]) + bytes_in(&d_ht)),
             &typed("omega_backward", q),
@@ -194,7 +201,10 @@ impl Kernel<Omega> for Cuda {
             ],
         )?;
         let (d_weights, d_scores) = (self.like(weights)?, self.like(scores)?);
-        let (dq, dk, d_gamma, dg) = (self.like(q)?, self.like(k)?, self.like(gamma)?, self.like_optional(g)?);
+        let dq = self.like(q)?;
+        let dk = self.like(k)?;
+        let d_gamma = self.like(gamma)?;
+        let dg = self.like_optional(g)?;
         let whole = [q, k, d_o, errors, states, &d_states, &dq, &dk, &d_gamma];
         let optional = [g.as_ref(), dg.as_ref(), (op.objective == Objective::Squared).then_some(&dv)];
         self.launch_at(

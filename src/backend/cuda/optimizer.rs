@@ -51,7 +51,8 @@ impl Cuda {
     /// Newton-Schulz on a stack of matrices of norm one: `X <- (a I + b A + c A^2) X`, where `A` is the Gram matrix of the
     /// shorter side. An iteration is three batched GEMMs.
     fn orthogonalise(&self, mut x: Tensor, iterations: usize) -> Result<Tensor> {
-        let ([a, b, c], (count, rows, cols)) = (MuonStep::QUINTIC, x.dims3()?);
+        let [a, b, c] = MuonStep::QUINTIC;
+        let (count, rows, cols) = x.dims3()?;
         let side = rows.min(cols);
         let gram = self.unwritten((count, side, side), x.dtype())?;
         let (polynomial, mut next) = (self.like(&gram)?, self.like(&x)?);
@@ -88,7 +89,8 @@ impl Cuda {
         )?;
         self.launch(&typed("muon_normalise", &x), grid, args![out(&x), &sums, size])?;
         let x = self.orthogonalise(x, step.iterations)?;
-        let (kept, rate) = (step.kept() as f32, step.rate(shape) as f32);
+        let kept = step.kept() as f32;
+        let rate = step.rate(shape) as f32;
         self.launch(
             &typed("muon_apply", &x),
             grid,
@@ -99,7 +101,8 @@ impl Cuda {
 
 impl Optimize for Cuda {
     fn squared_norm(&self, tensors: &[Tensor]) -> Result<f64> {
-        let (sums, mut done) = (self.unwritten((stretches(tensors).0.blocks, 1), DType::F32)?, 0);
+        let sums = self.unwritten((stretches(tensors).0.blocks, 1), DType::F32)?;
+        let mut done = 0;
         for tensors in tensors.chunks(MANY) {
             let (grid, sizes) = stretches(tensors);
             let own = sums.narrow(0, done, grid.blocks)?;

@@ -29,7 +29,8 @@ struct Plan<'a> {
 
 impl<'a> Plan<'a> {
     fn new(cuda: &'a Cuda, op: &'a Recurrence, inputs: &RecurrenceInputs) -> Result<Self> {
-        let (heads, tiles) = (inputs.heads(), Tiles(inputs.q.dtype()));
+        let heads = inputs.heads();
+        let tiles = Tiles(inputs.q.dtype());
         Ok(Self {
             cuda,
             op,
@@ -58,8 +59,8 @@ impl<'a> Plan<'a> {
 
     /// The sizes of the two parts of `Prepared`, in blocks.
     fn prepared(&self) -> [usize; 2] {
-        let (keys, inverse) =
-            (self.tiles.warps() * self.key_blocks, if self.delta { self.tiles.fine_parts() } else { 0 });
+        let keys = self.tiles.warps() * self.key_blocks;
+        let inverse = if self.delta { self.tiles.fine_parts() } else { 0 };
         [self.readers() * keys, keys + (1 + inverse) * self.tiles.triangle()]
     }
 
@@ -86,7 +87,8 @@ impl<'a> Plan<'a> {
     /// `parts` thread blocks for each of them, with the shared memory of `Chunk`, then `extra` bytes, then `reusing`
     /// bytes that lie over the pairs' decays.
     fn chunk_grid(&self, parts: usize, extra: usize, reusing: usize) -> Grid {
-        let (wide, warps) = (Tiles(DType::F32), self.tiles.warps());
+        let wide = Tiles(DType::F32);
+        let warps = self.tiles.warps();
         let (gates, pairs, scalars) = match self.op.rule.decay {
             Decay::None => (0, 0, 1),
             Decay::Head => (0, self.tiles.triangle(), 4),
@@ -111,7 +113,8 @@ impl<'a> Plan<'a> {
     }
 
     fn chunk_backward_grid(&self) -> Grid {
-        let (rows, values) = ((self.readers() + 1) * self.tiles.warps(), self.value_blocks.min(PART_BLOCKS));
+        let rows = (self.readers() + 1) * self.tiles.warps();
+        let values = self.value_blocks.min(PART_BLOCKS);
         let kept = self.tiles.bytes(self.readers() * self.tiles.triangle() + rows * values);
         self.chunk_grid(
             self.value_parts(),
@@ -161,7 +164,8 @@ impl<'a> Plan<'a> {
     }
 
     fn chunk_backward_cost(&self) -> Cost {
-        let (readers, slices) = (self.readers(), self.heads.key_dim.div_ceil(SIDE));
+        let readers = self.readers();
+        let slices = self.heads.key_dim.div_ceil(SIDE);
         let for_values = readers * self.tiles.triangle() + slices * (readers + 1) * self.tiles.warps();
         let for_pairs = slices * 2 * readers * self.pair_products();
         self.tiles.cost(self.chunks() * (self.value_blocks * for_values + self.value_parts() * for_pairs))
@@ -186,8 +190,10 @@ impl Cuda {
         inputs: &RecurrenceInputs,
         ht: &Tensor,
     ) -> Result<Tensor> {
-        let (RecurrenceInputs { q, k, v, g, beta, h0 }, heads) = (inputs, inputs.heads());
-        let (o, blocks) = (self.like(v)?, op.segments.count() * heads.count * heads.value_dim.div_ceil(WARP));
+        let RecurrenceInputs { q, k, v, g, beta, h0 } = inputs;
+        let heads = inputs.heads();
+        let o = self.like(v)?;
+        let blocks = op.segments.count() * heads.count * heads.value_dim.div_ceil(WARP);
         self.launch(
             &format!("recurrence_step<{}>", c_type(q.dtype())),
             Grid { blocks, threads: 4 * WARP, shared: 0 },
@@ -219,14 +225,17 @@ impl Kernel<Recurrence> for Cuda {
             result.outputs[0] = self.cast(&result.outputs[0], DType::BF16)?;
             return Ok(result);
         }
-        let (RecurrenceInputs { q, k, v, g, beta, h0 }, o, ht) =
-            (inputs, self.like(&inputs.v)?, final_states()?);
-        let (plan, training) = (Plan::new(self, op, inputs)?, pass == Pass::Training);
+        let RecurrenceInputs { q, k, v, g, beta, h0 } = inputs;
+        let o = self.like(&inputs.v)?;
+        let ht = final_states()?;
+        let plan = Plan::new(self, op, inputs)?;
+        let training = pass == Pass::Training;
         self.check_fits("state_forward", plan.state_grid())?;
         if training {
             self.check_fits("chunk_backward", plan.chunk_backward_grid())?;
         }
-        let (spans, prepared) = (&plan.spans.table, plan.workspace(plan.prepared().iter().sum())?);
+        let spans = &plan.spans.table;
+        let prepared = plan.workspace(plan.prepared().iter().sum())?;
         let factors = self.unwritten(plan.chunks() * plan.factors(), DType::F32)?;
         let states = training.then(|| plan.workspace(plan.state())).transpose()?;
         let errors = (training && plan.delta)
@@ -275,11 +284,19 @@ impl Kernel<Recurrence> for Cuda {
                 DType::BF16,
             );
         }
-        let (RecurrenceInputs { q, k, v, g, beta, h0 }, plan) = (inputs, Plan::new(self, op, inputs)?);
-        let (prepared, factors, states, errors) = (&saved[0], &saved[1], &saved[2], &saved.get(3).cloned());
-        let (d_o, d_ht, spans, heads) =
-            (&upstream[0], &upstream.get(1).cloned(), &plan.spans.table, plan.heads);
-        let (dv, d_h0, d_states) = (self.like(v)?, self.like_optional(h0)?, self.like(states)?);
+        let RecurrenceInputs { q, k, v, g, beta, h0 } = inputs;
+        let plan = Plan::new(self, op, inputs)?;
+        let prepared = &saved[0];
+        let factors = &saved[1];
+        let states = &saved[2];
+        let errors = &saved.get(3).cloned();
+        let d_o = &upstream[0];
+        let d_ht = &upstream.get(1).cloned();
+        let spans = &plan.spans.table;
+        let heads = plan.heads;
+        let dv = self.like(v)?;
+        let d_h0 = self.like_optional(h0)?;
+        let d_states = self.like(states)?;
         self.launch_at(
             plan.state_cost(),
             &plan.state_kernel("state_backward"),
@@ -341,7 +358,8 @@ mod tests {
 
     #[test]
     fn a_step_may_update_its_states_in_place() -> Result<()> {
-        let (cuda, mut draw) = (Cuda::open(0)?, Draw::new(0));
+        let cuda = Cuda::open(0)?;
+        let mut draw = Draw::new(0);
         let op = Recurrence { rule: Rule::NAMED[5].1, segments: Segments::uniform(2, 1) };
         let inputs = RecurrenceInputs {
             q: draw.normal(&[2, 3, 130]),
@@ -353,8 +371,8 @@ mod tests {
         };
         for runtime in runtimes() {
             let inputs = Recurrence::map(&inputs, |name, x| runtime.place(name, x))?;
-            let (apart, states) =
-                (cuda.forward(&op, &inputs, Pass::Inference)?.outputs, inputs.h0.as_ref().unwrap());
+            let apart = cuda.forward(&op, &inputs, Pass::Inference)?.outputs;
+            let states = inputs.h0.as_ref().unwrap();
             let o = cuda.recurrence_step(&op, &inputs, states)?;
             assert!(bits(&o) == bits(&apart[0]) && bits(states) == bits(&apart[1]));
         }

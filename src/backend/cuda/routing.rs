@@ -34,12 +34,16 @@ fn ints([a, b, c, d, e]: [usize; 5]) -> Result<[i32; 5]> {
 impl Cuda {
     fn sort(&self, choices: Tensor, ways: usize) -> Result<Routing> {
         // Tiles are never shorter than a row of the histogram, which is then no larger than the choices.
-        let (rows, tile_size) = (choices.elem_count(), ways.max(512));
+        let rows = choices.elem_count();
+        let tile_size = ways.max(512);
         let tiles = rows.div_ceil(tile_size);
         let sort = SortArg(ints([rows, choices.dim(1)?, ways, tiles, tile_size])?);
         let indices = |count: usize| self.unwritten(count, DType::U32);
-        let (histogram, offsets) = (indices(tiles * ways)?, indices(ways + 1)?);
-        let (places, tokens, loads) = (indices(rows)?, indices(rows)?, self.unwritten(ways, DType::F32)?);
+        let histogram = indices(tiles * ways)?;
+        let offsets = indices(ways + 1)?;
+        let places = indices(rows)?;
+        let tokens = indices(rows)?;
+        let loads = self.unwritten(ways, DType::F32)?;
         if tiles * WARP <= Grid::THREADS {
             let args = args![
                 &choices,
@@ -68,7 +72,8 @@ impl Cuda {
 
 impl Route for Cuda {
     fn route(&self, router: &Router, scores: &Tensor, bias: Option<&Tensor>) -> Result<Routing> {
-        let ((tokens, ways), Router { top_k, always, groups, top_groups }) = (scores.dims2()?, *router);
+        let (tokens, ways) = scores.dims2()?;
+        let Router { top_k, always, groups, top_groups } = *router;
         let choices = self.unwritten((tokens, top_k + always), DType::U32)?;
         let open = (top_groups < groups).then(|| self.unwritten((tokens, groups), DType::U32)).transpose()?;
         let router = RouterArg(ints([ways, top_k, always, groups, top_groups])?);
@@ -79,8 +84,9 @@ impl Route for Cuda {
     }
 
     fn routed_sequences(&self, routing: &Routing, sequences: &Segments) -> Result<Segments> {
-        let (ways, count, spans) =
-            (routing.loads.elem_count(), sequences.count(), self.spans(sequences.iter(), 1)?);
+        let ways = routing.loads.elem_count();
+        let count = sequences.count();
+        let spans = self.spans(sequences.iter(), 1)?;
         let starts = self.unwritten(ways * count, DType::U32)?;
         let args = args![&routing.tokens, &routing.offsets, &spans.table, out(&starts), ways, count];
         // Each thread makes one binary search.
@@ -112,7 +118,8 @@ fn chosen_bytes(op: &RouteWeights, weights: &Tensor) -> f64 {
 
 impl Kernel<RouteWeights> for Cuda {
     fn forward(&self, op: &RouteWeights, inputs: &RouteWeightsInputs, _: Pass) -> Result<Forward> {
-        let ((tokens, ways), each) = (inputs.scores.dims2()?, op.each(inputs));
+        let (tokens, ways) = inputs.scores.dims2()?;
+        let each = op.each(inputs);
         let weights = self.unwritten((tokens, each), DType::F32)?;
         self.launch_at(
             Cost::bytes(chosen_bytes(op, &weights)),
@@ -139,8 +146,10 @@ impl Kernel<RouteWeights> for Cuda {
         _: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<RouteWeightsInputs> {
-        let ((tokens, ways), d_scores) = (scores.dims2()?, self.like(scores)?);
-        let (weighting, scale) = (op.weighting as usize, op.scale as f32);
+        let (tokens, ways) = scores.dims2()?;
+        let d_scores = self.like(scores)?;
+        let weighting = op.weighting as usize;
+        let scale = op.scale as f32;
         self.launch_at(
             Cost::bytes(chosen_bytes(op, &upstream[0]) + bytes_in([&d_scores])),
             "route_weights_backward",
@@ -168,7 +177,8 @@ impl Kernel<Combine> for Cuda {
         CombineInputs { x, weight, residual }: &CombineInputs,
         _: Pass,
     ) -> Result<Forward> {
-        let ((tokens, terms), width) = (weight.dims2()?, x.dim(1)?);
+        let (tokens, terms) = weight.dims2()?;
+        let width = x.dim(1)?;
         let y = self.unwritten((tokens, width), x.dtype())?;
         self.launch(
             &typed("combine", x),
@@ -185,7 +195,9 @@ impl Kernel<Combine> for Cuda {
         _: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<CombineInputs> {
-        let ((tokens, terms), dx, d_weight) = (weight.dims2()?, self.like(x)?, self.like(weight)?);
+        let (tokens, terms) = weight.dims2()?;
+        let dx = self.like(x)?;
+        let d_weight = self.like(weight)?;
         self.launch(
             &typed("combine_backward", x),
             Grid::threads(tokens * terms * WARP),

@@ -18,7 +18,8 @@ impl Kernel<Activate> for Cuda {
         ActivateInputs { x, factor }: &ActivateInputs,
         _: Pass,
     ) -> Result<Forward> {
-        let (y, count) = (self.like(x)?, x.elem_count());
+        let y = self.like(x)?;
+        let count = x.elem_count();
         self.launch(
             &typed("activate", x),
             Grid::cells(1, count),
@@ -34,7 +35,9 @@ impl Kernel<Activate> for Cuda {
         _: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<ActivateInputs> {
-        let (dx, d_factor, count) = (self.like(x)?, self.like_optional(factor)?, x.elem_count());
+        let dx = self.like(x)?;
+        let d_factor = self.like_optional(factor)?;
+        let count = x.elem_count();
         self.launch(
             &typed("activate_backward", x),
             Grid::cells(1, count),
@@ -61,7 +64,8 @@ fn lines(x: &Tensor) -> Result<(usize, usize, usize)> {
 
 impl Kernel<Norm> for Cuda {
     fn forward(&self, op: &Norm, NormInputs { x, weight, gate }: &NormInputs, _: Pass) -> Result<Forward> {
-        let (y, (rows, width, lanes)) = (self.like(x)?, lines(x)?);
+        let y = self.like(x)?;
+        let (rows, width, lanes) = lines(x)?;
         self.launch(
             &typed("norm_forward", x),
             Grid::threads(rows * lanes),
@@ -88,10 +92,15 @@ impl Kernel<Norm> for Cuda {
         _: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<NormInputs> {
-        let ((rows, width, lanes), height) = (lines(x)?, if weight.is_some() { 8 } else { 1 });
-        let (dx, d_gate, groups) = (self.like(x)?, self.like_optional(gate)?, rows.div_ceil(height));
+        let (rows, width, lanes) = lines(x)?;
+        let height = if weight.is_some() { 8 } else { 1 };
+        let dx = self.like(x)?;
+        let d_gate = self.like_optional(gate)?;
+        let groups = rows.div_ceil(height);
         let parts = weight.as_ref().map(|_| self.unwritten((groups, width), DType::F32)).transpose()?;
-        let (activation, share, eps) = (op.activation as usize, op.share as f32, op.eps as f32);
+        let activation = op.activation as usize;
+        let share = op.share as f32;
+        let eps = op.eps as f32;
         self.launch(
             &typed("norm_backward", x),
             Grid::threads(groups * lanes),
@@ -123,7 +132,9 @@ impl Kernel<DecayGate> for Cuda {
         DecayGateInputs { x, a_log, bias }: &DecayGateInputs,
         _: Pass,
     ) -> Result<Forward> {
-        let (g, (rows, width), height) = (self.unwritten(x.shape(), DType::F32)?, x.dims2()?, 4);
+        let g = self.unwritten(x.shape(), DType::F32)?;
+        let (rows, width) = x.dims2()?;
+        let height = 4;
         self.launch(
             &typed("decay_gate", x),
             Grid::cells(rows.div_ceil(height), width),
@@ -139,9 +150,10 @@ impl Kernel<DecayGate> for Cuda {
         _: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<DecayGateInputs> {
-        let ((rows, width), dx) = (x.dims2()?, self.like(x)?);
-        let (per_head, by_bias) =
-            (width / a_log.elem_count(), self.unwritten((rows.div_ceil(WALK), width), DType::F32)?);
+        let (rows, width) = x.dims2()?;
+        let dx = self.like(x)?;
+        let per_head = width / a_log.elem_count();
+        let by_bias = self.unwritten((rows.div_ceil(WALK), width), DType::F32)?;
         let by_rate = self.like(&by_bias)?;
         self.launch(
             &typed("decay_gate_backward", x),
@@ -168,16 +180,16 @@ impl Kernel<DecayGate> for Cuda {
 
 impl Cuda {
     fn rotate(&self, op: &Rope, x: &Tensor, direction: f32) -> Result<Tensor> {
-        let ((rows, count, width), pairs, y) = (x.dims3()?, op.dims / 2, self.like(x)?);
+        let (rows, count, width) = x.dims3()?;
+        let pairs = op.dims / 2;
+        let y = self.like(x)?;
         let sizes = HeadsArg::new(
             op.segments.count(),
             Heads { count, group: 1, key_dim: width, value_dim: width },
             1.0,
         )?;
-        let (spans, starts) = (
-            self.spans(op.segments.iter(), 1)?,
-            self.counting_table(op.starts.iter().map(|&start| start as i64).collect(), 0)?,
-        );
+        let spans = self.spans(op.segments.iter(), 1)?;
+        let starts = self.counting_table(op.starts.iter().map(|&start| start as i64).collect(), 0)?;
         let turns = self.table(
             op.angles(1).map(|angle| (angle / std::f64::consts::TAU * 2_f64.powi(64)) as i64).collect(),
         )?;

@@ -40,13 +40,11 @@ pub fn read(
         features: int(op.features)?,
         value_dim: int(op.value_dim)?,
     };
-    let (rows, held) =
-        (cuda.spans(op.lanes.iter(), 1)?, cuda.table((0..lanes).map(|lane| op.held(lane) as i64).collect())?);
+    let rows = cuda.spans(op.lanes.iter(), 1)?;
+    let held = cuda.table((0..lanes).map(|lane| op.held(lane) as i64).collect())?;
     let recalls = cuda.unwritten((lanes, capacity, op.value_dim + 1), DType::F32)?;
-    let (scores, o) = (
-        cuda.unwritten((lanes, capacity), DType::F32)?,
-        cuda.unwritten((op.lanes.tokens(), op.value_dim), DType::F32)?,
-    );
+    let scores = cuda.unwritten((lanes, capacity), DType::F32)?;
+    let o = cuda.unwritten((op.lanes.tokens(), op.value_dim), DType::F32)?;
     cuda.launch(
         "sparse_read",
         product_grid(lanes),

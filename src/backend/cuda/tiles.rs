@@ -108,7 +108,8 @@ pub struct Spans {
 
 /// The numbers of the table, and the count of tiles.
 fn cut(sequences: impl Iterator<Item = Range<usize>>, height: usize) -> Result<(Vec<i64>, usize)> {
-    let (mut numbers, mut tiles) = (Vec::new(), 0);
+    let mut numbers = Vec::new();
+    let mut tiles = 0;
     for rows in sequences {
         // Positions within one sequence are 32-bit, with room for a last tile to overhang.
         int(rows.len() + 1024)?;

@@ -132,7 +132,8 @@ pub struct SparseMemory {
 impl SparseRead {
     /// Where `k`, `phi(k)` and `[v, 1]` lie in a row.
     pub fn columns(&self) -> [Range<usize>; 3] {
-        let (features, values) = (self.key_dim, self.key_dim + self.features);
+        let features = self.key_dim;
+        let values = self.key_dim + self.features;
         [0..features, features..values, values..self.width()]
     }
 

@@ -67,8 +67,10 @@ impl Omega {
 
 impl Op for Omega {
     fn check(&self, x: &OmegaInputs) -> Result<()> {
-        let (shapes, tokens) = (Shapes("omega"), self.segments.tokens());
-        let ([_, heads, key_dim], [_, _, value_dim]) = (shapes.axes("q", &x.q)?, shapes.axes("v", &x.v)?);
+        let shapes = Shapes("omega");
+        let tokens = self.segments.tokens();
+        let [_, heads, key_dim] = shapes.axes("q", &x.q)?;
+        let [_, _, value_dim] = shapes.axes("v", &x.v)?;
         let pairs = self.chunks().tokens() * self.span();
         shapes.is("q", &x.q, &[tokens, heads, key_dim])?;
         shapes.is("k", &x.k, &[pairs, heads, key_dim])?;

@@ -81,7 +81,8 @@ impl Recurrence {
 
 impl Op for Recurrence {
     fn check(&self, x: &RecurrenceInputs) -> Result<()> {
-        let (shapes, tokens) = (Shapes("recurrence"), self.segments.tokens());
+        let shapes = Shapes("recurrence");
+        let tokens = self.segments.tokens();
         let [_, key_heads, key_dim] = shapes.axes("q", &x.q)?;
         let [_, heads, value_dim] = shapes.axes("v", &x.v)?;
         require!(

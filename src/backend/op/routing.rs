@@ -56,7 +56,8 @@ operands!(Combine, called "combine", takes CombineInputs { x, weight; optional r
 impl Op for Combine {
     fn check(&self, x: &CombineInputs) -> Result<()> {
         let shapes = Shapes("combine");
-        let ([rows, width], [tokens, terms]) = (shapes.axes("x", &x.x)?, shapes.axes("weight", &x.weight)?);
+        let [rows, width] = shapes.axes("x", &x.x)?;
+        let [tokens, terms] = shapes.axes("weight", &x.weight)?;
         require!(rows <= tokens * terms, "combine: {tokens} by {terms} places cannot name {rows} rows");
         shapes.is_if_given("residual", &x.residual, &[tokens, width])?;
         shapes.is("places", &self.places, &[tokens * terms])

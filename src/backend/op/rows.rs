@@ -60,7 +60,8 @@ impl NormalisedConvInputs {
 impl Op for NormalisedConv {
     fn check(&self, x: &NormalisedConvInputs) -> Result<()> {
         self.conv.check(&x.of_conv())?;
-        let (channels, head_dim) = (x.weight.dims()[0], self.head_dim);
+        let channels = x.weight.dims()[0];
+        let head_dim = self.head_dim;
         require!(
             channels.is_multiple_of(head_dim),
             "convolution: {channels} channels do not make heads of {head_dim}"
@@ -192,7 +193,8 @@ operands!(DecayGate, called "decay_gate", takes DecayGateInputs { x, a_log, bias
 impl Op for DecayGate {
     fn check(&self, x: &DecayGateInputs) -> Result<()> {
         let shapes = Shapes("decay gate");
-        let ([_, channels], [heads]) = (shapes.axes("x", &x.x)?, shapes.axes("a_log", &x.a_log)?);
+        let [_, channels] = shapes.axes("x", &x.x)?;
+        let [heads] = shapes.axes("a_log", &x.a_log)?;
         require!(channels.is_multiple_of(heads), "decay gate: {channels} channels do not make {heads} heads");
         shapes.is("bias", &x.bias, &[channels])
     }
@@ -226,10 +228,11 @@ impl Rope {
 
 impl Op for Rope {
     fn check(&self, x: &RopeInputs) -> Result<()> {
-        let (shapes, dims) = (Shapes("rope"), self.dims);
+        let shapes = Shapes("rope");
+        let dims = self.dims;
         let [_, heads, width] = shapes.axes("x", &x.x)?;
         require!(
-            (2..=width).contains(&dims) && dims % 2 == 0,
+            (2..=width).contains(&dims) && dims.is_multiple_of(2),
             "rope: cannot pair {dims} of {width} channels"
         );
         require!(self.starts.len() == self.segments.count(), "rope: each sequence needs a start");

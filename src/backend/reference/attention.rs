@@ -15,7 +15,8 @@ fn each_query(
     let (heads, key_heads) = (x.q.shape[1], x.k.shape[1]);
     for (sequence, rows) in op.queries.iter().enumerate() {
         for (i, head) in rows.flat_map(|i| (0..heads).map(move |head| (i, head))) {
-            let (keys, key_head) = (op.visible(sequence, i), head / (heads / key_heads));
+            let keys = op.visible(sequence, i);
+            let key_head = head / (heads / key_heads);
             let forgotten = |j| {
                 x.g.as_ref().map_or(0.0, |g| (j + 1..=op.own(sequence, i)).map(|s| g.at(s, head)[0]).sum())
             };
@@ -31,11 +32,14 @@ fn each_query(
 
 impl Kernel<Attention> for Reference {
     fn forward(&self, op: &Attention, inputs: &AttentionInputs, _: Pass) -> Result<Forward> {
-        let (x, heads) = (Attention::map(inputs, |_, x| Rows::of(x))?, inputs.heads());
+        let x = Attention::map(inputs, |_, x| Rows::of(x))?;
+        let heads = inputs.heads();
         let mut o = Rows::zeros(&[op.queries.tokens(), heads.count, heads.value_dim]);
-        let (mut log_sums, mut peaks) = (Rows::zeros(&o.shape[..2]), Rows::zeros(&o.shape[..2]));
+        let mut log_sums = Rows::zeros(&o.shape[..2]);
+        let mut peaks = Rows::zeros(&o.shape[..2]);
         each_query(op, &x, |i, head, key_head, weights, [log_sum, peak]| {
-            (log_sums.at_mut(i, head)[0], peaks.at_mut(i, head)[0]) = (log_sum, peak);
+            log_sums.at_mut(i, head)[0] = log_sum;
+            peaks.at_mut(i, head)[0] = peak;
             weights.into_iter().for_each(|(j, p)| add_scaled(o.at_mut(i, head), p, x.v.at(j, key_head)));
         });
         let outputs = [o, log_sums].into_iter().chain(op.peaks.then_some(peaks)).map(|rows| rows.tensor());
@@ -49,7 +53,8 @@ impl Kernel<Attention> for Reference {
         _: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<AttentionInputs> {
-        let (x, d_o) = (Attention::map(inputs, |_, x| Rows::of(x))?, Rows::of(&upstream[0])?);
+        let x = Attention::map(inputs, |_, x| Rows::of(x))?;
+        let d_o = Rows::of(&upstream[0])?;
         let mut d = Attention::map(inputs, |_, x| Ok(Rows::zeros(x.dims())))?;
         let d_log_sums = upstream.get(1).map(Rows::of).transpose()?;
         each_query(op, &x, |i, head, key_head, weights, _| {

@@ -77,7 +77,8 @@ impl Formula for DecayGate {
         &self,
         DecayGateInputs { x, a_log, bias }: &DecayGateInputs,
     ) -> candle_core::Result<Vec<Tensor>> {
-        let ((tokens, channels), heads) = (x.dims2()?, a_log.dim(0)?);
+        let (tokens, channels) = x.dims2()?;
+        let heads = a_log.dim(0)?;
         let z = x.broadcast_add(bias)?;
         let shift = z.relu()?.detach();
         let softplus = ((shift.neg()?.exp()? + (z - &shift)?.exp()?)?.log()? + shift)?;
@@ -126,12 +127,16 @@ impl Formula for Filter {
 
 impl Formula for Rope {
     fn evaluate(&self, RopeInputs { x }: &RopeInputs) -> candle_core::Result<Vec<Tensor>> {
-        let ((tokens, _, width), half) = (x.dims3()?, self.dims / 2);
+        let (tokens, _, width) = x.dims3()?;
+        let half = self.dims / 2;
         let angle = |position, pair| position as f64 / self.base.powf(pair as f64 / half as f64);
         let angles = self.positions().flat_map(|position| (0..half).map(move |pair| angle(position, pair)));
         let angles = Tensor::from_vec(angles.collect(), (tokens, 1, half), x.device())?;
-        let (cos, sin, plain) = (angles.cos()?, angles.sin()?, width - self.dims);
-        let (a, b) = (x.narrow(2, plain, half)?, x.narrow(2, plain + half, half)?);
+        let cos = angles.cos()?;
+        let sin = angles.sin()?;
+        let plain = width - self.dims;
+        let a = x.narrow(2, plain, half)?;
+        let b = x.narrow(2, plain + half, half)?;
         let mut parts = vec![
             (a.broadcast_mul(&cos)? - b.broadcast_mul(&sin)?)?,
             (a.broadcast_mul(&sin)? + b.broadcast_mul(&cos)?)?,
@@ -166,8 +171,8 @@ impl Formula for RouteWeights {
             Some(choices) => choices.to_device(scores.device())?,
             None => Tensor::arange(0, ways as u32, scores.device())?.broadcast_left(tokens)?.contiguous()?,
         };
-        let (is_scored, own) =
-            (choices.lt(ways as u32)?, scores.gather(&choices.minimum(ways as u32 - 1)?, 1)?);
+        let is_scored = choices.lt(ways as u32)?;
+        let own = scores.gather(&choices.minimum(ways as u32 - 1)?, 1)?;
         let terms = match self.weighting {
             Weighting::Softmax => {
                 let own = is_scored.where_cond(&own, &(own.zeros_like()? - f64::MAX)?)?;

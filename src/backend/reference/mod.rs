@@ -59,8 +59,8 @@ impl Backend for Reference {
         let classes = Tensor::arange(0, logits.dim(1)? as u32, logits.device())?;
         let chosen = targets.unsqueeze(1)?.broadcast_eq(&classes.unsqueeze(0)?)?.to_dtype(DType::F64)?;
         let log_p = logits.broadcast_sub(&logits.log_sum_exp(D::Minus1)?.unsqueeze(1)?)?;
-        let (losses, hits) =
-            ((&log_p * &chosen)?.sum(1)?.neg()?, logits.argmax(1)?.eq(targets)?.to_dtype(DType::F64)?);
+        let losses = (&log_p * &chosen)?.sum(1)?.neg()?;
+        let hits = logits.argmax(1)?.eq(targets)?.to_dtype(DType::F64)?;
         let gradient = gradient.map(|_| log_p.exp()? - chosen).transpose()?;
         Ok(RowLosses { scores: Tensor::stack(&[losses, hits], 1)?, gradient })
     }
@@ -82,9 +82,12 @@ impl Optimize for Reference {
     }
 
     fn adamw(&self, step: &AdamStep, parameters: &[Parameter]) -> Result<()> {
-        let ([beta1, beta2], [unbias1, unbias2]) = (step.betas, step.corrections());
+        let [beta1, beta2] = step.betas;
+        let [unbias1, unbias2] = step.corrections();
         for &Parameter { weight, gradient, moments } in parameters {
-            let (m, v, g) = (&moments[0], &moments[1], (gradient * step.gradient_scale)?);
+            let m = &moments[0];
+            let v = &moments[1];
+            let g = (gradient * step.gradient_scale)?;
             m.slice_set(&((m * beta1)? + (&g * (1.0 - beta1))?)?, 0, 0)?;
             v.slice_set(&((v * beta2)? + (g.sqr()? * (1.0 - beta2))?)?, 0, 0)?;
             let direction = ((m * unbias1)? / ((v * unbias2)?.sqrt()? + step.eps)?)?;
@@ -104,7 +107,8 @@ struct Rows {
 
 impl Rows {
     fn zeros(shape: &[usize]) -> Self {
-        let (data, width) = (vec![0.0; shape.iter().product()], shape[2..].iter().product());
+        let data = vec![0.0; shape.iter().product()];
+        let width = shape[2..].iter().product();
         Self { data, shape: shape.to_vec(), width }
     }
 

@@ -7,9 +7,11 @@ use crate::backend::{Objective, Omega, OmegaInputs};
 
 impl Formula for Omega {
     fn evaluate(&self, x: &OmegaInputs) -> candle_core::Result<Vec<Tensor>> {
-        let (heads, chunks) = (x.heads(), self.chunks());
+        let heads = x.heads();
+        let chunks = self.chunks();
         let zero = Tensor::zeros(&self.state_shape(heads), x.q.dtype(), x.q.device())?;
-        let (mut outputs, mut finals) = (Vec::new(), Vec::new());
+        let mut outputs = Vec::new();
+        let mut finals = Vec::new();
         for (sequence, rows) in self.segments.iter().enumerate() {
             let mut memory = x.h0.as_ref().unwrap_or(&zero).get(sequence)?;
             let mut settled = memory.clone();

@@ -16,14 +16,19 @@ pub fn path(segments: &Segments, inputs: &[Tensor]) -> Result<Tensor> {
         )?
         .transpose(0, 1)
     };
-    let (inputs, mut outputs) = (inputs.iter().map(by_head).collect::<Result<Vec<_>>>()?, Vec::new());
+    let inputs = inputs.iter().map(by_head).collect::<Result<Vec<_>>>()?;
+    let mut outputs = Vec::new();
     let dots = |rows: &Tensor, row: &Tensor| rows.broadcast_mul(row)?.sum_keepdim(2);
     for rows in segments.iter() {
         // Each earlier key as the tokens since have turned it, and the sum of their gates.
         let mut past: Option<[Tensor; 2]> = None;
         for t in rows.clone() {
             let now = inputs.iter().map(|x| x.narrow(1, t, 1)).collect::<Result<Vec<_>>>()?;
-            let (q, k, w, beta, zero) = (&now[0], &now[1], &now[3], &now[4], now[4].zeros_like()?);
+            let q = &now[0];
+            let k = &now[1];
+            let w = &now[3];
+            let beta = &now[4];
+            let zero = now[4].zeros_like()?;
             let [keys, biases] = match past {
                 None => [k.clone(), zero],
                 Some([keys, biases]) => {

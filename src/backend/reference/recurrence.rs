@@ -55,7 +55,8 @@ impl Head<'_> {
     }
 
     fn step(&self, t: usize, mut decayed: Vec<f64>) -> Step {
-        let (k, width) = (self.x.k.at(t, self.key_head()), self.heads.value_dim);
+        let k = self.x.k.at(t, self.key_head());
+        let width = self.heads.value_dim;
         for (channel, row) in decayed.chunks_mut(width).enumerate() {
             let decay = self.decay(t, channel);
             row.iter_mut().for_each(|x| *x *= decay);
@@ -71,7 +72,9 @@ impl Head<'_> {
 
     /// Undoes `step`: `ds` goes from the gradient of the state after token `t` to that before it.
     fn step_back(&self, t: usize, step: &Step, d_o: &[f64], ds: &mut [f64], d: &mut RecurrenceInputs<Rows>) {
-        let (key_head, width, beta) = (self.key_head(), self.heads.value_dim, self.beta(t));
+        let key_head = self.key_head();
+        let width = self.heads.value_dim;
+        let beta = self.beta(t);
         let (q, k) = (self.x.q.at(t, key_head), self.x.k.at(t, key_head));
         for (c, (ds, state)) in ds.chunks_mut(width).zip(step.state.chunks(width)).enumerate() {
             d.q.at_mut(t, key_head)[c] += self.scale() * dot(state, d_o);
@@ -100,8 +103,10 @@ impl Head<'_> {
 
 impl Kernel<Recurrence> for Reference {
     fn forward(&self, op: &Recurrence, inputs: &RecurrenceInputs, _: Pass) -> Result<Forward> {
-        let (x, heads) = (Recurrence::map(inputs, |_, x| Rows::of(x))?, inputs.heads());
-        let (mut o, mut ht) = (Rows::zeros(inputs.v.dims()), Rows::zeros(&op.state_shape(heads)));
+        let x = Recurrence::map(inputs, |_, x| Rows::of(x))?;
+        let heads = inputs.heads();
+        let mut o = Rows::zeros(inputs.v.dims());
+        let mut ht = Rows::zeros(&op.state_shape(heads));
         for (sequence, rows) in op.segments.iter().enumerate() {
             for head in (0..heads.count).map(|index| Head { x: &x, heads, index }) {
                 let mut state = head.state_in(&x.h0, sequence);
@@ -124,12 +129,15 @@ impl Kernel<Recurrence> for Reference {
         _: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<RecurrenceInputs> {
-        let (x, heads) = (Recurrence::map(inputs, |_, x| Rows::of(x))?, inputs.heads());
-        let (d_o, d_ht) = (Rows::of(&upstream[0])?, upstream.get(1).map(Rows::of).transpose()?);
+        let x = Recurrence::map(inputs, |_, x| Rows::of(x))?;
+        let heads = inputs.heads();
+        let d_o = Rows::of(&upstream[0])?;
+        let d_ht = upstream.get(1).map(Rows::of).transpose()?;
         let mut d = Recurrence::map(inputs, |_, x| Ok(Rows::zeros(x.dims())))?;
         for (sequence, rows) in op.segments.iter().enumerate() {
             for head in (0..heads.count).map(|index| Head { x: &x, heads, index }) {
-                let (mut state, mut kept) = (head.state_in(&x.h0, sequence), Vec::new());
+                let mut state = head.state_in(&x.h0, sequence);
+                let mut kept = Vec::new();
                 for t in rows.clone() {
                     if (t - rows.start) % STRETCH == 0 {
                         kept.push((t, state.clone()));

@@ -17,9 +17,11 @@ fn recall(state: &[Vec<f64>], features: &[f64]) -> (Vec<f64>, f64) {
 pub fn read(op: &SparseRead, queries: &Tensor, pairs: &Tensor, memory: &SparseMemory) -> Result<Tensor> {
     let (mut states, mut slots) = (memory.state.to_vec3::<f64>()?, memory.slots.to_vec3::<f64>()?);
     let (queries, pairs, device) = (queries.to_vec2::<f64>()?, pairs.to_vec2::<f64>()?, pairs.device());
-    let ([keys, features, values], mut outputs) = (op.columns(), Vec::new());
+    let [keys, features, values] = op.columns();
+    let mut outputs = Vec::new();
     for (lane, rows) in op.lanes.iter().enumerate() {
-        let (state, mut held) = (&mut states[lane], slots[lane][..op.held(lane)].to_vec());
+        let state = &mut states[lane];
+        let mut held = slots[lane][..op.held(lane)].to_vec();
         for (query, pair) in queries[rows.clone()].iter().zip(&pairs[rows]) {
             held.push(pair.clone());
             if held.len() > op.cache {

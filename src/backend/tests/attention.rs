@@ -23,7 +23,9 @@ impl AttentionCase {
     }
 
     pub fn build(&self) -> (Attention, AttentionInputs) {
-        let (heads, mut draw, mut end) = (self.heads, Draw::new(self.seed), 0);
+        let heads = self.heads;
+        let mut draw = Draw::new(self.seed);
+        let mut end = 0;
         let span = |&(queries, cached, gap): &(usize, usize, usize)| {
             let cached = cached + usize::from(self.past_only);
             end += gap + cached + queries;
@@ -69,10 +71,8 @@ impl AttentionCase {
 
 fn attention_case() -> impl Strategy<Value = AttentionCase> {
     let sequence = (prop_oneof![length(), 0..3_usize], prop_oneof![Just(0), length()], 0..3_usize);
-    let (gates, sight) = (
-        prop::option::of(prop::sample::select(&[-0.1, -2.0, -20.0][..])),
-        (prop::option::of(1..100_usize), prop::bool::weighted(0.25)),
-    );
+    let gates = prop::option::of(prop::sample::select(&[-0.1, -2.0, -20.0][..]));
+    let sight = (prop::option::of(1..100_usize), prop::bool::weighted(0.25));
     (prop::collection::vec(sequence, 1..4), heads(), sight, gates, any::<u64>()).prop_map(
         |(sequences, heads, (window, past_only), gates, seed)| AttentionCase {
             sequences,
@@ -107,8 +107,10 @@ proptest! {
         seed: u64,
     ) {
         routines_agree(0.1, |Runtime { backend, .. }, place| {
-            let (mut draw, mut results) = (Draw::new(seed), Vec::new());
-            let (lanes, evict) = (Segments::uniform(2, 0), evict.min(cache + 1));
+            let mut draw = Draw::new(seed);
+            let mut results = Vec::new();
+            let lanes = Segments::uniform(2, 0);
+            let evict = evict.min(cache + 1);
             let mut op = SparseRead { lanes, seen: vec![0; 2], cache, evict, key_dim, features, value_dim };
             let zeros = |shape: [usize; 3]| place("weight", Draw::new(0).uniform(&shape, |_| 0.0));
             let memory = SparseMemory { state: zeros([2, features, value_dim + 1])?, slots: zeros([2, cache + 1, op.width()])? };
@@ -116,7 +118,8 @@ proptest! {
                 op.lanes = Segments::from_lengths([lengths[0] + 1, lengths[1]]);
                 let mut rows = |last: fn(f64) -> f64| {
                     let count = op.lanes.tokens();
-                    let (x, phi) = (draw.uniform(&[count, key_dim], |u| reach * (u - 0.5)), draw.uniform(&[count, features], |u| u * u + 1e-3));
+                    let x = draw.uniform(&[count, key_dim], |u| reach * (u - 0.5));
+                    let phi = draw.uniform(&[count, features], |u| u * u + 1e-3);
                     place("weight", Tensor::cat(&[x, phi, draw.normal(&[count, value_dim]), draw.uniform(&[count, 1], last)], 1)?)
                 };
                 results.push(backend.sparse_read(&op, &rows(|u| 8.0 * u - 4.0)?, &rows(|_| 1.0)?, &memory)?);
@@ -174,7 +177,8 @@ fn decoding_from_latents_agrees() -> Result<()> {
 #[test]
 fn a_peak_is_the_largest_score_that_a_query_sees() -> Result<()> {
     let column = |x: [f64; 3]| Tensor::from_slice(&x, (3, 1, 1), &candle_core::Device::Cpu);
-    let (q, k) = (column([1.0, -1.0, 2.0])?, column([8.0, 4.0, 1.0])?);
+    let q = column([1.0, -1.0, 2.0])?;
+    let k = column([8.0, 4.0, 1.0])?;
     let inputs = AttentionInputs { q, v: k.clone(), k, g: Some(column([0.0, 0.0, -1.0])?.squeeze(2)?) };
     let op = Attention { scale: 0.5, peaks: true, ..Attention::within(&Segments::uniform(1, 3), Some(2), 1) };
     assert_eq!(numbers(&Reference.forward(&op, &inputs, Pass::Inference)?.outputs[2]), [4.0, -2.0, 3.0]);

@@ -21,7 +21,8 @@ fn tokens_are_drawn_in_the_proportions_that_the_settings_leave() -> Result<()> {
         (1.0, Some(2), 0.5, [0, 3, 0, 0]),
     ];
     for (temperature, top_k, top_p, expected) in cases {
-        let (sampler, draws) = (Sampler { temperature, top_k, top_p }, expected.iter().sum::<u32>());
+        let sampler = Sampler { temperature, top_k, top_p };
+        let draws = expected.iter().sum::<u32>();
         let mut counts = [0; 4];
         for draw in 0..draws {
             counts[sample(&runtimes()[0], &sampler, &logits, (f64::from(draw) + 0.5) / f64::from(draws))?
@@ -56,7 +57,8 @@ proptest! {
     ) {
         // On the coarse grid there are many ties.
         let logits = Draw::new(seed).uniform(&[count], |u| (reach * (u - 0.5) * grid).round() / grid);
-        let (logits, sampler) = (logits.to_dtype(DType::F32)?.to_vec1()?, Sampler { temperature, top_k, top_p });
+        let logits = logits.to_dtype(DType::F32)?.to_vec1()?;
+        let sampler = Sampler { temperature, top_k, top_p };
         prop_assert_eq!(Some(sample(&runtimes()[0], &sampler, &logits, draw)?), sampler.choose(&logits, draw));
     }
 

@@ -22,7 +22,8 @@ proptest! {
             let terms = terms.iter().map(|&(depth, [a, b])| Ok((matrix(rows, depth, a)?, matrix(depth, cols, b)?)));
             let terms = terms.collect::<Result<Vec<_>>>()?;
             let product = backend.matmul(&terms, addend.as_ref(), *dtype)?;
-            let (overwritten, accumulated) = (backend.empty(&[rows, cols], *dtype)?, backend.matmul(&terms, None, wide(*dtype))?);
+            let overwritten = backend.empty(&[rows, cols], *dtype)?;
+            let accumulated = backend.matmul(&terms, None, wide(*dtype))?;
             backend.gemm(&terms, Output::Overwrite(&overwritten), Precision::Full)?;
             backend.gemm(&terms[..1], Output::Accumulate(&accumulated), Precision::Full)?;
             Ok(vec![overwritten, accumulated, backend.add(&product, &matrix(rows, cols, false)?)?, backend.matmul(&terms, None, wide(*dtype))?])
@@ -83,12 +84,15 @@ proptest! {
 
 /// The forward pass and both gradients of a grouped projection, against one matmul for each group.
 fn grouped_agrees(lengths: &[usize], inputs: usize, outputs: usize, seed: u64) -> Result<()> {
-    let (groups, mut draw) = (Segments::from_lengths(lengths.iter().copied()), Draw::new(seed));
-    let (rows, stack) = (groups.tokens(), [groups.count(), outputs, inputs]);
+    let groups = Segments::from_lengths(lengths.iter().copied());
+    let mut draw = Draw::new(seed);
+    let rows = groups.tokens();
+    let stack = [groups.count(), outputs, inputs];
     let tensors = [&[rows, inputs][..], &[rows, outputs], &stack, &stack].map(|shape| draw.normal(shape));
     for runtime @ Runtime { backend, dtype, device, .. } in &runtimes() {
         let [x, dy, w, other] = tensors.each_ref().map(|x| runtime.place("x", x).unwrap());
-        let (offsets, precision) = (&groups.offsets(device)?, Precision::Full);
+        let offsets = &groups.offsets(device)?;
+        let precision = Precision::Full;
         let weights = std::slice::from_ref(&w);
         let projection =
             Projection { x: &x, weights, offsets: Some(offsets), addend: None, dtype: *dtype, precision };
@@ -104,8 +108,8 @@ fn grouped_agrees(lengths: &[usize], inputs: usize, outputs: usize, seed: u64) -
             backend.grouped_weight_gradient([&dy, &x], offsets, None, precision)?.flatten_to(1)?,
             accumulator.flatten_to(1)?,
         ];
-        let ([x, dy, w, other], mut want) =
-            ([x, dy, w, other].map(|x| on_host(&x)), [const { Vec::new() }; 4]);
+        let [x, dy, w, other] = [x, dy, w, other].map(|x| on_host(&x));
+        let mut want = [const { Vec::new() }; 4];
         for (group, rows) in groups.iter().enumerate() {
             let [x, dy] = [&x, &dy].map(|x| x.narrow(0, rows.start, rows.len()).unwrap());
             let (w, other) = (w.get(group)?, other.get(group)?);

@@ -39,7 +39,8 @@ fn results<O: Op>(runtime: &Runtime, op: &O, inputs: &O::Inputs<Tensor>) -> Resu
 where
     dyn Backend: Kernel<O>,
 {
-    let (kernel, inputs) = (runtime.backend, &O::map(inputs, |name, x| runtime.place(name, x))?);
+    let kernel = runtime.backend;
+    let inputs = &O::map(inputs, |name, x| runtime.place(name, x))?;
     op.check(inputs)?;
     let Forward { outputs, saved } = kernel.forward(op, inputs, Pass::Training)?;
     // These are exact in bf16. With a mean of zero they would now and then sum to nothing but rounding errors.
@@ -148,7 +149,8 @@ where
     Reference: Kernel<O>,
 {
     const STEP: f64 = 1e-5;
-    let (outputs, mut draw) = (Reference.forward(op, inputs, Pass::Training)?.outputs, Draw::new(2));
+    let outputs = Reference.forward(op, inputs, Pass::Training)?.outputs;
+    let mut draw = Draw::new(2);
     let upstream: Vec<Tensor> = outputs.iter().map(|y| draw.normal(y.dims())).collect();
     for (name, gradient) in O::list(&Reference.backward(op, inputs, &[], &upstream)?) {
         let direction = draw.normal(gradient.dims());
@@ -159,8 +161,8 @@ where
             let outputs = Reference.forward(op, &moved, Pass::Inference)?.outputs;
             outputs.iter().zip(&upstream).map(|(y, dy)| Ok(scalar(&(y * dy)?.sum_all()?))).sum()
         };
-        let (measured, predicted) =
-            ((loss(STEP)? - loss(-STEP)?) / (2.0 * STEP), scalar(&(gradient * &direction)?.sum_all()?));
+        let measured = (loss(STEP)? - loss(-STEP)?) / (2.0 * STEP);
+        let predicted = scalar(&(gradient * &direction)?.sum_all()?);
         assert!(
             (measured / predicted - 1.0).abs() < 1e-6,
             "d{name}: {predicted}, but differences give {measured}"

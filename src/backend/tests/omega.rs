@@ -10,7 +10,9 @@ pub fn inputs(
     state: bool,
     seed: u64,
 ) -> OmegaInputs {
-    let (mut draw, tokens, pairs) = (Draw::new(seed), op.segments.tokens(), op.chunks().tokens() * op.span());
+    let mut draw = Draw::new(seed);
+    let tokens = op.segments.tokens();
+    let pairs = op.chunks().tokens() * op.span();
     OmegaInputs {
         q: draw.normal(&[tokens, heads, key_dim]),
         k: draw.unit(&[pairs, heads, key_dim]),

@@ -90,8 +90,10 @@ fn two_steps_of_muon_move_each_singular_value_as_the_equations_say() -> Result<(
             let matrix = u.t()?.matmul(&v.broadcast_mul(&Tensor::new(&s, v.device())?.unsqueeze(1)?)?)?;
             runtime.place_weight(&Tensor::stack(&[&matrix, &matrix.neg()?], 0)?)
         };
-        let (mut w, mut m) = ([1.0, -2.0, 0.5], [0.0; 3]);
-        let (weight, moments) = (stack(w)?, [stack(m)?]);
+        let mut w = [1.0, -2.0, 0.5];
+        let mut m = [0.0; 3];
+        let weight = stack(w)?;
+        let moments = [stack(m)?];
         for g in [[4.0, 1.0, -0.2], [-1.0, 3.0, 0.6]] {
             runtime.backend.muon(
                 &muon_step(runtime),

@@ -58,7 +58,8 @@ impl RecurrenceCase {
     pub fn build(&self) -> Result<(Recurrence, RecurrenceInputs)> {
         let Self { rule, heads, .. } = *self;
         let op = Recurrence { rule, segments: Segments::from_lengths(self.lengths.clone()) };
-        let (tokens, mut draw) = (op.segments.tokens(), Draw::new(self.seed));
+        let tokens = op.segments.tokens();
+        let mut draw = Draw::new(self.seed);
         let keys = [tokens, heads.key_heads(), heads.key_dim];
         let gate = |u| self.gates.at(u);
         let inputs = RecurrenceInputs {

@@ -16,7 +16,8 @@ fn routes_agree(router: &Router, ways: usize, sequences: &Segments, biased: bool
         let mut draw = Draw::new(seed);
         let mut coarse =
             |shape: &[usize]| runtime.place_weight(&draw.uniform(shape, |u| (64.0 * u).round() / 32.0 - 1.0));
-        let (scores, bias) = (coarse(&[sequences.tokens(), ways])?, coarse(&[ways])?);
+        let scores = coarse(&[sequences.tokens(), ways])?;
+        let bias = coarse(&[ways])?;
         let routing = runtime.backend.route(router, &scores, biased.then_some(&bias))?;
         let loads = numbers(&routing.loads).into_iter().take(ways).map(|load| load as i64);
         runtime.backend.balance(&bias, &Tensor::from_iter(loads, &runtime.device)?, 0.25)?;
@@ -58,8 +59,10 @@ proptest! {
 
     #[test]
     fn combine(tokens in 1..400_usize, terms in 1..5_usize, width in prop_oneof![width(), Just(300)], onto: bool, seed: u64) {
-        let (mut draw, rows) = (Draw::new(seed), tokens * terms - tokens * terms / 4);
-        let (keys, mut places) = (draw.ids(tokens * terms, 1 << 20), (0..(tokens * terms) as u32).collect::<Vec<_>>());
+        let mut draw = Draw::new(seed);
+        let rows = tokens * terms - tokens * terms / 4;
+        let keys = draw.ids(tokens * terms, 1 << 20);
+        let mut places = (0..(tokens * terms) as u32).collect::<Vec<_>>();
         places.sort_by_key(|&place| keys[place as usize]);
         places.iter_mut().filter(|place| **place as usize >= rows).for_each(|place| *place = NO_ROW);
         let residual = onto.then(|| draw.normal(&[tokens, width]));

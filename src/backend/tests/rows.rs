@@ -22,7 +22,8 @@ proptest! {
 
     #[test]
     fn normalised_conv(segments in segments(), (heads, head_dim) in prop::sample::select(&[(1, 128), (4, 64), (16, 8), (3, 20), (1, 256), (2, 33)][..]), size in 1..6_usize, seed: u64) {
-        let (mut draw, channels) = (Draw::new(seed), heads * head_dim);
+        let mut draw = Draw::new(seed);
+        let channels = heads * head_dim;
         let inputs = NormalisedConvInputs { x: draw.normal(&[segments.tokens(), channels]), weight: draw.normal(&[channels, size]) };
         agree(&NormalisedConv { conv: ShortConv { segments, history: None }, head_dim }, &inputs, 0.0)?;
     }
@@ -44,7 +45,8 @@ proptest! {
 
     #[test]
     fn decay_gate(rows in 1..300_usize, heads in 1..4_usize, channels in width(), centre in prop::sample::select(&[-12.0, 0.0, 100.0][..]), seed: u64) {
-        let (mut draw, width) = (Draw::new(seed), heads * channels);
+        let mut draw = Draw::new(seed);
+        let width = heads * channels;
         let inputs = DecayGateInputs { x: draw.normal(&[rows, width]), a_log: draw.normal(&[heads]), bias: draw.uniform(&[width], |u| centre + u) };
         agree(&DecayGate::OF_LOGIT, &inputs, 0.0)?;
         agree(&DecayGate::OF_STATE, &inputs, 0.0)?;
@@ -68,7 +70,8 @@ proptest! {
         continues: bool,
         seed: u64,
     ) {
-        let (mut draw, segments) = (Draw::new(seed), Segments::from_lengths(lengths.into_iter().chain([1])));
+        let mut draw = Draw::new(seed);
+        let segments = Segments::from_lengths(lengths.into_iter().chain([1]));
         let inputs = FilterInputs { x: draw.normal(&[segments.tokens(), channels]), weight: draw.normal(&[channels, size]) };
         let history = (continues && size > 1).then(|| draw.normal(&[segments.count(), size - 1, channels]));
         for runtime in runtimes() {
@@ -85,8 +88,11 @@ proptest! {
     fn moving_rows(rows in 1..200_usize, heads in 1..5_usize, width in width(), axis in 0..3_usize, seed: u64) {
         routines_agree(0.1, |Runtime { backend, dtype, .. }, place| {
             let mut draw = Draw::new(seed);
-            let (x, table) = (place("x", draw.normal(&[rows, heads, width]))?, place("weight", draw.normal(&[9, width]))?);
-            let (flat, mut ids, len) = (x.flatten_to(1)?, draw.ids(rows * heads, 10), x.dim(axis)?);
+            let x = place("x", draw.normal(&[rows, heads, width]))?;
+            let table = place("weight", draw.normal(&[9, width]))?;
+            let flat = x.flatten_to(1)?;
+            let mut ids = draw.ids(rows * heads, 10);
+            let len = x.dim(axis)?;
             ids.iter_mut().filter(|id| **id == 9).for_each(|id| *id = NO_ROW);
             let part = backend.narrow(&x, axis, len / 2, len - len / 2)?;
             let sizes = backend.cast(&flat.abs()?, wide(*dtype))?;
@@ -121,7 +127,10 @@ proptest! {
 fn row_losses_of_a_full_vocabulary() -> Result<()> {
     routines_agree(0.0, |Runtime { backend, dtype, device, .. }, place| {
         let mut logits = numbers(&Draw::new(0).normal(&[50_257]));
-        (logits[7], logits[40_001], logits[50_256], logits[2]) = (9.0, 9.0, 9.0, -1e30);
+        logits[7] = 9.0;
+        logits[40_001] = 9.0;
+        logits[50_256] = 9.0;
+        logits[2] = -1e30;
         let logits = place("weight", Tensor::new(logits, &candle_core::Device::Cpu)?.repeat((4, 1))?)?;
         let targets = Tensor::new(&[7_u32, 40_001, 50_256, 3], device)?;
         let RowLosses { scores, gradient } = backend.row_losses(&logits, &targets, Some(*dtype))?;

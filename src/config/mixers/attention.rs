@@ -64,8 +64,8 @@ impl AttentionConfig {
             ("learned", Some(Selection::Learned)),
             ("random", Some(Selection::Random)),
         ];
-        let (kind, share) =
-            (table.choice("select", "all", &kinds), table.number("select_share", 0.25, 1e-6..1.0));
+        let kind = table.choice("select", "all", &kinds);
+        let share = table.number("select_share", 0.25, 1e-6..1.0);
         let uses_share = matches!(kind, Some(Selection::Learned | Selection::Random));
         table.warn_if(!uses_share, "select_share", "unless `select` is learned or random");
         Self {
@@ -156,10 +156,8 @@ impl LolaConfig {
             "value_dim",
             format!("is {value_dim}, but must be below that, to leave room for the normaliser"),
         );
-        let (feature_dim, cache) = (
-            table.size("feature_dim", head_dim, 1..=MAX_HEAD_DIM / 2),
-            table.size("cache", 0, 0..=MAX_LENGTH),
-        );
+        let feature_dim = table.size("feature_dim", head_dim, 1..=MAX_HEAD_DIM / 2);
+        let cache = table.size("cache", 0, 0..=MAX_LENGTH);
         let evict = table.optional("evict", |table, key| table.size(key, None, 1..=MAX_LENGTH));
         table.warn_if(cache == 0, "evict", "without a `cache`");
         Self { attention, feature_dim, cache, evict: evict.unwrap_or(cache / 8).clamp(1, cache + 1) }

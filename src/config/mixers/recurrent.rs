@@ -63,8 +63,8 @@ pub struct MomConfig {
 
 impl MomConfig {
     pub(super) fn read(table: &mut Table, hidden_size: usize) -> Self {
-        let (rule, memories) =
-            (table.choice("rule", "gated_delta", &Rule::NAMED), table.size("memories", 4, 1..=MAX_MEMORIES));
+        let rule = table.choice("rule", "gated_delta", &Rule::NAMED);
+        let memories = table.size("memories", 4, 1..=MAX_MEMORIES);
         let top_k = table.size("top_k", memories.min(2), 1..=MAX_MEMORIES);
         table.require(
             top_k <= memories,
@@ -143,8 +143,8 @@ impl OmegaConfig {
                 .optional("gated_attention", |table, key| table.size(key, None, 1..=MAX_LENGTH)),
             frame,
         };
-        let (RuleConfig { heads, head_dim, value_heads, value_dim, .. }, features) =
-            (config.frame, config.features());
+        let RuleConfig { heads, head_dim, value_heads, value_dim, .. } = config.frame;
+        let features = config.features();
         table.require(value_heads == heads, "value_heads", "must equal `heads` in the Omega rule");
         let complaint = format!(
             "makes a feature map too large for memory: {features} features from a `head_dim` of {head_dim}, and the limit is {MAX_FEATURES}"

@@ -83,7 +83,8 @@ struct Stream<'a> {
 
 impl Stream<'_> {
     fn read(&mut self, length: u64) -> Result<Vec<u8>> {
-        let (shown, mut bytes) = (self.path.display(), Vec::new());
+        let shown = self.path.display();
+        let mut bytes = Vec::new();
         self.bytes.source.require_plausible(length)?;
         memory::require(&shown.to_string(), &[("a batch of its rows", 2.0 * length as f64)])?;
         self.bytes.by_ref().take(length).read_to_end(&mut bytes).map_err(Unpacked::failure(self.path))?;
@@ -175,8 +176,10 @@ pub fn items<'a>(bytes: Unpacked, path: &'a Path, field: &'a str) -> Result<Item
             .map_err(|cause| cause.to_string())
     })?);
     let indices = guarded(path, || indices(schema.fields(), field))?;
-    let (mut dictionaries, mut column) = (HashMap::new(), Some(new_empty_array(&DataType::Null)));
-    let (mut rows, mut number) = (0..0, 0_u64);
+    let mut dictionaries = HashMap::new();
+    let mut column = Some(new_empty_array(&DataType::Null));
+    let mut rows = 0..0;
+    let mut number = 0_u64;
     Ok(Box::new(move || {
         while rows.is_empty() && column.is_some() {
             column = stream.column(&schema, indices[0], &mut dictionaries)?;

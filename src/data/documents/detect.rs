@@ -75,7 +75,8 @@ pub type Charset = Option<&'static encoding_rs::Encoding>;
 
 /// The format, and the encoding of one that has lines.
 pub fn format(bytes: &Unpacked, reading: &Reading) -> Result<(Format, Charset)> {
-    let (head, path) = (bytes.head(), &*bytes.source.path);
+    let head = bytes.head();
+    let path = &*bytes.source.path;
     let shown = path.display();
     if reading.format.is_none() && head.starts_with(b"PAR1") && is_binary(&head[..head.len().min(64)]) {
         require!(bytes.compression.is_none(), "{shown} is Parquet within a compressed file; unpack it first");
@@ -131,7 +132,8 @@ fn foreign(head: &[u8]) -> Option<(&'static str, &'static str)> {
 }
 
 fn decode(head: &[u8], named: Charset, path: &Path) -> Result<(Vec<u8>, Charset)> {
-    let (mut decoded, mut sample) = (Decoded::new(head, named), Vec::new());
+    let mut decoded = Decoded::new(head, named);
+    let mut sample = Vec::new();
     decoded.read_to_end(&mut sample).map_err(Error::reading(path))?;
     Ok((sample, Some(decoded.encoding())))
 }

@@ -21,7 +21,8 @@ fn escaped_unit(json: &[u8]) -> Option<u16> {
 
 /// `json` with null for numbers that are not finite, and U+FFFD for half a surrogate pair.
 fn mended(mut json: &[u8]) -> Vec<u8> {
-    let (mut mended, mut in_string) = (Vec::with_capacity(json.len()), false);
+    let mut mended = Vec::with_capacity(json.len());
+    let mut in_string = false;
     while let [first, ..] = *json {
         let (length, instead) = match (in_string, first) {
             (true, b'\\') => match (escaped_unit(json), json.get(6..).and_then(escaped_unit)) {
@@ -182,9 +183,12 @@ impl Values<'_> {
     }
 
     fn value(&mut self, field: &str) -> Result<Item> {
-        let (number, mut json) = (self.lines.number, Vec::new());
+        let number = self.lines.number;
+        let mut json = Vec::new();
         self.has_objects |= self.peek()? == Some(b'{');
-        let (mut awaited, mut in_string, mut escaped) = (Vec::new(), false, false);
+        let mut awaited = Vec::new();
+        let mut in_string = false;
+        let mut escaped = false;
         while let Some(byte) = self.peek()? {
             let closed = awaited.is_empty() && !in_string && !json.is_empty();
             if closed && (b",[]{".contains(&byte) || byte.is_ascii_whitespace()) {

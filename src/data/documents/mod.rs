@@ -86,7 +86,8 @@ impl<'a> Documents<'a> {
         let bytes = Unpacked::open(path, reading.encoding != Encoding::Raw)?;
         let (format, encoding) = detect::format(&bytes, reading)?;
         let report = FileReport::new(path, &format, encoding, bytes.compression);
-        let (file, field) = (bytes.source.try_clone()?, reading.field.as_str());
+        let file = bytes.source.try_clone()?;
+        let field = reading.field.as_str();
         let lines = |bytes: Unpacked| {
             let source: Box<dyn BufRead> = match encoding {
                 Some(encoding) => Box::new(Decoded::new(bytes, Some(encoding))),

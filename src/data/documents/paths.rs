@@ -61,7 +61,9 @@ impl Listing {
     pub fn of(named: &[PathBuf]) -> Result<Self> {
         let mut listing = Self::default();
         for path in named {
-            let (shown, before, mut seen) = (path.display(), listing.files.len(), HashSet::new());
+            let shown = path.display();
+            let before = listing.files.len();
+            let mut seen = HashSet::new();
             require!(
                 !path.join(shards::MANIFEST).exists(),
                 "{shown} holds token shards, not text; train on them with `data: {{type: tokens, path: {shown}}}`"

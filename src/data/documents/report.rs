@@ -84,7 +84,8 @@ impl CorpusReport {
     pub fn lines(&self) -> Vec<String> {
         let Self { files, left_out } = self;
         const MANY: usize = 50;
-        let (mut lines, mut summed) = (Vec::new(), BTreeMap::<&str, (usize, usize)>::new());
+        let mut lines = Vec::new();
+        let mut summed = BTreeMap::<&str, (usize, usize)>::new();
         for FileReport { path, format, documents, rows_without_text, bad_rows, first_bad_row, .. } in files {
             if files.len() > MANY && rows_without_text + bad_rows == 0 {
                 let sums = summed.entry(format).or_default();

@@ -78,7 +78,10 @@ fn record(lines: &mut Lines, delimiter: u8, width: Option<usize>) -> Result<Opti
     };
     loop {
         let Some(first) = lines.whole()? else { return Ok(None) };
-        let (number, mut cells, mut later, mut size) = (lines.number, Cells::new(), Vec::new(), 0);
+        let number = lines.number;
+        let mut cells = Cells::new();
+        let mut later = Vec::new();
+        let mut size = 0;
         let mut state = scan(&first, delimiter, State::CellStart, &mut cells);
         while state == Some(State::Quoted)
             && cells.len() <= width.unwrap_or(usize::MAX)

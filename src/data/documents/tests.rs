@@ -36,7 +36,8 @@ fn stored(name: &str) -> Vec<u8> {
 
 fn read(name: &str, content: impl AsRef<[u8]>, reading: &Reading) -> Result<(Vec<String>, FileReport)> {
     with_file(name, content, |path| {
-        let (mut documents, mut found) = (Documents::open(path, reading)?, vec![String::new()]);
+        let mut documents = Documents::open(path, reading)?;
+        let mut found = vec![String::new()];
         while let Some(Piece { text, ends }) = documents.next_piece()? {
             assert!(text.len() <= PIECE);
             found.last_mut().unwrap().push_str(str::from_utf8(&text).unwrap());
@@ -103,8 +104,8 @@ fn prose_that_starts_like_rows_is_text() -> Result<()> {
     {
         assert_eq!(texts("a", prose), [prose]);
     }
-    let (json, as_text) =
-        ("{\"text\": \"x\"}\n", Reading { format: Some(Syntax::Text), ..Reading::default() });
+    let json = "{\"text\": \"x\"}\n";
+    let as_text = Reading { format: Some(Syntax::Text), ..Reading::default() };
     assert_eq!(read("a.jsonl", json, &as_text)?.0, [json]);
     Ok(())
 }

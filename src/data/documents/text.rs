@@ -7,7 +7,8 @@ use crate::config::Unit;
 const MOST_BLANKS: usize = 1 << 20;
 
 pub fn items(mut lines: Lines<'_>, unit: Unit) -> Items<'_> {
-    let (mut blanks, mut within) = (Vec::new(), false);
+    let mut blanks = Vec::new();
+    let mut within = false;
     let keeps_all = lines.encoding.is_none() && unit == Unit::File;
     Box::new(move || {
         let Some((line, starts)) = lines.part(PIECE)? else { return Ok(None) };

@@ -117,7 +117,8 @@ impl Source {
 
     /// From the start: the first bytes, and the rest.
     fn read(&self, compression: Option<Compression>) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
-        let (mut file, mut head) = (self.file.try_clone()?, Vec::new());
+        let mut file = self.file.try_clone()?;
+        let mut head = Vec::new();
         file.rewind()?;
         let mut rest = match compression {
             Some(compression) => compression.decoder(file)?,
@@ -142,7 +143,8 @@ pub struct Unpacked {
 impl Unpacked {
     /// Brotli is tried on a file that is named so, and with `guess` on any that is not text.
     pub fn open(path: &Path, guess: bool) -> Result<Self> {
-        let (source, failed) = (Source::open(path)?, Error::reading(path));
+        let source = Source::open(path)?;
+        let failed = Error::reading(path);
         let (head, _) = source.read(None).map_err(&failed)?;
         let named = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("br"));
         let compression = Compression::of(&head).or_else(|| {
@@ -189,7 +191,8 @@ impl Unpacked {
 
     /// Unpacks the file on the side. That is far quicker than tokenising, so an endless one is refused early.
     fn measure(&mut self) -> Result<()> {
-        let (again, failed) = (Source::open(&self.source.path)?, Error::reading(&self.source.path));
+        let again = Source::open(&self.source.path)?;
+        let failed = Error::reading(&self.source.path);
         let (head, rest) = again.read(self.compression).map_err(&failed)?;
         let size = io::copy(&mut rest.take(again.limit()), &mut io::sink()).map_err(&failed)?;
         self.measured = true;

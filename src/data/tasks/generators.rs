@@ -16,7 +16,8 @@ pub fn generate(
     vocab_size: usize,
     random: &mut Random,
 ) -> Result<Example> {
-    let (mut example, vocab_size) = (Example::unscored(vec![BLANK; seq_len]), vocab_size as u32);
+    let mut example = Example::unscored(vec![BLANK; seq_len]);
+    let vocab_size = vocab_size as u32;
     match task {
         Task::Mqar { pairs, power, random_filler } => {
             mqar(&mut example, vocab_size, pairs, power, random)?;
@@ -34,18 +35,22 @@ pub fn generate(
 /// Multi-query associative recall (Arora et al., Zoology). The pairs come first; then each key comes
 /// once more, in slot `s` with weight `(s + 1)^(power - 1)`, and its value is the target there.
 fn mqar(example: &mut Example, vocab_size: u32, pairs: usize, power: f64, random: &mut Random) -> Result<()> {
-    let (half, room) = (vocab_size as usize / 2, example.ids.len() / 2 - pairs);
-    let (keys, values) =
-        (index::sample(random, half - 1, pairs), index::sample(random, vocab_size as usize - half, pairs));
+    let half = vocab_size as usize / 2;
+    let room = example.ids.len() / 2 - pairs;
+    let keys = index::sample(random, half - 1, pairs);
+    let values = index::sample(random, vocab_size as usize - half, pairs);
     let slots = index::sample_weighted(random, room, |slot| (slot as f64 + 1.0).powf(power - 1.0), pairs);
     let mut slots =
         slots.map_err(|cause| Error::Input(format!("cannot place the queries: {cause}")))?.into_vec();
     slots.shuffle(random);
     for (pair, slot) in slots.into_iter().enumerate() {
-        let (key, value, query) =
-            (1 + keys.index(pair) as u32, (half + values.index(pair)) as u32, 2 * (pairs + slot));
-        (example.ids[2 * pair], example.ids[2 * pair + 1]) = (key, value);
-        (example.ids[query], example.targets[query]) = (key, value);
+        let key = 1 + keys.index(pair) as u32;
+        let value = (half + values.index(pair)) as u32;
+        let query = 2 * (pairs + slot);
+        example.ids[2 * pair] = key;
+        example.ids[2 * pair + 1] = value;
+        example.ids[query] = key;
+        example.targets[query] = value;
     }
     Ok(())
 }
@@ -74,16 +79,18 @@ fn stack(Example { ids, targets, .. }: &mut Example, vocab_size: u32, count: usi
     const PUSH: u32 = 1;
     const POP: u32 = 2;
     // A stack is named once for each of its elements, so deep stacks are popped more often.
-    let (mut stacks, mut named) = (std::collections::HashMap::<u32, Vec<u32>>::new(), Vec::new());
-    let (first_element, last) = (3 + count as u32, ids.len() / 3 - 1);
+    let mut stacks = std::collections::HashMap::<u32, Vec<u32>>::new();
+    let mut named = Vec::new();
+    let first_element = 3 + count as u32;
+    let last = ids.len() / 3 - 1;
     for (index, triple) in ids.chunks_exact_mut(3).enumerate() {
         if !named.is_empty() && (index == last || random.random_bool(0.4)) {
             let name = named.swap_remove(random.random_range(0..named.len()));
             targets[3 * index + 1] = stacks.entry(name).or_default().pop().unwrap_or(BLANK);
             triple.copy_from_slice(&[POP, name, targets[3 * index + 1]]);
         } else {
-            let (name, element) =
-                (random.random_range(3..first_element), random.random_range(first_element..vocab_size));
+            let name = random.random_range(3..first_element);
+            let element = random.random_range(first_element..vocab_size);
             stacks.entry(name).or_default().push(element);
             named.push(name);
             triple.copy_from_slice(&[PUSH, name, element]);
@@ -99,7 +106,8 @@ fn passkey(Example { ids, targets, .. }: &mut Example, vocab_size: u32, length: 
     let key: Vec<u32> = (0..length).map(|_| random.random_range(vocab_size / 2..vocab_size)).collect();
     let question = ids.len() - length;
     let depth = random.random_range(0..question - length);
-    (ids[depth], ids[question]) = (MARK, ASK);
+    ids[depth] = MARK;
+    ids[question] = ASK;
     ids[depth + 1..][..length].copy_from_slice(&key);
     ids[question + 1..].copy_from_slice(&key[..length - 1]);
     targets[question..].copy_from_slice(&key);

@@ -68,7 +68,8 @@ fn the_stack_task_is_solved_by_stacks() -> Result<()> {
             "seq_len: 512, stacks: 64, vocab_size: 128",
         ],
         |ids| {
-            let (mut stacks, mut answers) = (HashMap::<u32, Vec<u32>>::new(), Vec::new());
+            let mut stacks = HashMap::<u32, Vec<u32>>::new();
+            let mut answers = Vec::new();
             for (index, triple) in ids.chunks_exact(3).enumerate() {
                 match (triple[0], stacks.entry(triple[1]).or_default()) {
                     (1, stack) => stack.push(triple[2]),

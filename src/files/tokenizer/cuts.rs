@@ -35,13 +35,14 @@ fn shortenings(context: &[u8]) -> impl Iterator<Item = usize> {
 impl Trained {
     /// The tokens of `before` and those that follow them in `before + after`, if a token ends between the two.
     fn split(&self, before: &str, after: &str) -> Result<Option<[Vec<u32>; 2]>> {
-        let (first, both) =
-            (self.encode(before.as_bytes())?, self.encode([before, after].concat().as_bytes())?);
+        let first = self.encode(before.as_bytes())?;
+        let both = self.encode([before, after].concat().as_bytes())?;
         Ok(both.strip_prefix(&first[..]).map(<[u32]>::to_vec).map(|second| [first, second]))
     }
 
     fn is_safe_cut(&self, text: &str, at: usize) -> Result<bool> {
-        let (before, after) = (lead(text, at), &text[at..boundary(text, at + CONTEXT)]);
+        let before = lead(text, at);
+        let after = &text[at..boundary(text, at + CONTEXT)];
         let Some([first, second]) =
             self.split(before, after)?.filter(|sides| sides.iter().all(|side| !side.is_empty()))
         else {

@@ -18,7 +18,8 @@ impl Trained {
 
     /// The text that `tokens` add to that of `before`. Many tokenizers write a token differently at the start of a text.
     fn decode_after(&self, before: &[u32], tokens: &[u32]) -> Result<String> {
-        let (known, both) = (self.decode(before)?, self.decode(&[before, tokens].concat())?);
+        let known = self.decode(before)?;
+        let both = self.decode(&[before, tokens].concat())?;
         // A stray byte makes the library replace every byte token next to it, also those that have been printed.
         both.strip_prefix(&known).map_or_else(|| self.decode(tokens), |added| Ok(added.to_owned()))
     }
@@ -49,7 +50,8 @@ impl Tokenizer {
                 let fresh = || encoding_rs::UTF_8.new_decoder_without_bom_handling();
                 let mut decoder = fresh();
                 Box::new(move |token| {
-                    let (byte, mut text) = (token.map(|token| token as u8), String::with_capacity(16));
+                    let byte = token.map(|token| token as u8);
+                    let mut text = String::with_capacity(16);
                     let _ = decoder.decode_to_string(byte.as_slice(), &mut text, token.is_none());
                     if token.is_none() {
                         decoder = fresh();
@@ -59,7 +61,8 @@ impl Tokenizer {
             }
             Kind::Ids => Box::new(|token| Ok(token.map(|token| format!(" {token}")).unwrap_or_default())),
             Kind::Trained(trained) => {
-                let (mut printed, mut held) = (Vec::new(), Vec::new());
+                let mut printed = Vec::new();
+                let mut held = Vec::new();
                 Box::new(move |token| {
                     held.extend(token.filter(|&token| self.spelling(token).is_some()));
                     let text = trained.decode_after(&printed, &held)?;

@@ -64,8 +64,8 @@ fn failed(cause: impl std::fmt::Display) -> Error {
 
 /// `model` on GPT-2's spelling of bytes, so that no text is unknown to it.
 fn byte_level(model: BPE) -> tokenizers::Tokenizer {
-    let (mut tokenizer, bytes) =
-        (tokenizers::Tokenizer::new(model), ByteLevel::default().add_prefix_space(false));
+    let mut tokenizer = tokenizers::Tokenizer::new(model);
+    let bytes = ByteLevel::default().add_prefix_space(false);
     tokenizer.with_pre_tokenizer(Some(bytes)).with_decoder(Some(bytes));
     tokenizer
 }

@@ -23,8 +23,8 @@ fn printed(tokenizer: &Tokenizer, tokens: &[u32]) -> Result<String> {
 
 #[test]
 fn format_2_gives_the_tokens_of_the_library_that_saved_it() -> Result<()> {
-    let (answers, folder) =
-        (crate::files::read_json::<Value>(&path("answers"))?, tempfile::tempdir().unwrap());
+    let answers = crate::files::read_json::<Value>(&path("answers"))?;
+    let folder = tempfile::tempdir().unwrap();
     for build in BUILDS {
         load(build).store(folder.path()).unwrap();
         for tokenizer in [load(build), Tokenizer::stored(Tokenizer::FILE, folder.path())?] {

@@ -11,7 +11,9 @@ use crate::ops::{self, Activation, NO_ROW, Value};
 
 /// The matrices of one head's memory, each `[inputs, outputs]`. The last one gives the output.
 fn matrices(config: &OmegaConfig) -> Vec<[usize; 2]> {
-    let (features, inner, values) = (config.features(), config.memory_size, config.frame.value_dim);
+    let features = config.features();
+    let inner = config.memory_size;
+    let values = config.frame.value_dim;
     match config.memory {
         MemoryKind::Matrix => vec![[features, values]],
         MemoryKind::Mlp => vec![[features, inner], [inner, values]],
@@ -34,7 +36,8 @@ pub struct Deep {
 
 impl Deep {
     pub fn new(config: &OmegaConfig, stream: Stream, declare: &mut Declare) -> Self {
-        let (heads, shapes) = (config.frame.heads, matrices(config));
+        let heads = config.frame.heads;
+        let shapes = matrices(config);
         let start = |(index, &[inputs, outputs]): (usize, &[usize; 2])| {
             // Keys have length one, so the first layers' outputs start with a deviation of a half.
             let spread = if index + 1 < shapes.len() { 0.5 } else { 0.1 / (inputs as f64).sqrt() };
@@ -69,7 +72,8 @@ impl Deep {
         stretches: &[Stretch],
         settled: &mut Vec<Tensor>,
     ) -> Result<Value> {
-        let (OmegaConfig { chunk, window, frame, .. }, like) = (self.config, ops::widen(&x.gamma)?);
+        let OmegaConfig { chunk, window, frame, .. } = self.config;
+        let like = ops::widen(&x.gamma)?;
         // With the longest first, the sequences that have any given chunk are the first few.
         let mut order: Vec<usize> = (0..stretches.len()).collect();
         order.sort_by_key(|&sequence| std::cmp::Reverse(stretches[sequence].own.len()));
@@ -108,7 +112,8 @@ impl Deep {
         }
         let ids: Vec<u32> = order.iter().map(|&sequence| sequence as u32).collect();
         let copy = |state: &Tensor| ops::gather(&state.copy()?.into(), &ids);
-        let (mut states, mut outputs) = (settled.iter().map(copy).collect::<Result<Vec<_>>>()?, Vec::new());
+        let mut states = settled.iter().map(copy).collect::<Result<Vec<_>>>()?;
+        let mut outputs = Vec::new();
         let step = Step::new(&self.config, like.detached())?;
         for (index, &count) in active.iter().enumerate() {
             let first: Vec<u32> = (0..count as u32).collect();

@@ -43,14 +43,15 @@ impl Features {
 
     /// From `[N, H, K]` to `[N, H, features]`.
     pub fn of(&self, w: &Weights, x: &Value) -> Result<Value> {
-        let (like, width) = (x.detached(), x.dims()[2] as u32);
+        let like = x.detached();
+        let width = x.dims()[2] as u32;
         let table = |entry: &dyn Fn(&Vec<u32>) -> u32| {
             Tensor::from_iter(self.monomials.iter().map(entry), like.device())
         };
         // A monomial of lower degree takes its other factors from a channel of ones.
         let factors = (0..self.degree).map(|i| table(&|channels| channels.get(i).copied().unwrap_or(width)));
-        let (factors, degrees) =
-            (factors.collect::<Result<Vec<_>, _>>()?, table(&|channels| channels.len() as u32)?);
+        let factors = factors.collect::<Result<Vec<_>, _>>()?;
+        let degrees = table(&|channels| channels.len() as u32)?;
         let orderings = |channels: &Vec<u32>| {
             factorial(channels.len())
                 / channels.chunk_by(|a, b| a == b).map(|run| factorial(run.len())).product::<f64>()

@@ -62,7 +62,8 @@ impl Tokens {
 
     /// Like these, with others in the order of [`Self::list`].
     fn refilled(&self, list: &[Tensor]) -> Self {
-        let ([q, k, v, gamma], last) = ([0, 1, 2, 3].map(|i| list[i].clone().into()), list.len() - 1);
+        let [q, k, v, gamma] = [0, 1, 2, 3].map(|i| list[i].clone().into());
+        let last = list.len() - 1;
         let [g, gates] =
             [(&self.g, 4), (&self.gates, last)].map(|(x, i)| x.as_ref().map(|_| list[i].clone().into()));
         Self { q, k, v, gamma, g, gates }
@@ -80,7 +81,8 @@ struct Stretch {
 impl Stretch {
     /// Chunk `index` of `size` and the `lead` rows before it, with [`NO_ROW`] outside the sequence.
     fn rows(&self, index: usize, size: usize, lead: usize) -> impl Iterator<Item = u32> + use<> {
-        let (start, known) = (self.own.start + index * size, self.first..self.own.end);
+        let start = self.own.start + index * size;
+        let known = self.first..self.own.end;
         (start..start + size + lead).map(move |row| {
             row.checked_sub(lead).filter(|row| known.contains(row)).map_or(NO_ROW, |row| row as u32)
         })
@@ -159,7 +161,8 @@ impl OmegaMixer {
     }
 
     fn resume(&self, call: &Call, x: &Tokens, memory: &mut Memory) -> Result<Value> {
-        let (OmegaConfig { chunk, window, .. }, history) = (self.config, &mut memory.inputs);
+        let OmegaConfig { chunk, window, .. } = self.config;
+        let history = &mut memory.inputs;
         let unfinished: Vec<usize> =
             History::starts(Some(history), call.segments).iter().map(|seen| seen % chunk).collect();
         history.append(
@@ -167,7 +170,9 @@ impl OmegaMixer {
             call.segments,
             Some(chunk + window - 1),
         )?;
-        let (mut stretches, mut new, mut end) = (Vec::new(), Vec::new(), 0);
+        let mut stretches = Vec::new();
+        let mut new = Vec::new();
+        let mut end = 0;
         for ((span, rows), unfinished) in history.spans.iter().zip(call.segments.iter()).zip(unfinished) {
             stretches.push(Stretch { own: span.end - rows.len() - unfinished..span.end, first: span.start });
             end += (unfinished + rows.len()) as u32;
@@ -179,7 +184,8 @@ impl OmegaMixer {
 
 impl Mixer for OmegaMixer {
     fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
-        let (w, mut memory) = (call.w, cache.map(Cache::get::<Memory>).transpose()?);
+        let w = call.w;
+        let mut memory = cache.map(Cache::get::<Memory>).transpose()?;
         // Newton-Schulz lifts a momentum's small singular values to one, and any rounding in them with it.
         let own =
             if self.config.optimizer == InnerOptimizer::NewtonSchulz { ops::widen(x)? } else { x.clone() };
@@ -220,7 +226,8 @@ impl Mixer for OmegaMixer {
 
     fn activations(&self, length: usize) -> f64 {
         let OmegaConfig { frame, chunk, window, .. } = self.config;
-        let (features, span) = (self.config.features(), chunk + window - 1);
+        let features = self.config.features();
+        let span = chunk + window - 1;
         let per_chunk =
             2 * self.memory_size() + frame.heads * span * (2 * (features + frame.value_dim) + 4 * chunk);
         // The backward pass of a deep memory holds a few dozen matrices for each token of one chunk.

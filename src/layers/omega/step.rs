@@ -102,12 +102,14 @@ impl Step {
     /// `inputs` are those of `Tokens`, the states and the starts. The outputs are `o` and the next states.
     pub fn evaluate(&self, inputs: &[Tensor]) -> Result<Vec<Tensor>> {
         let OmegaConfig { frame, chunk, optimizer, .. } = self.config;
-        let (decays, has_momentum) = (frame.rule.gates(1) > 0, optimizer != InnerOptimizer::Descent);
+        let decays = frame.rule.gates(1) > 0;
+        let has_momentum = optimizer != InnerOptimizer::Descent;
         let (tokens, rest) = inputs.split_at(4 + usize::from(decays) + usize::from(has_momentum));
         let (states, starts) = rest.split_at(state_shapes(&self.config).len());
         let (changes, momenta) = states.split_at(starts.len().max(1));
         let tokens = tokens.iter().map(|x| x.transpose(1, 2)?.contiguous()).collect::<Result<Vec<_>>>()?;
-        let ([q, k, v, gamma], gates) = ([0, 1, 2, 3].map(|i| &tokens[i]), &tokens[tokens.len() - 1]);
+        let [q, k, v, gamma] = [0, 1, 2, 3].map(|i| &tokens[i]);
+        let gates = &tokens[tokens.len() - 1];
         let starts = starts
             .iter()
             .zip(changes)
@@ -118,7 +120,8 @@ impl Step {
             self.fading(&if decays { tokens[4].clone() } else { gamma.narrow(3, 0, 1)?.zeros_like()? })?;
         let band = gamma.pad_with_zeros(3, 0, 1)?.flatten_from(2)?.index_select(&self.gate_places, 2)?;
         let band = band.reshape((q.dim(0)?, frame.heads, chunk, ()))?;
-        let (mut memory, mut next_momenta) = (Vec::new(), Vec::new());
+        let mut memory = Vec::new();
+        let mut next_momenta = Vec::new();
         for (index, (x, d)) in self.steps(k, v, changes, &starts)?.into_iter().enumerate() {
             let mut matrices = vec![(kept.clone(), changes[index].clone())];
             if !has_momentum {
@@ -167,7 +170,8 @@ impl Step {
     /// From a log decay for each token: how much is left at each token of the state before the chunk, and of
     /// what each token added. The logarithms are only ever added, so no decay is lost beside a strong one.
     fn fading(&self, logs: &Tensor) -> Result<(Tensor, Tensor)> {
-        let (chunk, terms) = (self.config.chunk, logs.broadcast_mul(&self.passed)?);
+        let chunk = self.config.chunk;
+        let terms = logs.broadcast_mul(&self.passed)?;
         let sums =
             self.reached.narrow(1, 1, chunk)?.broadcast_as((logs.dim(0)?, logs.dim(1)?, chunk, chunk))?;
         let left = product(&sums, &terms)?.exp()?.broadcast_mul(&self.reached)?;

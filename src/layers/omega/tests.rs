@@ -24,7 +24,9 @@ fn length(x: &Tensor) -> candle_core::Result<f64> {
 fn token_by_token(config: &OmegaConfig, starts: &[Tensor], x: &Tokens) -> Result<Tensor> {
     let at = |x: &Value, t: usize| x.detached().get(t);
     let mut changes = starts.iter().map(Tensor::zeros_like).collect::<Result<Vec<_>, _>>()?;
-    let (mut momenta, mut frozen, mut outputs) = (changes.clone(), Vec::new(), Vec::new());
+    let mut momenta = changes.clone();
+    let mut frozen = Vec::new();
+    let mut outputs = Vec::new();
     let now = |changes: &[Tensor]| {
         starts.iter().zip(changes).map(|(start, change)| start + change).collect::<Result<Vec<_>, _>>()
     };
@@ -37,7 +39,8 @@ fn token_by_token(config: &OmegaConfig, starts: &[Tensor], x: &Tokens) -> Result
         }
         let mut steps = starts.iter().map(Tensor::zeros_like).collect::<Result<Vec<_>, _>>()?;
         for (lag, gamma) in numbers(&at(&x.gamma, t)?).into_iter().enumerate().take(t + 1) {
-            let (y, v) = (answer(config, &frozen, &at(&x.k, t - lag)?)?, at(&x.v, t - lag)?);
+            let y = answer(config, &frozen, &at(&x.k, t - lag)?)?;
+            let v = at(&x.v, t - lag)?;
             let loss =
                 if config.objective == Objective::Dot { (y * v)?.neg()? } else { ((y - v)?.sqr()? * 0.5)? };
             let gradients = loss.sum_all()?.backward()?;
@@ -47,10 +50,8 @@ fn token_by_token(config: &OmegaConfig, starts: &[Tensor], x: &Tokens) -> Result
                 *step = (&*step - (gradient * (gamma / clip))?)?;
             }
         }
-        let (alpha, gates) = (
-            scalar(&at(x.g.as_ref().unwrap(), t)?).exp(),
-            x.gates.as_ref().map(|gates| numbers(&at(gates, t).unwrap())),
-        );
+        let alpha = scalar(&at(x.g.as_ref().unwrap(), t)?).exp();
+        let gates = x.gates.as_ref().map(|gates| numbers(&at(gates, t).unwrap()));
         for ((change, momentum), mut step) in changes.iter_mut().zip(&mut momenta).zip(steps) {
             if let Some(gates) = &gates {
                 *momentum = ((&*momentum * gates[0])? + (step * (1.0 - gates[0]))?)?;
@@ -85,7 +86,8 @@ fn every_member_of_the_family_equals_its_token_by_token_definition() -> Result<(
                 )?
                 .model;
                 let MixerConfig::Omega(config) = &model.layers[0] else { unreachable!() };
-                let (mut specs, mut draw) = (Vec::new(), Draw::new(0));
+                let mut specs = Vec::new();
+                let mut draw = Draw::new(0);
                 let mixer = OmegaMixer::new(
                     config,
                     Stream { width: 4, norm_eps: 0.0 },
@@ -120,7 +122,8 @@ fn every_member_of_the_family_equals_its_token_by_token_definition() -> Result<(
 #[test]
 fn polynomial_features_give_the_truncated_exponential_of_the_dot_product() -> Result<()> {
     let mut specs = Vec::new();
-    let (features, x) = (Features::new(5, 3, &mut Declare::new(&mut specs)), Draw::new(0).normal(&[2, 1, 5]));
+    let features = Features::new(5, 3, &mut Declare::new(&mut specs));
+    let x = Draw::new(0).normal(&[2, 1, 5]);
     let phi = features.of(&Weights(vec![Draw::new(0).uniform(&[4], |_| 0.0).into()]), &x.clone().into())?;
     let dot = |x: &Tensor| Ok::<_, crate::Error>(scalar(&(x.get(0)? * x.get(1)?)?.sum_all()?));
     let series = |z: f64| 1.0 + z + z * z / 2.0 + z * z * z / 6.0;

@@ -59,8 +59,8 @@ struct Reading {
 
 impl Rsa {
     pub fn new(config: &RsaConfig, stream: Stream, declare: &mut Declare) -> Self {
-        let (frame, RsaConfig { slots, .. }) =
-            (Frame::new(&config.frame, Variant::PLAIN, stream, declare), *config);
+        let frame = Frame::new(&config.frame, Variant::PLAIN, stream, declare);
+        let RsaConfig { slots, .. } = *config;
         let RuleConfig { heads, head_dim, value_dim, .. } = config.frame;
         let level = |index: usize| {
             let mut declare = declare.within(&format!("levels.{index}"));
@@ -86,13 +86,13 @@ impl Rsa {
 
     /// The memory alone, in wide precision: from `[N, H, K]` and `[N, H, V]` to `[N, H, V]`.
     fn recall(&self, call: &Call, [q, mut k, mut v]: [Value; 3], memory: &mut Memory) -> Result<Value> {
-        let (w, RsaConfig { slots, sharpness, frame, .. }) = (call.w, self.config);
-        let (RuleConfig { heads, head_dim, value_dim, .. }, m) = (frame, slots as f64);
+        let w = call.w;
+        let RsaConfig { slots, sharpness, frame, .. } = self.config;
+        let RuleConfig { heads, head_dim, value_dim, .. } = frame;
+        let m = slots as f64;
         memory.seen.resize(call.segments.count(), 0);
-        let (chunks, mut past) = (
-            Chunks::new(&self.config, call.segments, &memory.seen),
-            std::mem::take(&mut memory.levels).into_iter(),
-        );
+        let chunks = Chunks::new(&self.config, call.segments, &memory.seen);
+        let mut past = std::mem::take(&mut memory.levels).into_iter();
         memory.seen.iter_mut().zip(call.segments.iter()).for_each(|(seen, rows)| *seen += rows.len());
         // `sum over s <= t of (q_t . k_s) v_s / sqrt(K)`, from a state.
         let linear = |q: &Value, k: &Value, v: &Value, h0: &Value| {
@@ -115,7 +115,8 @@ impl Rsa {
                 Tensor::zeros(shape, q.detached().dtype(), q.detached().device())?.affine(0.0, value)?,
             ))
         };
-        let (ones, mut readings) = (constant(1.0, &[q.dims()[0], heads, 1])?, Vec::<Reading>::new());
+        let ones = constant(1.0, &[q.dims()[0], heads, 1])?;
+        let mut readings = Vec::<Reading>::new();
 
         for level in &self.levels {
             let (sums, mut relation) = past.next().map_or_else(
@@ -136,8 +137,8 @@ impl Rsa {
             })?;
             let (assigned, residuals, sums) =
                 chunks.assign(&ops::concat(&[&k, &v, &ones], 2)?, sums, level.refiners.is_some())?;
-            let (counts, scale) =
-                (linear(&ones, &ones, &assigned, &counts)?.0, sharpness * (head_dim as f64).sqrt());
+            let counts = linear(&ones, &ones, &assigned, &counts)?.0;
+            let scale = sharpness * (head_dim as f64).sqrt();
             let [fit] =
                 ops::compose([&linear(&q, &k, &assigned, &keys)?.0, &counts], move |[products, counts]| {
                     Ok([(ops::softmax(&((products / counts)? * scale)?)? * (STEEPNESS * m))?.flatten_to(1)?])

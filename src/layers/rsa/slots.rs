@@ -50,7 +50,9 @@ pub struct Chunks {
 impl Chunks {
     /// Each sequence has had `seen` tokens.
     pub fn new(config: &RsaConfig, segments: &Segments, seen: &[usize]) -> Self {
-        let (heads, chunk, height) = (config.frame.heads, config.chunk, config.chunk.min(segments.longest()));
+        let heads = config.frame.heads;
+        let chunk = config.chunk;
+        let height = config.chunk.min(segments.longest());
         // A lane's tokens, and how far into a chunk they start.
         let lane = |lane: u32| (segments.rows(lane as usize / heads), seen[lane as usize / heads] % chunk);
         let steps = |index: u32| {
@@ -61,14 +63,17 @@ impl Chunks {
         order.sort_by_key(|&lane| std::cmp::Reverse(steps(lane)));
         let active: Vec<usize> =
             (0..steps(order[0])).map(|step| order.partition_point(|&lane| steps(lane) > step)).collect();
-        let (mut rows, mut places) = (Vec::new(), vec![0; segments.tokens() * heads]);
+        let mut rows = Vec::new();
+        let mut places = vec![0; segments.tokens() * heads];
         let turns = active
             .iter()
             .enumerate()
             .flat_map(|(step, &count)| order[..count].iter().map(move |&index| (step, index)));
         for ((step, index), sums) in turns.zip(2 * order.len() as u32..) {
-            let ((tokens, offset), next) = (lane(index), rows.len() + height);
-            let (first, end) = ((step * chunk).saturating_sub(offset), (step + 1) * chunk - offset);
+            let (tokens, offset) = lane(index);
+            let next = rows.len() + height;
+            let first = (step * chunk).saturating_sub(offset);
+            let end = (step + 1) * chunk - offset;
             for row in
                 tokens.clone().take(end).skip(first).map(|token| token * heads + index as usize % heads)
             {
@@ -86,13 +91,14 @@ impl Chunks {
     /// From `[k, v, 1]` of `[N, H, ...]` to the assignments `[N, H, slots]`, what the slots fail to recall of each row if
     /// those `residuals` are wanted, and the sums afterwards.
     pub fn assign(&self, x: &Value, sums: Sums, residuals: bool) -> Result<(Value, Option<Value>, Sums)> {
-        let ((tokens, heads, width), RsaConfig { sharpness, slots, frame, .. }) =
-            (x.detached().dims3()?, self.config);
+        let (tokens, heads, width) = x.detached().dims3()?;
+        let RsaConfig { sharpness, slots, frame, .. } = self.config;
         let all = ops::gather(&x.reshape(((), width))?, &self.rows)?.reshape(((), self.height, width))?;
-        let (mut running, mut frozen) =
-            (ops::gather(&sums.running, &self.order)?, ops::gather(&sums.frozen, &self.order)?);
-        let (mut assigned, mut missed, mut history) =
-            (Vec::new(), Vec::new(), vec![sums.running, sums.frozen]);
+        let mut running = ops::gather(&sums.running, &self.order)?;
+        let mut frozen = ops::gather(&sums.frozen, &self.order)?;
+        let mut assigned = Vec::new();
+        let mut missed = Vec::new();
+        let mut history = vec![sums.running, sums.frozen];
         for x in ops::pieces(&all, 0, self.active.clone())? {
             let lanes = Vec::from_iter(0..x.dims()[0] as u32);
             let [probes, negated] = ops::compose([&ops::gather(&frozen, &lanes)?], move |[sums]| {

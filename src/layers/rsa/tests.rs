@@ -8,7 +8,8 @@ use crate::testing::{self, Draw, assert_close};
 
 /// One head. Every state is a running mean, and is updated before it is read.
 fn by_token(rsa: &Rsa, w: &Weights, head: usize, [q, k, v]: [Tensor; 3]) -> Result<Tensor> {
-    let (RsaConfig { slots, sharpness, chunk, .. }, weight) = (rsa.config, |weight| w[weight].detached());
+    let RsaConfig { slots, sharpness, chunk, .. } = rsa.config;
+    let weight = |weight| w[weight].detached();
     let filled = |value: f64, cols: usize| Tensor::full(value, (slots, cols), q.device());
     let start = |level: &Level| {
         Ok([
@@ -19,14 +20,17 @@ fn by_token(rsa: &Rsa, w: &Weights, head: usize, [q, k, v]: [Tensor; 3]) -> Resu
         ])
     };
     let mut states = rsa.levels.iter().map(start).collect::<Result<Vec<_>>>()?;
-    let (mut frozen, mut outputs) = (states.clone(), Vec::new());
+    let mut frozen = states.clone();
+    let mut outputs = Vec::new();
     let fit = |x: &Tensor, keys: &Tensor| ops::softmax(&(x.matmul(&keys.t()?)? * sharpness)?);
     for t in 0..q.dim(0)? {
         if t % chunk == 0 {
             frozen = states.clone();
         }
-        let (q, mut k, mut v, mut written) =
-            (q.narrow(0, t, 1)?, k.narrow(0, t, 1)?, v.narrow(0, t, 1)?, Vec::new());
+        let q = q.narrow(0, t, 1)?;
+        let mut k = k.narrow(0, t, 1)?;
+        let mut v = v.narrow(0, t, 1)?;
+        let mut written = Vec::new();
         for (level, [keys, values, ..]) in rsa.levels.iter().zip(&frozen) {
             let f = fit(&k, keys)?;
             written.push([f.clone(), k.clone(), v.clone()]);
@@ -37,13 +41,15 @@ fn by_token(rsa: &Rsa, w: &Weights, head: usize, [q, k, v]: [Tensor; 3]) -> Resu
                 v = for_values.apply(w, &missed_value, Some(&missed_value))?.detached().clone();
             }
         }
-        let (mut prior, mut reads) = (filled(1.0 / slots as f64, 1)?.t()?, Vec::new());
+        let mut prior = filled(1.0 / slots as f64, 1)?.t()?;
+        let mut reads = Vec::new();
         for (index, (level, [keys, values, relation, counts])) in
             rsa.levels.iter().zip(&mut states).enumerate()
         {
             let [f, k, v] = &written[index];
             *counts = (&*counts + f.t()?)?;
-            let (rate, next) = ((f.t()? / &*counts)?, &written.get(index + 1).unwrap_or(&written[0])[0]);
+            let rate = (f.t()? / &*counts)?;
+            let next = &written.get(index + 1).unwrap_or(&written[0])[0];
             for (mean, new) in [(&mut *keys, k), (&mut *values, v), (&mut *relation, next)] {
                 *mean = (&*mean + new.broadcast_sub(mean)?.broadcast_mul(&rate)?)?;
             }
@@ -72,7 +78,9 @@ fn the_chunkwise_form_equals_the_recurrences() -> Result<()> {
             "model: {{pattern: [rsa], mixers: {{rsa: {{heads: 2, head_dim: 6, value_dim: 4, slots: 5, {options}}}}}}}"
         );
         let MixerConfig::Rsa(config) = testing::config(&model, &[])?.model.layers[0] else { unreachable!() };
-        let (mut specs, mut draw, segments) = (Vec::new(), Draw::new(0), Segments::from_lengths([9, 0, 40]));
+        let mut specs = Vec::new();
+        let mut draw = Draw::new(0);
+        let segments = Segments::from_lengths([9, 0, 40]);
         let rsa = Rsa::new(&config, Stream { width: 8, norm_eps: 1e-5 }, &mut Declare::new(&mut specs));
         let w = Weights(specs.iter().map(|spec| draw.uniform(&spec.shape, |u| u - 0.5).into()).collect());
         let x = [draw.unit(&[49, 2, 6]), draw.unit(&[49, 2, 6]), draw.normal(&[49, 2, 4])];

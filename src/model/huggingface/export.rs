@@ -67,7 +67,8 @@ fn experts(config: &ExpertsConfig) -> Expressed<Value> {
 fn translate(model: &ModelConfig) -> Expressed<serde_json::Map<String, Value>> {
     let ffn = model.ffn.ok_or("there are no feed-forward layers")?;
     without([(model.rosa.iter().any(Option::is_some), "it has ROSA")])?;
-    let (mut parts, mut layer_types) = (Vec::new(), Vec::new());
+    let mut parts = Vec::new();
+    let mut layer_types = Vec::new();
     for (layer, mixer) in model.layers.iter().enumerate() {
         let (kind, part) = match mixer {
             MixerConfig::Rule(config)

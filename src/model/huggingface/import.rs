@@ -57,7 +57,8 @@ struct LinearAttention {
 
 pub fn describe(folder: &Path) -> Result<(Document, Tokenizer)> {
     let path = folder.join(CONFIG);
-    let (shown, given) = (path.display(), files::read_json::<Value>(&path)?);
+    let shown = path.display();
+    let given = files::read_json::<Value>(&path)?;
     let kind = &given["model_type"];
     require!(
         kind == "kimi_linear",

@@ -109,7 +109,8 @@ impl Subject {
             runtime.place_weight(&(&weight + draw.uniform(weight.dims(), |u| 0.2 * (u - 0.5)))?)
         };
         let weights = Network::new(&config, &Runtime::reference()).initialise(0)?.into_iter().map(shake);
-        let (name, network) = (format!("{options} on {runtime}"), Network::new(&config, runtime));
+        let name = format!("{options} on {runtime}");
+        let network = Network::new(&config, runtime);
         let mut subject = Self { name, network, weights: weights.collect::<Result<_>>()? };
         // Experts follow a mixer even in the first layer, so in bf16 their biases are spread until they alone decide.
         if options.contains("moe") && is_bf16(runtime) {
@@ -167,8 +168,8 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
         let exact: Vec<Tensor> = weights.iter().map(on_host).collect();
         let method = Method::whole(network, Purpose::Train);
         let frozen = Method { trained: vec![false; weights.len()], ..method.clone() };
-        let (got, want) =
-            (network.learn(weights, &batch, &method)?, reference.learn(&exact, &batch, &method)?);
+        let got = network.learn(weights, &batch, &method)?;
+        let want = reference.learn(&exact, &batch, &method)?;
         assert!(
             (got.score.loss() - want.score.loss()).abs() < tolerance(&network.runtime, 1e-5, 0.02),
             "{name}"
@@ -179,7 +180,8 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
             .into_iter()
             .zip(got.iter().zip(&want))
         {
-            let (what, direction) = (format!("{name}: {}", spec.name), Draw::new(3).normal(&spec.shape));
+            let what = format!("{name}: {}", spec.name);
+            let direction = Draw::new(3).normal(&spec.shape);
             // One key under a window of one always gets all the weight, so q and k do not matter.
             let idle = name.contains("attention, window: 1")
                 && ["0.self_attn.q_proj", "0.self_attn.k_proj"].iter().any(|w| what.contains(w));
@@ -205,8 +207,8 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
                     .learn(&moved, &batch, &frozen)
                     .map(|lesson| lesson.score.nats + lesson.own_loss.unwrap_or(0.0))
             };
-            let (measured, predicted) =
-                ((loss(STEP)? - loss(-STEP)?) / (2.0 * STEP), scalar(&(want * &direction)?.sum_all()?));
+            let measured = (loss(STEP)? - loss(-STEP)?) / (2.0 * STEP);
+            let predicted = scalar(&(want * &direction)?.sum_all()?);
             assert!(
                 (measured - predicted).abs() < 1e-6 * predicted.abs().max(1.0),
                 "{what}: {predicted}, but differences give {measured}"
@@ -374,7 +376,8 @@ fn packed_sequences_give_what_they_give_alone_and_cache_apart() -> Result<()> {
             &alone,
         );
 
-        let (cuts, mut caches) = ([0, 2, 0, 64, 20], subject.network.caches());
+        let cuts = [0, 2, 0, 64, 20];
+        let mut caches = subject.network.caches();
         let (heads, tails): (Vec<_>, Vec<_>) =
             sequences.iter().zip(cuts).map(|(ids, cut)| ids.split_at(cut)).unzip();
         subject.hidden(&heads, &mut caches)?;

@@ -90,7 +90,8 @@ fn lola_with_an_empty_cache_equals_the_trained_layer() -> Result<()> {
             subject.weights = subject.network.initialise(0)?;
             Ok::<_, crate::Error>((subject.hidden(&[&ids(1, 60)], &mut [])?.reshape((30, 2, ()))?, subject))
         });
-        let ((trained, subject), (cached, _)) = (trained?, cached?);
+        let (trained, subject) = trained?;
+        let (cached, _) = cached?;
         subject.assert_same("empty", &cached.narrow(1, 1, 1)?, &trained.narrow(1, 1, 1)?);
         assert!(scalar(&(cached - trained)?.abs()?.max_all()?) > 0.2, "a pair in the cache changes nothing");
         Ok(())

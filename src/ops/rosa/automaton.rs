@@ -69,8 +69,8 @@ impl Automaton {
 
     /// Appends `symbol` to the text, and gives `mark` to every string that now ends it.
     pub fn push(&mut self, symbol: u8, mark: u32) {
-        let (new, mut from) =
-            (self.add(Node { len: self[self.last].len + 1, ..Node::default() }, NIL), self.last);
+        let new = self.add(Node { len: self[self.last].len + 1, ..Node::default() }, NIL);
+        let mut from = self.last;
         while from != NIL && *self.go(from, symbol) == NIL {
             *self.go(from, symbol) = new;
             from = self[from].link;
@@ -83,19 +83,23 @@ impl Automaton {
             let above = self[old].children[0];
             link = self
                 .add(Node { len: self[from].len + 1, parent: old, children: [above, NIL], ..self[old] }, old);
-            (self[above].parent, self[old].children[0], self[old].link) = (link, link, link);
+            self[above].parent = link;
+            self[old].children[0] = link;
+            self[old].link = link;
             while from != NIL && *self.go(from, symbol) == old {
                 *self.go(from, symbol) = link;
                 from = self[from].link;
             }
         }
         (self[new].link, self[new].parent, self.last) = (link, link, new);
-        let (mut below, mut node) = (NIL, new);
+        let mut below = NIL;
+        let mut node = new;
         while node != NIL {
             self.splay(node);
             let parted = std::mem::replace(&mut self[node].children[1], below);
             self[parted].mark = self[node].mark;
-            (below, node) = (node, self[node].parent);
+            below = node;
+            node = self[node].parent;
         }
         self[below].mark = mark;
     }
@@ -130,10 +134,15 @@ impl Automaton {
         }
         while node != NIL && *self.go(node, symbol) == NIL {
             self.splay(node);
-            let (above, mut at, mut seen, mut best) = (self[node].parent, self[node].children[0], node, NIL);
+            let above = self[node].parent;
+            let mut at = self[node].children[0];
+            let mut seen = node;
+            let mut best = NIL;
             while at != NIL {
                 let has = *self.go(at, symbol) != NIL;
-                (seen, best, at) = (at, if has { at } else { best }, self[at].children[usize::from(has)]);
+                seen = at;
+                best = if has { at } else { best };
+                at = self[at].children[usize::from(has)];
             }
             self.splay(seen);
             node = if best == NIL { above } else { best };
@@ -147,13 +156,16 @@ impl Automaton {
     }
 
     fn rotate(&mut self, node: u32, side: usize) {
-        let (parent, inner) = (self[node].parent, self[node].children[1 - side]);
+        let parent = self[node].parent;
+        let inner = self[node].children[1 - side];
         let above = self[parent].parent;
         if let Some(side) = self.side(parent) {
             self[above].children[side] = node;
         }
-        (self[parent].children[side], self[inner].parent) = (inner, parent);
-        (self[node].children[1 - side], self[parent].parent) = (parent, node);
+        self[parent].children[side] = inner;
+        self[inner].parent = parent;
+        self[node].children[1 - side] = parent;
+        self[parent].parent = node;
         (self[node].parent, self[node].mark) = (above, self[parent].mark);
     }
 

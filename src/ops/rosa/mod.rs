@@ -81,7 +81,8 @@ impl Lane {
         });
         let [mut dq, mut dk, mut dv] = [(); 3].map(|()| vec![0.0; self.len * bits]);
         for (t, destinations) in destinations.iter().enumerate() {
-            let (theta, place) = (&theta[self.at(t)], |to: u32| (to != NO_ROW).then(|| to as usize * bits));
+            let theta = &theta[self.at(t)];
+            let place = |to: u32| (to != NO_ROW).then(|| to as usize * bits);
             if let Some(read) = place(destinations[0]) {
                 dv[read..].iter_mut().zip(theta).for_each(|(dv, theta)| *dv += theta);
             }
@@ -141,7 +142,8 @@ pub fn rosa(
             bits,
         })
     });
-    let (lanes, training) = (Vec::from_iter(lanes), inputs.iter().any(|x| x.is_tracked()));
+    let lanes = Vec::from_iter(lanes);
+    let training = inputs.iter().any(|x| x.is_tracked());
 
     let retrieve = |lane: &Lane, route: &mut Route| {
         let advance = |token| {

@@ -11,7 +11,9 @@ fn runs(stream: &[u8]) -> (Vec<u8>, Vec<usize>) {
 
 /// For each token, what `q` reads with these bits of its last run flipped.
 fn search(q: &[u8], k: &[u8], flip: u8) -> Vec<Option<usize>> {
-    let ((queries, starts), mut matched, mut found) = (runs(q), 0, Vec::new());
+    let (queries, starts) = runs(q);
+    let mut matched = 0;
+    let mut found = Vec::new();
     for (run, &t) in starts.iter().enumerate() {
         let (keys, key_starts) = runs(&k[..t]);
         let longest = |last: u8| {
@@ -77,10 +79,11 @@ fn destinations_and_gradients_equal_a_brute_force_search() -> Result<()> {
                     if symbols[at / bits] >> (at % bits) & 1 == 1 { sizes[at] } else { -sizes[at] }
                 }))
             };
-        let (x, theta) =
-            ([signed(&q), signed(&k), signed(&streams(bits)[0][1])], signed(&streams(bits)[0][0]));
-        let (soft, mut want, mut read) =
-            (|x: f64| 1.0 / (1.0 + (-x).exp()), vec![vec![0.0; 300 * bits]; 3], vec![0.0; 300 * bits]);
+        let x = [signed(&q), signed(&k), signed(&streams(bits)[0][1])];
+        let theta = signed(&streams(bits)[0][0]);
+        let soft = |x: f64| 1.0 / (1.0 + (-x).exp());
+        let mut want = vec![vec![0.0; 300 * bits]; 3];
+        let mut read = vec![0.0; 300 * bits];
         for (t, j) in (0..300).flat_map(|t| (0..bits).map(move |j| (t, j))) {
             if let Some(to) = searched[0][t] {
                 read[t * bits + j] = f64::from(x[2][to * bits + j] > 0.0);

@@ -74,7 +74,8 @@ impl Scratch {
 
     #[inline(always)]
     pub fn run<S: Simd>(&mut self, s: S, given: &Given, mut d: AttentionInputs<UninitMat>) {
-        let (head, all) = (&given.head, 0..given.keys.len());
+        let head = &given.head;
+        let all = 0..given.keys.len();
         copy(s, self.keys.rows_mut(all.clone()), head.x.k.rows(given.keys.clone()));
         copy(s, self.values.rows_mut(all.clone()), head.x.v.rows(given.keys.clone()));
         self.d_keys.rows_mut(all.clone()).fill(0.0);
@@ -97,7 +98,9 @@ impl Scratch {
 
     #[inline(always)]
     fn block<S: Simd>(&mut self, s: S, given: &Given, queries: &Range<usize>) {
-        let (head, count, width) = (&given.head, queries.len(), padded(queries.len()));
+        let head = &given.head;
+        let count = queries.len();
+        let width = padded(queries.len());
         let (key_dim, value_dim) = (head.x.k.width(), head.x.v.width());
         let (mut log_sums, mut means) = ([0.0; QUERIES], [0.0; QUERIES]);
         for (row, query) in queries.clone().enumerate() {
@@ -111,13 +114,12 @@ impl Scratch {
         copy(s, self.d_o_t.corner_mut(value_dim, width), self.d_o.rows(0..count).t());
         self.d_queries_t.all_mut().fill(0.0);
         for keys in head.key_tiles(queries) {
-            let (rows, height) = (given.local(keys.clone()), keys.len());
-            let (k, v) = (
-                self.keys.rows(rows.clone()).cols(0..key_dim),
-                self.values.rows(rows.clone()).cols(0..value_dim),
-            );
-            let (mut p, mut ds) =
-                (self.weights.corner_mut(height, width), self.d_scores.corner_mut(height, width));
+            let rows = given.local(keys.clone());
+            let height = keys.len();
+            let k = self.keys.rows(rows.clone()).cols(0..key_dim);
+            let v = self.values.rows(rows.clone()).cols(0..value_dim);
+            let mut p = self.weights.corner_mut(height, width);
+            let mut ds = self.d_scores.corner_mut(height, width);
             product(s, p.reborrow(), Onto::Zero, k, self.queries_t.corner(key_dim, width));
             head.mask(s, p.reborrow(), queries, &keys);
             product(s, ds.reborrow(), Onto::Zero, v, self.d_o_t.corner(value_dim, width));

@@ -49,15 +49,19 @@ impl Scratch {
     #[inline(always)]
     pub fn run<S: Simd>(&mut self, s: S, head: &Head, queries: Range<usize>, outputs: Outputs) {
         let Outputs { mut o, mut log_sums, mut peaks } = outputs;
-        let (x, width) = (&head.x, padded(queries.len()));
-        let (key_dim, value_dim, scale) = (x.k.width(), x.v.width(), head.op.scale as f32);
+        let x = &head.x;
+        let width = padded(queries.len());
+        let key_dim = x.k.width();
+        let value_dim = x.v.width();
+        let scale = head.op.scale as f32;
         copy(s, self.queries_t.corner_mut(key_dim, width), x.q.rows(queries.clone()).t());
         for channel in 0..key_dim {
             s.scale(self.queries_t.row_mut(channel), scale);
         }
         self.sums_t.all_mut().fill(0.0);
         // A finite start keeps a query that sees no key of its first tile from making NaN.
-        let (mut tops, mut totals) = ([f32::MIN; QUERIES], [0.0; QUERIES]);
+        let mut tops = [f32::MIN; QUERIES];
+        let mut totals = [0.0; QUERIES];
         for keys in head.key_tiles(&queries) {
             let height = keys.len();
             copy(s, self.keys.rows_mut(0..height), x.k.rows(keys.clone()));
@@ -97,7 +101,8 @@ impl Scratch {
         copy(s, o.reborrow(), self.sums_t.all().t());
         for row in 0..queries.len() {
             s.scale(o.row(row), totals[row].recip());
-            (log_sums.row(row)[0], peaks.row(row)[0]) = (tops[row] + totals[row].ln(), tops[row]);
+            log_sums.row(row)[0] = tops[row] + totals[row].ln();
+            peaks.row(row)[0] = tops[row];
         }
     }
 }
@@ -105,9 +110,11 @@ impl Scratch {
 /// Attends for each query alone, with lanes over channels.
 #[inline(always)]
 pub fn one_by_one<S: Simd>(s: S, head: &Head, queries: Range<usize>, outputs: Outputs) {
-    let (x, Outputs { mut o, mut log_sums, mut peaks }) = (&head.x, outputs);
+    let x = &head.x;
+    let Outputs { mut o, mut log_sums, mut peaks } = outputs;
     for (row, query) in queries.enumerate() {
-        let (keys, o) = (head.op.visible(head.sequence, query), o.row(row));
+        let keys = head.op.visible(head.sequence, query);
+        let o = o.row(row);
         let (mut scores, mut weights) = (vec![0.0; keys.len()], vec![0.0; keys.len()]);
         for (score, key) in scores.iter_mut().zip(keys.clone()) {
             *score = head.op.scale as f32 * s.dot(x.q.row(query), x.k.row(key));
@@ -119,6 +126,7 @@ pub fn one_by_one<S: Simd>(s: S, head: &Head, queries: Range<usize>, outputs: Ou
             s.add_scaled(o, weight, x.v.row(key));
         }
         s.scale(o, total.recip());
-        (log_sums.row(row)[0], peaks.row(row)[0]) = (top + total.ln(), top);
+        log_sums.row(row)[0] = top + total.ln();
+        peaks.row(row)[0] = top;
     }
 }

@@ -25,7 +25,8 @@ impl Sums {
             for row in rows {
                 let gate = g.at(row, 0);
                 sum += f64::from(if gate < SHUT { SHUT } else { gate });
-                (sums.high[row], sums.low[row]) = (sum as f32, (sum - f64::from(sum as f32)) as f32);
+                sums.high[row] = sum as f32;
+                sums.low[row] = (sum - f64::from(sum as f32)) as f32;
             }
         }
         sums
@@ -42,7 +43,8 @@ impl Sums {
         for at in s.offsets(own.len()) {
             let (high, low) = (s.load(&self.high[own.clone()], at), s.load(&self.low[own.clone()], at));
             for (row, key) in keys.clone().enumerate() {
-                let (row, bias) = (scores.row(row), (high - self.high[key]) + (low - self.low[key]));
+                let row = scores.row(row);
+                let bias = (high - self.high[key]) + (low - self.low[key]);
                 (s.load_whole(row, at) + bias).store_whole(row, at);
             }
         }

@@ -38,7 +38,8 @@ struct Head<'a> {
 type Held<'a> = (AttentionInputs<Host<'a>>, Vec<gates::Sums>);
 
 fn hold<'a>(op: &Attention, inputs: &'a AttentionInputs) -> Result<Held<'a>> {
-    let (x, count) = (Attention::map(inputs, |_, x| Host::of(x))?, inputs.heads().count);
+    let x = Attention::map(inputs, |_, x| Host::of(x))?;
+    let count = inputs.heads().count;
     let sums =
         x.g.iter()
             .flat_map(|g| (0..count).map(|head| gates::Sums::new(op, g.matrix(count).head(head, 1))))
@@ -67,8 +68,8 @@ impl<'a> Head<'a> {
     /// The tiles of keys that any of `queries` sees.
     #[inline(always)]
     fn key_tiles(&self, queries: &Range<usize>) -> impl Iterator<Item = Range<usize>> + use<> {
-        let (first, last) =
-            (self.op.visible(self.sequence, queries.start), self.op.visible(self.sequence, queries.end - 1));
+        let first = self.op.visible(self.sequence, queries.start);
+        let last = self.op.visible(self.sequence, queries.end - 1);
         steps(first.start..last.end, KEYS)
     }
 
@@ -81,20 +82,22 @@ impl<'a> Head<'a> {
     /// Applies the gates, and sets the scores that a query does not see to minus infinity.
     #[inline(always)]
     fn mask<S: Simd>(&self, s: S, mut scores: MatMut, queries: &Range<usize>, keys: &Range<usize>) {
-        let (first, last) =
-            (self.op.visible(self.sequence, queries.start), self.op.visible(self.sequence, queries.end - 1));
+        let first = self.op.visible(self.sequence, queries.start);
+        let last = self.op.visible(self.sequence, queries.end - 1);
         if let Some(gates) = self.gates {
             gates.add_to(s, scores.reborrow(), self.own(queries), keys.clone());
         }
         if last.start <= keys.start && keys.end <= first.end {
             return;
         }
-        let (hidden, window) =
-            (s.splat(f32::NEG_INFINITY), self.op.window.map_or(f64::INFINITY, |w| w as f64));
+        let hidden = s.splat(f32::NEG_INFINITY);
+        let window = self.op.window.map_or(f64::INFINITY, |w| w as f64);
         for (row, key) in keys.clone().enumerate() {
             // This key is seen by `window` columns, from the one whose query it belongs to.
             let own = (key + 1) as f64 - first.end as f64;
-            let (from, to, row) = (s.splat(own as f32), s.splat((own + window) as f32), scores.row(row));
+            let from = s.splat(own as f32);
+            let to = s.splat((own + window) as f32);
+            let row = scores.row(row);
             for at in s.offsets(row.len()) {
                 let column = s.lane_numbers() + at as f32;
                 column
@@ -122,7 +125,9 @@ fn pieces(op: &Attention, heads: usize) -> Vec<Range<usize>> {
 
 impl Kernel<Attention> for Cpu {
     fn forward(&self, op: &Attention, inputs: &AttentionInputs, _: Pass) -> Result<Forward> {
-        let (x, heads, tokens) = (hold(op, inputs)?, inputs.heads(), op.queries.tokens());
+        let x = hold(op, inputs)?;
+        let heads = inputs.heads();
+        let tokens = op.queries.tokens();
         let blocks: Vec<(usize, Range<usize>)> = op
             .queries
             .iter()
@@ -178,20 +183,22 @@ impl Kernel<Attention> for Cpu {
         saved: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<AttentionInputs> {
-        let (x, heads, key_rows) = (hold(op, inputs)?, inputs.heads(), inputs.k.dim(0)?);
-        let (o, log_sums, d_o) = (Host::of(&saved[0])?, Host::of(&saved[1])?, Host::of(&upstream[0])?);
-        let (Heads { count, group, key_dim, value_dim }, d_log_sums) =
-            (heads, upstream.get(1).map(Host::of).transpose()?);
+        let x = hold(op, inputs)?;
+        let heads = inputs.heads();
+        let key_rows = inputs.k.dim(0)?;
+        let o = Host::of(&saved[0])?;
+        let log_sums = Host::of(&saved[1])?;
+        let d_o = Host::of(&upstream[0])?;
+        let Heads { count, group, key_dim, value_dim } = heads;
+        let d_log_sums = upstream.get(1).map(Host::of).transpose()?;
 
         // A task is one query head of one sequence, and writes its own dk and dv, which are added up by
         // group afterwards. It owns the rows up to the next sequence's keys, so that all get written.
         let pieces = pieces(op, count);
         let parts = pieces.len() / op.queries.count().max(1);
-        let (mut dq, mut dk, mut dv) = (
-            Uninit::new(inputs.q.elem_count()),
-            Uninit::new(inputs.k.elem_count() * group * parts),
-            Uninit::new(inputs.v.elem_count() * group * parts),
-        );
+        let mut dq = Uninit::new(inputs.q.elem_count());
+        let mut dk = Uninit::new(inputs.k.elem_count() * group * parts);
+        let mut dv = Uninit::new(inputs.v.elem_count() * group * parts);
         let starts = op.keys.iter().skip(1).map(|keys| keys.start);
         let bounds: Vec<usize> = std::iter::once(0).chain(starts).chain([key_rows]).collect();
         let owned: Vec<usize> = bounds.windows(2).map(|pair| pair[1] - pair[0]).collect();
@@ -209,7 +216,8 @@ impl Kernel<Attention> for Cpu {
             shares.enumerate(),
             || backward::Scratch::new(heads, longest),
             |scratch, (index, d)| {
-                let (sequence, head) = (index / count / parts, index % count);
+                let sequence = index / count / parts;
+                let head = index % count;
                 let given = backward::Given {
                     head: Head::new(op, &x, heads, sequence, head),
                     o: o.matrix(count * value_dim).head(head, value_dim),

@@ -55,7 +55,8 @@ struct Splits {
 
 impl Splits {
     fn new(op: &Omega, Heads { count: heads, key_dim, value_dim, .. }: Heads, pass: Pass) -> Self {
-        let (chunks, sequences) = (op.chunks(), op.segments.count());
+        let chunks = op.chunks();
+        let sequences = op.segments.count();
         let pairs = Segments::from_lengths(chunks.iter().map(|chunks| op.pairs(chunks).len()));
         let kept = if pass == Pass::Training { chunks } else { Segments::uniform(sequences, 0) };
         let split = |rows: &Segments, width| Split { rows: rows.clone(), heads, width };
@@ -89,7 +90,8 @@ impl Splits {
 
 impl Kernel<Omega> for Cpu {
     fn forward(&self, op: &Omega, inputs: &OmegaInputs, pass: Pass) -> Result<Forward> {
-        let (x, heads) = (Omega::map(inputs, |_, x| Host::of(x))?, inputs.heads());
+        let x = Omega::map(inputs, |_, x| Host::of(x))?;
+        let heads = inputs.heads();
         let splits = Splits::new(op, heads, pass);
         let (mut o, mut ht, mut kept) = (splits.o.room(), splits.state.room(), splits.kept.room());
         let tasks = splits.o.share(&mut o).zip(splits.state.share(&mut ht)).zip(splits.kept.share(&mut kept));
@@ -101,7 +103,8 @@ impl Kernel<Omega> for Cpu {
             },
         );
         let [o, ht, kept] = [o, ht, kept].map(Uninit::finish);
-        let (o, len) = (tensor(o, (op.segments.tokens(), heads.count, heads.value_dim))?, kept.len());
+        let o = tensor(o, (op.segments.tokens(), heads.count, heads.value_dim))?;
+        let len = kept.len();
         Ok(Forward { outputs: vec![o, tensor(ht, &op.state_shape(heads))?], saved: vec![tensor(kept, len)?] })
     }
 
@@ -112,10 +115,12 @@ impl Kernel<Omega> for Cpu {
         saved: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<OmegaInputs> {
-        let (x, heads) = (Omega::map(inputs, |_, x| Host::of(x))?, inputs.heads());
-        let (kept, d_o) = (Host::of(&saved[0])?, Host::of(&upstream[0])?);
-        let (d_ht, splits) =
-            (upstream.get(1).map(Host::of).transpose()?, Splits::new(op, heads, Pass::Training));
+        let x = Omega::map(inputs, |_, x| Host::of(x))?;
+        let heads = inputs.heads();
+        let kept = Host::of(&saved[0])?;
+        let d_o = Host::of(&upstream[0])?;
+        let d_ht = upstream.get(1).map(Host::of).transpose()?;
+        let splits = Splits::new(op, heads, Pass::Training);
         let all = [&splits.q, &splits.k, &splits.v, &splits.gamma, &splits.g, &splits.state];
         let mut gradients = all.map(Split::room);
         let mut shares: Vec<_> =
@@ -129,8 +134,9 @@ impl Kernel<Omega> for Cpu {
             || Walk::new(op, heads),
             |walk, (lane, d)| {
                 let d_ht = d_ht.as_ref().map_or(Mat::EMPTY, |d_ht| splits.state_in(d_ht, lane));
-                let (x, kept, d_o) =
-                    (splits.inputs(&x, lane), splits.kept.of(&kept, lane), splits.o.of(&d_o, lane));
+                let x = splits.inputs(&x, lane);
+                let kept = splits.kept.of(&kept, lane);
+                let d_o = splits.o.of(&d_o, lane);
                 with_simd!(self.isa, |s| walk.backward(s, &x, kept, [d_o, d_ht], d));
             },
         );

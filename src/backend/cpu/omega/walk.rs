@@ -60,7 +60,9 @@ fn multiply<S: Simd>(s: S, to: &mut [f32], a: &[f32], b: &[f32]) {
 
 impl<'a> Walk<'a> {
     pub fn new(op: &'a Omega, heads: Heads) -> Self {
-        let (Heads { key_dim, value_dim, .. }, chunk, span) = (heads, op.chunk, op.span());
+        let Heads { key_dim, value_dim, .. } = heads;
+        let chunk = op.chunk;
+        let span = op.span();
         let mut weights = Tile::zeros(chunk + 1, span + 1);
         weights.row_mut(0)[span] = 1.0;
         Self {
@@ -102,8 +104,12 @@ impl<'a> Walk<'a> {
         rows: Range<usize>,
         memory: Option<Mat>,
     ) {
-        let (Heads { key_dim, value_dim, .. }, tokens, span) = (self.heads, rows.len(), self.op.span());
-        let (pairs, scale, reading) = (self.op.pairs(index..index + 1), self.scale(), self.reading(tokens));
+        let Heads { key_dim, value_dim, .. } = self.heads;
+        let tokens = rows.len();
+        let span = self.op.span();
+        let pairs = self.op.pairs(index..index + 1);
+        let scale = self.scale();
+        let reading = self.reading(tokens);
         for (t, row) in rows.enumerate() {
             s.set_scaled(self.readers.row_mut(t), scale, x.q.row(row));
             self.alpha[t] = x.g.map_or(1.0, |g| g.at(row, 0).exp());
@@ -114,7 +120,8 @@ impl<'a> Walk<'a> {
             window.zip(x.gamma.row(row)).for_each(|(weight, gamma)| *weight += gamma);
         }
         copy(s, self.readers.rows_mut(tokens..tokens + span), x.k.rows(pairs.clone()));
-        let (q, k) = (self.readers.corner(tokens, key_dim), x.k.rows(pairs.clone()));
+        let q = self.readers.corner(tokens, key_dim);
+        let k = x.k.rows(pairs.clone());
         copy(s, self.keys_t.all_mut(), k.t());
         product(s, self.scores.rows_mut(0..tokens), Onto::Zero, q, self.keys_t.all());
         for t in 0..tokens {
@@ -153,7 +160,8 @@ impl<'a> Walk<'a> {
         ht: &mut [f32],
         mut kept: UninitMat,
     ) {
-        let (Heads { key_dim, value_dim, .. }, span) = (self.heads, self.op.span());
+        let Heads { key_dim, value_dim, .. } = self.heads;
+        let span = self.op.span();
         copy(s, self.state.all_mut(), x.h0.unwrap_or(Mat::EMPTY));
         for (index, rows) in steps(0..x.q.height(), self.op.chunk).enumerate() {
             let tokens = rows.len();
@@ -190,12 +198,16 @@ impl<'a> Walk<'a> {
         [d_o, d_ht]: [Mat; 2],
         mut d: OmegaInputs<UninitMat>,
     ) {
-        let (Heads { key_dim, value_dim, .. }, span, scale) = (self.heads, self.op.span(), self.scale());
+        let Heads { key_dim, value_dim, .. } = self.heads;
+        let span = self.op.span();
+        let scale = self.scale();
         copy(s, self.state.all_mut(), d_ht);
         for (index, rows) in steps(0..x.q.height(), self.op.chunk).enumerate().rev() {
-            let (tokens, pairs, memory) =
-                (rows.len(), self.op.pairs(index..index + 1), Mat::new(kept.row(index), value_dim));
-            let (d_o, mut dv) = (d_o.rows(rows.clone()), d.v.take_bottom(pairs.len()).init());
+            let tokens = rows.len();
+            let pairs = self.op.pairs(index..index + 1);
+            let memory = Mat::new(kept.row(index), value_dim);
+            let d_o = d_o.rows(rows.clone());
+            let mut dv = d.v.take_bottom(pairs.len()).init();
             self.load(s, x, index, rows.clone(), Some(memory));
             self.through_output(s, d_o, dv.reborrow());
             if tokens == self.op.chunk {
@@ -205,8 +217,8 @@ impl<'a> Walk<'a> {
             for i in tokens..reading {
                 s.set_scaled(self.recalled.row_mut(i), -1.0, dv.row(i - tokens));
             }
-            let (y, readers) =
-                (self.recalled.corner(reading, value_dim), self.readers.corner(reading, key_dim));
+            let y = self.recalled.corner(reading, value_dim);
+            let readers = self.readers.corner(reading, key_dim);
             product_t(
                 s,
                 &mut self.turned,
@@ -235,13 +247,15 @@ impl<'a> Walk<'a> {
     /// Starts `dE`, `dP` and `d[Q; K]` with what `O` gives them.
     #[inline(always)]
     fn through_output<S: Simd>(&mut self, s: S, d_o: Mat, d_errors: MatMut) {
-        let (tokens, span) = (d_o.height(), self.op.span());
+        let tokens = d_o.height();
+        let span = self.op.span();
         product(s, d_errors, Onto::Zero, self.mixing.corner(tokens, span).t(), d_o);
         let errors = self.errors.corner(span, d_o.width());
         product_t(s, &mut self.turned, self.d_scores.corner_mut(tokens, span), Onto::Zero, d_o, errors);
         for t in 0..tokens {
-            let (weights, d_weights, d_scores) =
-                (self.weights.row(t + 1), self.d_weights.row_mut(t), self.d_scores.row_mut(t));
+            let weights = self.weights.row(t + 1);
+            let d_weights = self.d_weights.row_mut(t);
+            let d_scores = self.d_scores.row_mut(t);
             multiply(s, d_weights, &d_scores[..span], self.scores.row(t));
             for at in s.offsets(span) {
                 (s.load_whole(d_scores, at) * s.load_whole(weights, at)).store_whole(d_scores, at);
@@ -249,10 +263,8 @@ impl<'a> Walk<'a> {
             d_weights[span] = s.dot(d_o.row(t), self.recalled.row(t));
             s.set_scaled(self.recalled.row_mut(t), weights[span], d_o.row(t));
         }
-        let (d_scores, (dq, dk)) = (
-            self.d_scores.corner(tokens, span),
-            self.d_readers.rows_mut(0..tokens + span).split_rows(tokens),
-        );
+        let d_scores = self.d_scores.corner(tokens, span);
+        let (dq, dk) = self.d_readers.rows_mut(0..tokens + span).split_rows(tokens);
         product(s, dq, Onto::Zero, d_scores, self.readers.rows(tokens..tokens + span));
         product(s, dk, Onto::Zero, d_scores.t(), self.readers.rows(0..tokens));
     }
@@ -260,8 +272,11 @@ impl<'a> Walk<'a> {
     /// Adds what the next memory gives them, and decays its gradient.
     #[inline(always)]
     fn through_update<S: Simd>(&mut self, s: S, memory: Mat, mut d_errors: MatMut) {
-        let (Heads { key_dim, value_dim, .. }, tokens, span) = (self.heads, self.op.chunk, self.op.span());
-        let (keys, d_state) = (tokens..tokens + span, self.state.corner(key_dim, value_dim));
+        let Heads { key_dim, value_dim, .. } = self.heads;
+        let tokens = self.op.chunk;
+        let span = self.op.span();
+        let keys = tokens..tokens + span;
+        let d_state = self.state.corner(key_dim, value_dim);
         let dk = self.d_readers.rows_mut(keys.clone()).cols(0..key_dim);
         product_t(s, &mut self.turned, dk, Onto::Output, self.written.corner(span, value_dim), d_state);
         // From here on `written` holds its own gradient.

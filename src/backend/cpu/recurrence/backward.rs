@@ -81,7 +81,8 @@ impl<R: Fixed> Walk<R> {
 
     #[inline(always)]
     pub fn run<S: Simd>(&mut self, s: S, given: &Given, mut d: RecurrenceInputs<UninitMat>) {
-        let (x, record) = (&given.x, self.record);
+        let x = &given.x;
+        let record = self.record;
         copy(s, self.d_state.all_mut(), given.d_ht);
         for (index, rows) in steps(0..x.q.height(), CHUNK).enumerate().rev() {
             self.chunk.load(s, x, rows.clone());
@@ -92,7 +93,8 @@ impl<R: Fixed> Walk<R> {
                 written.prefetch(&mut self.ahead, earlier.clone());
             }
             self.ahead.push(given.records.rows(index.saturating_sub(1)..index));
-            let (height, saved) = (self.chunk.height, given.records.row(index));
+            let height = self.chunk.height;
+            let saved = given.records.row(index);
             let squares = Mat::new(&saved[record.squares()], CHUNK).cols(0..height);
             let errors = match R::DELTA {
                 true => Mat::new(&saved[record.errors()], record.values).rows(0..height),
@@ -156,7 +158,9 @@ impl<R: Fixed> Walk<R> {
     /// Finds the gradient of the pairs within the chunk, and the rest of `dbeta`.
     #[inline(always)]
     fn through_scores<S: Simd>(&mut self, s: S, squares: Mat, errors: Mat) {
-        let (height, readers, values) = (self.chunk.height, self.chunk.readers(), self.record.values);
+        let height = self.chunk.height;
+        let readers = self.chunk.readers();
+        let values = self.record.values;
         copy(s, self.errors_t.corner_mut(values, height), errors.t());
         let mut da = self.d_scores.corner_mut(readers, height);
         product_and_fetch(
@@ -170,7 +174,8 @@ impl<R: Fixed> Walk<R> {
         if R::DELTA {
             // So far the lower half is the gradient of `A_kk diag(beta)`.
             for at in s.offsets(height) {
-                let (beta, mut d_beta) = (s.load_whole(&self.chunk.beta, at), s.load_whole(&self.d_beta, at));
+                let beta = s.load_whole(&self.chunk.beta, at);
+                let mut d_beta = s.load_whole(&self.d_beta, at);
                 for i in 0..readers {
                     let by_errors = s.load_whole(da.row(i), at);
                     (by_errors * beta).store_whole(da.row(i), at);
@@ -191,7 +196,8 @@ impl<R: Fixed> Walk<R> {
     /// Finds the gradients of what read and wrote the state, and moves `dS` to before the chunk.
     #[inline(always)]
     fn through_state<S: Simd>(&mut self, s: S, state: Mat) {
-        let (height, readers) = (self.chunk.height, self.chunk.readers());
+        let height = self.chunk.height;
+        let readers = self.chunk.readers();
         let y = self.d_recalled.rows(0..readers);
         copy(s, self.state_t.all_mut(), state.t());
         product_and_fetch(
@@ -226,7 +232,9 @@ impl<R: Fixed> Walk<R> {
     #[inline(always)]
     fn gather<S: Simd>(&mut self, s: S, scale: f32, tokens: usize, d: &mut RecurrenceInputs<UninitMat>) {
         let (mut dq, mut dk) = (d.q.take_bottom(tokens).init(), d.k.take_bottom(tokens).init());
-        let (chunk, height, zero) = (&self.chunk, self.chunk.height, s.splat(0.0));
+        let chunk = &self.chunk;
+        let height = self.chunk.height;
+        let zero = s.splat(0.0);
         for at in s.offsets(self.record.keys) {
             if R::DECAYS {
                 // The paths that end in the next state: from the last state, and from earlier keys.
@@ -248,10 +256,12 @@ impl<R: Fixed> Walk<R> {
             // The paths that end in a reader at or after this token, and start before it.
             let mut later = zero;
             for i in (0..tokens).rev() {
-                let (q, k) =
-                    (s.load_whole(chunk.plain.row(i), at), s.load_whole(chunk.plain.row(height + i), at));
-                let (from_start, own) = (chunk.from_start.get(s, i, at), s.splat(self.d_own[i]));
-                let (mut reading, read) = ([zero; 2], s.load_whole(self.d_pairs.read.row(i), at));
+                let q = s.load_whole(chunk.plain.row(i), at);
+                let k = s.load_whole(chunk.plain.row(height + i), at);
+                let from_start = chunk.from_start.get(s, i, at);
+                let own = s.splat(self.d_own[i]);
+                let mut reading = [zero; 2];
+                let read = s.load_whole(self.d_pairs.read.row(i), at);
                 for (half, reading) in reading.iter_mut().enumerate().take(if R::DELTA { 2 } else { 1 }) {
                     let in_pairs = s.load_whole(self.d_pairs.readers.row(half * height + i), at);
                     *reading = s

@@ -132,7 +132,9 @@ impl<R: Fixed> Chunk<R> {
     #[inline(always)]
     pub fn load<S: Simd>(&mut self, s: S, x: &RecurrenceInputs<Mat>, rows: Range<usize>) {
         self.height = padded(rows.len());
-        let (q, k, scale) = (x.q.rows(rows.clone()), x.k.rows(rows.clone()), query_scale(x));
+        let q = x.q.rows(rows.clone());
+        let k = x.k.rows(rows.clone());
+        let scale = query_scale(x);
         for i in 0..self.height {
             s.set_scaled(self.plain.row_mut(i), scale, q.row_or_empty(i));
             s.set_scaled(self.plain.row_mut(self.height + i), 1.0, k.row_or_empty(i));
@@ -173,9 +175,11 @@ impl<R: Fixed> Chunk<R> {
     #[inline(always)]
     fn apply_decays<S: Simd>(&mut self, s: S) {
         for i in 0..self.height {
-            let (q, k) = (self.plain.row(i), self.plain.row(self.height + i));
+            let q = self.plain.row(i);
+            let k = self.plain.row(self.height + i);
             for at in s.offsets(q.len()) {
-                let (from_start, k) = (self.from_start.get(s, i, at), s.load_whole(k, at));
+                let from_start = self.from_start.get(s, i, at);
+                let k = s.load_whole(k, at);
                 (s.load_whole(q, at) * from_start).store_whole(self.entering.row_mut(i), at);
                 (k * self.to_end.get(s, i, at)).store_whole(self.leaving.row_mut(i), at);
                 if R::DELTA {

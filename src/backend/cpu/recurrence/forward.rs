@@ -69,7 +69,9 @@ impl<R: Fixed> Walk<R> {
             );
             out.o.prefetch(&mut self.ahead, CHUNK..2 * CHUNK);
             out.records.prefetch(&mut self.ahead, 1..2);
-            let (height, readers, width) = (self.chunk.height, self.chunk.readers(), x.v.width());
+            let height = self.chunk.height;
+            let readers = self.chunk.readers();
+            let width = x.v.width();
             pairs::scores(s, &self.chunk, &mut self.keys_t, self.squares.corner_mut(readers, height));
             product_and_fetch(
                 s,
@@ -112,7 +114,8 @@ impl<R: Fixed> Walk<R> {
         let (a_kk, t) = self.squares.rows_mut(height..3 * height).cols(0..height).split_rows(height);
         invert(s, a_kk.view(), &self.chunk.beta, t);
         for i in 0..height {
-            let (v, residual) = (v.row_or_empty(i), self.recalled.row_mut(height + i));
+            let v = v.row_or_empty(i);
+            let residual = self.recalled.row_mut(height + i);
             for at in s.offsets(residual.len()) {
                 (s.load(v, at) - s.load_whole(residual, at)).store_whole(residual, at);
             }

@@ -104,7 +104,8 @@ impl<'a> Lanes<'a> {
 
     /// A lane's share of a tensor shaped like `v`.
     fn values<'h>(&self, lane: usize, data: &'h Host) -> Mat<'h> {
-        let ((rows, head, cols), width) = (self.place(lane), self.heads.value_dim);
+        let (rows, head, cols) = self.place(lane);
+        let width = self.heads.value_dim;
         data.matrix(self.heads.count * width).rows(rows).head(head, width).cols(cols)
     }
 
@@ -115,7 +116,8 @@ impl<'a> Lanes<'a> {
     }
 
     fn inputs<'h>(&self, lane: usize, x: &'h RecurrenceInputs<Host>) -> RecurrenceInputs<Mat<'h>> {
-        let ((rows, head, _), heads) = (self.place(lane), self.heads);
+        let (rows, head, _) = self.place(lane);
+        let heads = self.heads;
         let pick = |data: &'h Host, head, count, width| {
             data.matrix(count * width).rows(rows.clone()).head(head, width)
         };
@@ -173,10 +175,13 @@ fn run_forward<R: Fixed>(
     inputs: &RecurrenceInputs,
     pass: Pass,
 ) -> Result<Forward> {
-    let (lanes, x) = (Lanes::new(op, inputs.heads()), hold(inputs)?);
-    let (state_shape, record) = (op.state_shape(lanes.heads), lanes.record());
+    let lanes = Lanes::new(op, inputs.heads());
+    let x = hold(inputs)?;
+    let state_shape = op.state_shape(lanes.heads);
+    let record = lanes.record();
     let kept = || lanes.chunk_counts().map(|chunks| if pass == Pass::Training { chunks } else { 0 });
-    let (mut o, mut ht) = (Uninit::new(x.v.len()), Uninit::new(state_shape.iter().product()));
+    let mut o = Uninit::new(x.v.len());
+    let mut ht = Uninit::new(state_shape.iter().product());
     let mut saved = Uninit::new(kept().sum::<usize>() * record.len());
 
     let outputs = lanes.share_tokens(&mut o, &lanes.part_widths()).zip(lanes.share_states(&mut ht));
@@ -197,7 +202,8 @@ fn run_forward<R: Fixed>(
         );
     }
     let [o, ht, saved] = [o, ht, saved].map(Uninit::finish);
-    let (outputs, len) = (vec![tensor(o, inputs.v.shape())?, tensor(ht, &state_shape)?], saved.len());
+    let outputs = vec![tensor(o, inputs.v.shape())?, tensor(ht, &state_shape)?];
+    let len = saved.len();
     Ok(Forward { outputs, saved: vec![tensor(saved, len)?] })
 }
 
@@ -208,14 +214,22 @@ fn run_backward<R: Fixed>(
     saved: &Tensor,
     upstream: &[Tensor],
 ) -> Result<RecurrenceInputs> {
-    let (lanes, x, saved) = (Lanes::new(op, inputs.heads()), hold(inputs)?, Host::of(saved)?);
-    let (d_o, d_ht) = (Host::of(&upstream[0])?, upstream.get(1).map(Host::of).transpose()?);
-    let (Heads { group, key_dim, .. }, parts, record) = (lanes.heads, lanes.parts.len(), lanes.record());
+    let lanes = Lanes::new(op, inputs.heads());
+    let x = hold(inputs)?;
+    let saved = Host::of(saved)?;
+    let d_o = Host::of(&upstream[0])?;
+    let d_ht = upstream.get(1).map(Host::of).transpose()?;
+    let Heads { group, key_dim, .. } = lanes.heads;
+    let parts = lanes.parts.len();
+    let record = lanes.record();
 
     // Every lane writes its own dq, dk, dg and dbeta. Those that belong together are added afterwards.
     let own = |width: usize| Uninit::new(op.segments.tokens() * lanes.per_sequence() * width);
-    let (mut dq, mut dk, mut dv) = (own(key_dim), own(key_dim), Uninit::new(x.v.len()));
-    let (mut dg, mut d_beta) = (R::DECAYS.then(|| own(lanes.gates)), R::DELTA.then(|| own(1)));
+    let mut dq = own(key_dim);
+    let mut dk = own(key_dim);
+    let mut dv = Uninit::new(x.v.len());
+    let mut dg = R::DECAYS.then(|| own(lanes.gates));
+    let mut d_beta = R::DELTA.then(|| own(1));
     let mut d_h0 = x.h0.as_ref().map(|h0| Uninit::new(h0.len()));
     let mut shares = RecurrenceInputs {
         q: lanes.share_tokens(&mut dq, &vec![key_dim; parts]),

@@ -18,7 +18,8 @@ use crate::backend::cpu::simd::Simd;
 /// Fills `a` with `[A_qk; A_kk]`. `keys_t` is scratch for the transposed keys.
 #[inline(always)]
 pub fn scores<R: Fixed, S: Simd>(s: S, chunk: &Chunk<R>, keys_t: &mut Tile, mut a: MatMut) {
-    let (height, width) = (chunk.height, chunk.keys().width());
+    let height = chunk.height;
+    let width = chunk.keys().width();
     copy(s, keys_t.corner_mut(width, height), chunk.keys().t());
     if !R::PER_CHANNEL {
         product(
@@ -42,7 +43,8 @@ pub fn scores<R: Fixed, S: Simd>(s: S, chunk: &Chunk<R>, keys_t: &mut Tile, mut 
 pub fn mask<R: Fixed, S: Simd>(s: S, chunk: &Chunk<R>, mut a: MatMut, diagonal: f32) {
     let zero = s.splat(0.0);
     for at in s.offsets(chunk.height) {
-        let (j, mut decay) = (s.lane_numbers() + at as f32, s.splat(1.0));
+        let j = s.lane_numbers() + at as f32;
+        let mut decay = s.splat(1.0);
         for i in 0..chunk.height {
             let row = s.splat(i as f32);
             if R::DECAYS && !R::PER_CHANNEL {
@@ -87,8 +89,9 @@ fn score_block<R: Fixed, S: Simd, const ROWS: usize, const ON_DIAGONAL: bool>(
     at: usize,
 ) {
     let rows = top..top + ROWS;
-    let (q, k, alpha) =
-        (chunk.plain.rows(rows.clone()), chunk.keys().rows(rows.clone()), chunk.alpha.0.rows(rows));
+    let q = chunk.plain.rows(rows.clone());
+    let k = chunk.keys().rows(rows.clone());
+    let alpha = chunk.alpha.0.rows(rows);
     let j = s.lane_numbers() + (at as f32 - top as f32);
     let (mut with_q, mut with_k) = ([s.splat(0.0); ROWS], [s.splat(0.0); ROWS]);
     assert!(alpha.width() == q.width() && alpha.strides() == q.strides());
@@ -130,7 +133,9 @@ impl PairGradients {
     /// `da` is the gradient of `[A_qk; A_kk]`, after [`mask`] without the diagonal.
     #[inline(always)]
     pub fn compute<R: Fixed, S: Simd>(&mut self, s: S, chunk: &Chunk<R>, da: Mat) {
-        let (height, readers, width) = (chunk.height, chunk.readers(), chunk.keys().width());
+        let height = chunk.height;
+        let readers = chunk.readers();
+        let width = chunk.keys().width();
         if !R::PER_CHANNEL {
             product(s, self.readers.rows_mut(0..readers), Onto::Zero, da, chunk.keys());
             product(s, self.read.rows_mut(0..height), Onto::Zero, da.t(), chunk.plain.rows(0..readers));
@@ -156,29 +161,34 @@ impl PairGradients {
         da: Mat,
         at: usize,
     ) -> usize {
-        let (height, cols, zero) = (chunk.height, at..at + N * S::LANES, s.splat(0.0));
-        let (queries, keys) =
-            (chunk.plain.rows(0..height).cols(cols.clone()), chunk.keys().cols(cols.clone()));
-        let (alpha, mut read) = (
-            chunk.alpha.0.rows(0..height).cols(cols.clone()),
-            self.read.rows_mut(0..height).cols(cols.clone()),
-        );
+        let height = chunk.height;
+        let cols = at..at + N * S::LANES;
+        let zero = s.splat(0.0);
+        let queries = chunk.plain.rows(0..height).cols(cols.clone());
+        let keys = chunk.keys().cols(cols.clone());
+        let alpha = chunk.alpha.0.rows(0..height).cols(cols.clone());
+        let mut read = self.read.rows_mut(0..height).cols(cols.clone());
         for i in 0..height {
-            let (mut q, mut k, mut decay, mut dq, mut dk) =
-                ([zero; N], [zero; N], [zero; N], [zero; N], [zero; N]);
+            let mut q = [zero; N];
+            let mut k = [zero; N];
+            let mut decay = [zero; N];
+            let mut dq = [zero; N];
+            let mut dk = [zero; N];
             for n in 0..N {
                 let at = n * S::LANES;
                 (q[n], k[n]) = (s.load_whole(queries.row(i), at), s.load_whole(keys.row(i), at));
                 decay[n] = s.load_whole(alpha.row(i), at);
                 zero.store_whole(read.row(i), at);
             }
-            let (by_q, by_k) = (&da.row(i)[..i], &da.row(if R::DELTA { height + i } else { i })[..i]);
+            let by_q = &da.row(i)[..i];
+            let by_k = &da.row(if R::DELTA { height + i } else { i })[..i];
             for j in (0..i).rev() {
                 let (by_q, by_k) = (s.splat(by_q[j]), s.splat(by_k[j]));
                 let (key, alpha, read) = (keys.row(j), alpha.row(j), read.row(j));
                 for n in 0..N {
                     let at = n * S::LANES;
-                    let (key, mut reader) = (s.load_whole(key, at) * decay[n], by_q * q[n]);
+                    let key = s.load_whole(key, at) * decay[n];
+                    let mut reader = by_q * q[n];
                     dq[n] = by_q.mul_add(key, dq[n]);
                     if R::DELTA {
                         dk[n] = by_k.mul_add(key, dk[n]);

@@ -9,7 +9,10 @@ use crate::backend::{MAX_HEAD_DIM, RecurrenceInputs};
 
 #[inline(always)]
 pub fn run<R: Fixed, S: Simd>(s: S, x: &RecurrenceInputs<Mat>, out: Outputs) {
-    let (q, k, v, state) = (x.q.row(0), x.k.row(0), x.v.row(0), x.h0.unwrap_or(Mat::EMPTY));
+    let q = x.q.row(0);
+    let k = x.k.row(0);
+    let v = x.v.row(0);
+    let state = x.h0.unwrap_or(Mat::EMPTY);
     let mut alpha = [1.0; MAX_HEAD_DIM];
     if let (true, Some(g)) = (R::DECAYS, x.g) {
         for at in s.offsets(k.len()) {
@@ -27,10 +30,12 @@ pub fn run<R: Fixed, S: Simd>(s: S, x: &RecurrenceInputs<Mat>, out: Outputs) {
         }
         s.scale(written, beta.at(0, 0));
     }
-    let (o, mut ht) = (out.o.init_row(), out.ht.init());
+    let o = out.o.init_row();
+    let mut ht = out.ht.init();
     o.fill(0.0);
     for c in 0..k.len() {
-        let (before, after) = (state.row_or_empty(c), ht.row(c));
+        let before = state.row_or_empty(c);
+        let after = ht.row(c);
         for at in s.offsets(v.len()) {
             let row = s.load(written, at).mul_add(s.splat(k[c]), s.load(before, at) * alpha[c]).flushed();
             row.store(after, at);
