@@ -4,7 +4,7 @@
 #include "softmax.cuh"
 
 // A kernel's tiles, in blocks: each warp keeps ROWS of its own side, and a step has STEP of the other. With two
-// ROWS, each fragment of the step that a warp loads feeds two products. `Tiling` in attention.rs has the same sizes.
+// ROWS, each fragment of the step that a warp loads feeds two matmuls. `Tiling` in attention.rs has the same sizes.
 template <class T, int ROWS_, int STEP_> struct Tiling {
     static constexpr int ROWS = IS_HALF<T> ? ROWS_ : 1, STEP = IS_HALF<T> ? STEP_ : 1;
     static constexpr int HEIGHT = WARPS<T> * ROWS, THREADS = WARPS<T> * WARP;
@@ -30,12 +30,12 @@ template <class Tiles, bool OF_KEYS> struct Band {
     int hidden;  // the first key that no query sees
 
     // `index` counts the heads of each tile, and then the tiles.
-    DEVICE Band(u32 index, const i64* all_queries, const i64* all_keys, Sight sight, Heads heads) : heads(heads), window(sight.window) {
+    DEVICE Band(u32 index, const i64* all_queries, const i64* all_keys, AttentionMask mask, Heads heads) : heads(heads), window(mask.window) {
         index = opaque(index), head = index % heads.count;
         int tile = index / heads.count, sequence = Span::find(OF_KEYS ? all_keys : all_queries, heads.sequences, tile);
         queries = Span::of(all_queries, sequence), keys = Span::of(all_keys, sequence);
         top = (tile - (OF_KEYS ? keys : queries).first_tile) * Tiles::HEIGHT * SIDE;
-        cached = keys.length - queries.length, hidden = sight.past_only ? cached : keys.length;
+        cached = keys.length - queries.length, hidden = mask.past_only ? cached : keys.length;
     }
 
     // This sequence and head of a tensor shaped like q, or like k.
@@ -58,14 +58,14 @@ template <class Tiles, bool OF_KEYS> struct Band {
         return top >= hidden ? 0 : min(i64(bottom) - 1 - cached + window, queries.length);
     }
 
-    // Turns this warp's products with the step from row `other` into scores: gated, masked and scaled. Every
+    // Turns this warp's matmuls with the step from row `other` into scores: gated, masked and scaled. Every
     // kernel rounds them alike, so that the largest of huge scores gets a weight of one in the backward pass too.
     DEVICE void score(Acc (&x)[ROWS][STEP], int other, const float* gate_sums) const {
         // From here on, a query goes by the row of its own key.
         int top = warp_top() + (OF_KEYS ? 0 : cached), left = other + (OF_KEYS ? cached : 0);
         if (gate_sums) gate(x, top, left, reinterpret_cast<const LongSum*>(gate_sums));
         // The band is convex, so two opposite corners tell whether it holds the whole step.
-        if (!sees(top, left + STEP * SIDE - 1) || !sees(top + ROWS * SIDE - 1, left)) mask(x, top, left);
+        if (!sees(top, left + STEP * SIDE - 1) || !sees(top + ROWS * SIDE - 1, left)) apply_mask(x, top, left);
         unrolled (int m = 0; m < ROWS; m++) unrolled (int n = 0; n < STEP; n++) {
             x[m][n] = Acc::make([&](int i) { return __fmul_rn(x[m][n].v[i], heads.scale * LOG2_E); });
         }
@@ -77,7 +77,7 @@ private:
         return u32(query - key) < u32(window) && key < hidden;
     }
 
-    DEVICE void mask(Acc (&x)[ROWS][STEP], int top, int left) const {
+    DEVICE void apply_mask(Acc (&x)[ROWS][STEP], int top, int left) const {
         top = opaque(top + Acc::row(0)), left = opaque(left + Acc::col(0));
         unrolled (int m = 0; m < ROWS; m++) unrolled (int n = 0; n < STEP; n++) unrolled (int i = 0; i < 8; i++) {
             if (!sees(top + m * SIDE + Acc::down(i), left + n * SIDE + Acc::across(i))) x[m][n].v[i] = -INFINITY;

@@ -23,10 +23,10 @@ template <class T, int KEY_BLOCKS, int VALUE_BLOCKS>
 __global__ __launch_bounds__(WARPS<T> * WARP) void attention_queries(
     const T* q_all, const T* k_all, const T* v_all, const T* o_all, const T* d_o_all, const float* log_sums,
     const float* d_log_sums, T* dq, float* means, float* by_query_sums,
-    const i64* queries, const i64* keys, const float* gate_sums, Sight sight, Heads heads) {
+    const i64* queries, const i64* keys, const float* gate_sums, AttentionMask mask, Heads heads) {
     using Tiles = QueryTiling<T, KEY_BLOCKS>;
     constexpr int ROWS = Tiles::ROWS, STEP = Tiles::STEP;
-    auto locate = [&] { return Band<Tiles, false>(gridDim.x - 1 - blockIdx.x, queries, keys, sight, heads); };
+    auto locate = [&] { return Band<Tiles, false>(gridDim.x - 1 - blockIdx.x, queries, keys, mask, heads); };
     auto band = locate();
     Shared shared;
     Tile<T> q(shared, Tiles::HEIGHT, KEY_BLOCKS), d_o(shared, Tiles::HEIGHT, VALUE_BLOCKS);
@@ -51,7 +51,7 @@ __global__ __launch_bounds__(WARPS<T> * WARP) void attention_queries(
         };
         RowSums products;
 #pragma unroll 1
-        for (int b = 0; b < VALUE_BLOCKS; b++) products += widen(load(o(row, b))) * widen(load(d_o(row, b)));
+        for (int b = 0; b < VALUE_BLOCKS; b++) products += upcast(load(o(row, b))) * upcast(load(d_o(row, b)));
         log_sum[m] = by_row(log_sums), mean[m] = products.total() - by_row(d_log_sums);
         store_column(band.by_query(means, 1).from(query), mean[m]);
     }
@@ -90,7 +90,7 @@ __global__ __launch_bounds__(WARPS<T> * WARP) void attention_queries(
 template <class T, int KEY_BLOCKS, int VALUE_BLOCKS>
 __global__ __launch_bounds__(WARPS<T> * WARP) void attention_keys(
     const T* q_all, const T* k_all, const T* v_all, const T* d_o_all, const float* log_sums, const float* means, T* dk, T* dv,
-    float* by_key_sums, const i64* queries, const i64* keys, const float* gate_sums, Sight sight, Heads heads) {
+    float* by_key_sums, const i64* queries, const i64* keys, const float* gate_sums, AttentionMask mask, Heads heads) {
     using Tiles = KeyTiling<T, KEY_BLOCKS>;
     constexpr int ROWS = Tiles::ROWS, STEP = Tiles::STEP, QUERIES = STEP * SIDE;
     constexpr int PARTS = KEY_BLOCKS + VALUE_BLOCKS > (IS_HALF<T> ? 20 : 8) ? 2 : 1;
@@ -103,7 +103,7 @@ __global__ __launch_bounds__(WARPS<T> * WARP) void attention_keys(
     };
     int part = blockIdx.x % PARTS;
     // For one of the query heads in this key head's group.
-    auto locate = [&](int member) { return Band<Tiles, true>(blockIdx.x / PARTS * heads.group + member, queries, keys, sight, heads); };
+    auto locate = [&](int member) { return Band<Tiles, true>(blockIdx.x / PARTS * heads.group + member, queries, keys, mask, heads); };
     auto band = locate(0);
     Shared shared;
     Tile<T> k(shared, Tiles::HEIGHT, KEY_BLOCKS), v(shared, Tiles::HEIGHT, VALUE_BLOCKS);

@@ -2,7 +2,7 @@
 // other is used.
 //
 // `log_sums`, [tokens, heads], gets each query's logarithm of the sum. The backward pass needs that in base 2,
-// rounded as the scores were. `peaks`, which may be null, gets its largest score.
+// rounded as the scores were. `max_logits`, which may be null, gets its largest score.
 #include "attention.cuh"
 
 // The largest tiles that fit the registers, and in 81 KiB, so that an A100's multiprocessor holds two blocks.
@@ -11,12 +11,12 @@ using ForwardTiling = Tiling<T, KEY_BLOCKS <= 12 ? 2 : 1, KEY_BLOCKS <= 8 ? 4 : 
 
 template <class T, int KEY_BLOCKS, int VALUE_BLOCKS>
 __global__ __launch_bounds__(WARPS<T> * WARP, 1) void attention_forward(
-    const T* q_all, const T* k_all, const T* v_all, T* o, float* log_sums, float* log2_sums, float* peaks,
-    const i64* queries, const i64* keys, const float* gate_sums, Sight sight, Heads heads) {
+    const T* q_all, const T* k_all, const T* v_all, T* o, float* log_sums, float* log2_sums, float* max_logits,
+    const i64* queries, const i64* keys, const float* gate_sums, AttentionMask mask, Heads heads) {
     using Tiles = ForwardTiling<T, KEY_BLOCKS>;
     constexpr int ROWS = Tiles::ROWS, STEP = Tiles::STEP;
     // Late queries see the most keys, so they start first.
-    auto locate = [&] { return Band<Tiles, false>(gridDim.x - 1 - blockIdx.x, queries, keys, sight, heads); };
+    auto locate = [&] { return Band<Tiles, false>(gridDim.x - 1 - blockIdx.x, queries, keys, mask, heads); };
     auto band = locate();
     Shared shared;
     Tile<T> q(shared, Tiles::HEIGHT, KEY_BLOCKS), k(shared, STEP, KEY_BLOCKS), v(shared, STEP, VALUE_BLOCKS);
@@ -53,7 +53,7 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void attention_forward(
         store_rows(band.by_query(o, heads.value_dim).from(query), sums[m], softmax[m].normaliser());
         store_column(band.by_query(log2_sums, 1).from(query), log2_sum);
         store_column(band.by_query(log_sums, 1).from(query), log2_sum * LN_2);
-        if (peaks) store_column(band.by_query(peaks, 1).from(query), softmax[m].peak() * LN_2);
+        if (max_logits) store_column(band.by_query(max_logits, 1).from(query), softmax[m].max_logit() * LN_2);
     }
 }
 

@@ -1,7 +1,7 @@
 // Attention for one query at a time, as in decoding (after Dao et al., Flash-Decoding). Heads may have any size,
 // so it serves MLA's latents too.
 //
-// The 16 rows of a product are query heads that share a key head, which is thus read once for all of them. A
+// The 16 rows of a matmul are query heads that share a key head, which is thus read once for all of them. A
 // long cache is split along the keys (split-K), and attention_merge joins the splits in a fixed order. Every
 // range comes from the tables, so a launch may be replayed while a cache grows. `queries` has tiles of one row.
 #include "softmax.cuh"
@@ -15,7 +15,7 @@ struct Splits {
 };
 
 // 16 rows of 64 bytes, read straight into registers, since no other warp needs them. A lane has 16 bytes of each
-// of its two rows, so the columns of these fragments are permuted. A product that sums over the columns of two
+// of its two rows, so the columns of these fragments are permuted. A matmul that sums over the columns of two
 // slabs does not mind, and one that keeps them has the same permutation.
 template <class T> struct Slab {
     static constexpr int RUN = 16 / sizeof(T), COLUMNS = 4 * RUN, FRAGS = COLUMNS / SIDE;
@@ -59,12 +59,12 @@ template <class T, int N> DEVICE void read(Slab<T> (&slabs)[N], Rows<const T> fr
     }
 }
 
-// With one split the result goes to `o`. With more it goes to `partial_o`, and then it, `log_sums` and `peaks` have
+// With one split the result goes to `o`. With more it goes to `partial_o`, and then it, `log_sums` and `max_logits` have
 // one more axis in front, for the split. One that has no keys writes only a log_sum of minus infinity.
 template <class T>
 __global__ __launch_bounds__(THREADS, 3) void attention_step(
-    const T* q_all, const T* k_all, const T* v_all, T* o, float* partial_o, float* log_sums, float* peaks,
-    const i64* queries, const i64* keys, const float* gate_sums, Sight sight, Splits splits, Heads heads) {
+    const T* q_all, const T* k_all, const T* v_all, T* o, float* partial_o, float* log_sums, float* max_logits,
+    const i64* queries, const i64* keys, const float* gate_sums, AttentionMask mask, Splits splits, Heads heads) {
     using Slab = ::Slab<T>;
     u32 index = blockIdx.x;
     auto next = [&](u32 count) {
@@ -81,7 +81,7 @@ __global__ __launch_bounds__(THREADS, 3) void attention_step(
     int sequence = Span::find(queries, heads.sequences, token);
     Span asking = Span::of(queries, sequence), cache = Span::of(keys, sequence);
     int cached = cache.length - asking.length, own = cached + (token - asking.start);
-    int end = sight.past_only ? cached : own + 1, visible = min(end, sight.window);
+    int end = mask.past_only ? cached : own + 1, visible = min(end, mask.window);
     int share = ((visible - 1) / (splits.count * STEP_KEYS) + 1) * STEP_KEYS;
     i64 skipped = i64(split) * share;
     if (skipped >= visible) {
@@ -151,7 +151,7 @@ __global__ __launch_bounds__(THREADS, 3) void attention_step(
         Acc log_sum = softmax.log2_sum() * LN_2;
         store_column(column(normalisers), softmax.normaliser());
         if (left == 0) store_column(column(log_sums + output), log_sum);
-        if (left == 0 && peaks) store_column(column(peaks + output), softmax.peak() * LN_2);
+        if (left == 0 && max_logits) store_column(column(max_logits + output), softmax.max_logit() * LN_2);
     }
     __syncthreads();
     for (int row = 0; row < members; row++) {
@@ -164,22 +164,22 @@ __global__ __launch_bounds__(THREADS, 3) void attention_step(
 }
 
 // O = sum over the splits of exp(their log_sum - log_sum) O, for 32 columns of one of `rows` heads. Four lanes
-// share each column's splits. Both kinds of peaks may be null.
+// share each column's splits. Both kinds of max logits may be null.
 template <class T>
 __global__ __launch_bounds__(THREADS) void attention_merge(
-    const float* partial_o, const float* partial_log_sums, const float* partial_peaks, T* o, float* log_sums, float* peaks,
+    const float* partial_o, const float* partial_log_sums, const float* partial_max_logits, T* o, float* log_sums, float* max_logits,
     int splits, i64 rows, int value_dim) {
     int parts = (value_dim + WARP - 1) / WARP, col = blockIdx.x % parts * WARP + threadIdx.x / 4;
     i64 row = blockIdx.x / parts;
-    float top = -INFINITY, peak = -INFINITY, total = 0.0f, sum = 0.0f;
+    float top = -INFINITY, max_logit = -INFINITY, total = 0.0f, sum = 0.0f;
     int used = 0;  // the empty splits come last
     for (int split = lane(); split < splits; split += WARP) {
         float log_sum = partial_log_sums[split * rows + row];
         if (log_sum == -INFINITY) break;
         top = fmaxf(top, log_sum), used = split + 1;
-        if (peaks) peak = fmaxf(peak, partial_peaks[split * rows + row]);
+        if (max_logits) max_logit = fmaxf(max_logit, partial_max_logits[split * rows + row]);
     }
-    top = max_lanes(top), peak = max_lanes(peak), used = __reduce_max_sync(ALL_LANES, used);
+    top = max_lanes(top), max_logit = max_lanes(max_logit), used = __reduce_max_sync(ALL_LANES, used);
 #pragma unroll 8
     for (int split = lane() % 4; split < used; split += 4) {
         float weight = expf(partial_log_sums[split * rows + row] - top);
@@ -189,7 +189,7 @@ __global__ __launch_bounds__(THREADS) void attention_merge(
     if (lane() % 4 > 0 || col >= value_dim) return;
     assign(o[row * value_dim + col], sum / total);
     if (col == 0) log_sums[row] = top + logf(total);
-    if (col == 0 && peaks) peaks[row] = peak;
+    if (col == 0 && max_logits) max_logits[row] = max_logit;
 }
 
 EXPORT_FOR_TYPES(attention_step)

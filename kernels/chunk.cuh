@@ -6,7 +6,7 @@
 // With a decay per channel, the decay between two tokens does not factor into one number for each
 // without dividing. But it does for all pairs on opposite sides of one point: from j up to the point, and
 // from the point on to i. Halving 16 tokens four times gives every pair such a point, so a block's pairs
-// are four masked matrix products, exact for any gates.
+// are four masked matmuls, exact for any gates.
 struct Ladder {
     static constexpr int LEVELS = 4;
     // Within the token's aligned group of 2^level: from the group's start through the token, from after
@@ -79,7 +79,7 @@ template <class T, int DECAY> struct Chunk {
         between = {rest.take<Block<float>>(TRIANGLE<T>)};
         int j = threadIdx.x;
         if (j < CHUNK<T>) {
-            beta[j] = j >= rows.length ? 0.0f : beta_all ? widen(own(beta_all, 1).at(j, 0)) : 1.0f;
+            beta[j] = j >= rows.length ? 0.0f : beta_all ? upcast(own(beta_all, 1).at(j, 0)) : 1.0f;
             if (DECAY == PER_HEAD) alpha[j] = j < rows.length ? expf(g.at(j, 0)) : 1.0f;
         }
         if (DECAY != PER_HEAD) return;

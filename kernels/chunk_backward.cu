@@ -23,7 +23,7 @@ template <class T> struct Sums {
     // `into` is the gradient of `operand`, which is a token's own q, k or w times `decay`.
     DEVICE void add(Acc& sum, float sign, Acc into, Acc decay, Frag<T> operand) {
         sum += into * decay;
-        later += into * widen(operand) * sign;
+        later += into * upcast(operand) * sign;
     }
 };
 
@@ -123,7 +123,7 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_backward(
     for (int slice = 0; slice < slices; slice++) {
         await_fetches();
         fetch_row(state.blocks, states, slices, slice), fetch_row(d_state.blocks, d_states, slices, slice);
-        Acc q = widen(load(chunk.q_slice(warp(), 0))), k = widen(load(chunk.k_slice(warp(), 0)));
+        Acc q = upcast(load(chunk.q_slice(warp(), 0))), k = upcast(load(chunk.k_slice(warp(), 0)));
         Acc beta = Acc::by_row(chunk.beta + first), w = k * beta;
         Ladder ladder = chunk.ladder();
         Sums<T> sums;
@@ -137,8 +137,8 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_backward(
                 auto pairs_of = [&](Block<T>& da, Acc reader, Acc& sum) {
                     Frag<T> operand = narrow<T>(reader * decay);
                     Acc into = {};
-                    mma(into, narrow<T>(widen(load(da)).where(here)), written_t);
-                    mma(into_w, narrow<T>(widen(load_t(da)).where(here_t)), transpose(operand));
+                    mma(into, narrow<T>(upcast(load(da)).where(here)), written_t);
+                    mma(into_w, narrow<T>(upcast(load_t(da)).where(here_t)), transpose(operand));
                     sums.add(sum, 1.0f, into, decay, operand);
                 };
                 pairs_of(by_q(warp(), warp()), q, sums.dq);
@@ -181,7 +181,7 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_backward(
             mma(dk_out, load(e(warp(), b)), load_t(d_state(0, b)));
         }
         for (int b = warp(); DECAY != NO_DECAY && b < value_blocks; b += N) {
-            carried += widen(load(state(0, b))) * widen(load(d_state(0, b)));
+            carried += upcast(load(state(0, b))) * upcast(load(d_state(0, b)));
         }
         Reach reach = chunk.reach(ladder);
         dq_in *= reach.from_start * heads.scale, minus_dk_in *= reach.from_start, dk_out *= reach.to_end;

@@ -47,7 +47,7 @@ __global__ __launch_bounds__(WARPS<T> * WARP, 1) void chunk_forward(
     Acc a_qk[N] = {}, a_kk[N] = {};
     for (int slice = 0; slice < out.key_blocks; slice++) {
         await_fetches();
-        Acc q = widen(load(chunk.q_slice(warp(), 0))), k = widen(load(chunk.k_slice(warp(), 0)));
+        Acc q = upcast(load(chunk.q_slice(warp(), 0))), k = upcast(load(chunk.k_slice(warp(), 0)));
         Ladder ladder = chunk.ladder();
         __syncthreads();
         if (slice + 1 < out.key_blocks) chunk.fetch_slice(slice + 1);

@@ -40,8 +40,8 @@ DEVICE u32 pack(float low, float high) {
 DEVICE float low_half(u32 pair) { return __uint_as_float(pair << 16); }
 DEVICE float high_half(u32 pair) { return __uint_as_float(pair & 0xffff0000u); }
 
-DEVICE float widen(float x) { return x; }
-DEVICE float widen(bf16 x) { return low_half(x.bits); }
+DEVICE float upcast(float x) { return x; }
+DEVICE float upcast(bf16 x) { return low_half(x.bits); }
 DEVICE void assign(float& to, float x) { to = x; }
 DEVICE void assign(bf16& to, float x) { to.bits = pack(x, 0.0f); }
 
@@ -82,7 +82,7 @@ struct ConvShape {
 };
 
 // Which keys a query of attention sees: the last `window` through its own, or all that come from the cache.
-struct Sight {
+struct AttentionMask {
     int window, past_only;
 };
 

@@ -100,11 +100,11 @@ template <class T> __global__ void conv_step(const T* x, T* history, const float
     if (cell.row >= sequences) return;
     history += cell.row * (size - 1) * channels + cell.col, weight += i64(cell.col) * size;
     T newer = x[thread_in_grid()];
-    float sum = weight[size - 1] * widen(newer);
+    float sum = weight[size - 1] * upcast(newer);
     for (int tap = size - 2; tap >= 0; tap--) {
         T older = history[i64(tap) * channels];
         history[i64(tap) * channels] = newer, newer = older;
-        sum += weight[tap] * widen(older);
+        sum += weight[tap] * upcast(older);
     }
     assign(y[thread_in_grid()], sum * sigmoid(sum));
 }

@@ -24,7 +24,7 @@ __global__ __launch_bounds__(WARPS * WARP) void recurrence_step(
     i64 head = blockIdx.x / parts, column = head * heads.key_dim * heads.value_dim + col;
     for (int c = threadIdx.x; c < heads.key_dim; c += blockDim.x) {
         i64 at = head / heads.group * heads.key_dim + c;
-        q[c] = widen(q_all[at]), k[c] = widen(k_all[at]);
+        q[c] = upcast(q_all[at]), k[c] = upcast(k_all[at]);
         alpha[c] = gates ? expf(g[head * gates + c % gates]) : 1.0f;
     }
     __syncthreads();
@@ -41,9 +41,9 @@ __global__ __launch_bounds__(WARPS * WARP) void recurrence_step(
         }
     };
     each([&](float& s, int c) { s = live && h0 ? h0[column + c * heads.value_dim] : 0.0f; });
-    float u = live ? widen(v[head * heads.value_dim + col]) : 0.0f, sum = 0.0f;
+    float u = live ? upcast(v[head * heads.value_dim + col]) : 0.0f, sum = 0.0f;
     each([&](float& s, int c) { s *= alpha[c], sum += k[c] * s; });
-    if (beta) u = widen(beta[head]) * (u - sum_warps(sum, recalled));
+    if (beta) u = upcast(beta[head]) * (u - sum_warps(sum, recalled));
     sum = 0.0f;
     each([&](float& s, int c) {
         s += k[c] * u, sum += q[c] * s;

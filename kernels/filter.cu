@@ -17,7 +17,7 @@ template <class T> struct Channel {
     DEVICE i64 at(i64 position) const { return (rows.start + position) * shape.channels + col; }
     DEVICE float tap(const float* taps, int lag) const { return taps[i64(shape.size - 1 - lag) * shape.channels + col]; }
     DEVICE float input(const T* x, const T* history, i64 position) const {
-        return widen(position >= 0 ? x[at(position)] : history[((sequence + 1ll) * (shape.size - 1) + position) * shape.channels + col]);
+        return upcast(position >= 0 ? x[at(position)] : history[((sequence + 1ll) * (shape.size - 1) + position) * shape.channels + col]);
     }
 };
 
@@ -40,7 +40,7 @@ template <class T> __global__ void filter_taps(const T* x, const T* history, con
     Channel<T> own(row / shape.size, spans, shape);
     i64 lag = shape.size - 1 - row % shape.size, end = min(own.first + shape.height, own.rows.length);
     float sum = 0.0f;
-    for (i64 t = history ? own.first : max(own.first, lag); t < end; t++) sum += widen(dy[own.at(t)]) * own.input(x, history, t - lag);
+    for (i64 t = history ? own.first : max(own.first, lag); t < end; t++) sum += upcast(dy[own.at(t)]) * own.input(x, history, t - lag);
     parts[thread_in_grid()] = sum;
 }
 

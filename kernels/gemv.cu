@@ -23,7 +23,7 @@ __global__ __launch_bounds__(THREADS, 4) void gemv(
     }
     sum = sum_lanes(sum);
     i64 at = row * width + output.index;
-    if (lane() == 0) assign(ys.at[output.item][at], addend ? sum + widen(addend[at]) : sum);
+    if (lane() == 0) assign(ys.at[output.item][at], addend ? sum + upcast(addend[at]) : sum);
 }
 
 EXPORT(gemv<bf16, bf16>)

@@ -10,7 +10,7 @@ constexpr int STEP = 2;
 template <class T> constexpr int QUARTER = WARPS<T>;
 template <class T> constexpr int TILE = 2 * QUARTER<T> * SIDE;
 
-// One side of a tile's product, in a ring of stages. It is stored [side, depth], or [depth, side] if TRANSPOSED.
+// One side of a tile's matmul, in a ring of stages. It is stored [side, depth], or [depth, side] if TRANSPOSED.
 template <class T, bool TRANSPOSED> struct Operand {
     static constexpr int HEIGHT = TRANSPOSED ? STEP : 2 * QUARTER<T>, WIDTH = TRANSPOSED ? 2 * QUARTER<T> : STEP;
     TileLoader<T, HEIGHT, WIDTH, GEMM_THREADS> loader;

@@ -5,7 +5,7 @@
 //
 // with S = scale Q K^T. `a` is kept as one more column of P. As for the six rules, two kernels work on all
 // chunks at once, and two walk the chunks with a thread block for each 16 columns of each memory.
-#include "product.cuh"
+#include "matmul.cuh"
 
 constexpr int THREADS = 4 * WARP;
 
@@ -82,7 +82,7 @@ __global__ __launch_bounds__(THREADS, 1) void omega_scores(
     }
     int keys = op.heads.key_dim;
     for_blocks(c.count, c.span + 1, [&](Corner at) {
-        at.put(c.square(scores), product<T>(at, keys, c.by_token(q, keys), transposed(c.by_pair(k, keys))) * op.heads.scale);
+        at.put(c.square(scores), matmul<T>(at, keys, c.by_token(q, keys), transposed(c.by_pair(k, keys))) * op.heads.scale);
     });
 }
 
@@ -100,18 +100,18 @@ __global__ __launch_bounds__(THREADS, 1) void omega_forward(
         auto p = c.square(weights), s = c.square(scores);
         auto e = strip.of(c.by_pair(errors, values));
         for_blocks(c.span, SIDE, [&](Corner at) {
-            at.put(e, at.of(strip.of(c.by_pair(v, values))) - product<T>(at, op.squared ? keys : 0, k, m));
+            at.put(e, at.of(strip.of(c.by_pair(v, values))) - matmul<T>(at, op.squared ? keys : 0, k, m));
         });
         for_blocks(c.count, SIDE, [&](Corner at) {
-            Acc recalled = product<T>(at, keys, q, m) * at.of([&](int t, int) { return p(t, c.span) * op.heads.scale; });
-            Acc mixed = product<T>(at, c.span, [&](int t, int i) { return s(t, i) * p(t, i); }, e);
+            Acc recalled = matmul<T>(at, keys, q, m) * at.of([&](int t, int) { return p(t, c.span) * op.heads.scale; });
+            Acc mixed = matmul<T>(at, c.span, [&](int t, int i) { return s(t, i) * p(t, i); }, e);
             at.put(strip.of(c.by_token(o, values)), recalled + mixed);
         });
         for_blocks(keys, SIDE, [&](Corner at) {
             if (states) at.put(strip.of(c.memory(states)), at.of(m));
             if (!c.whole()) return;
             auto written = [&](int i, int col) { return p(c.count - 1, i) * e(i, col); };
-            at.put(m, at.of(m) * p(c.count - 1, c.span) + product<T>(at, c.span, transposed(k), written));
+            at.put(m, at.of(m) * p(c.count - 1, c.span) + matmul<T>(at, c.span, transposed(k), written));
         });
     }
 }
@@ -130,14 +130,14 @@ __global__ __launch_bounds__(THREADS, 1) void omega_backward(
         auto p = c.square(weights), s = c.square(scores);
         auto de = strip.of(c.by_pair(dv, values));
         for_blocks(c.span, SIDE, [&](Corner at) {
-            Acc written = product<T>(at, c.whole() ? keys : 0, k, dm) * at.of([&](int i, int) { return p(c.count - 1, i); });
-            at.put(de, written + product<T>(at, c.count, [&](int i, int t) { return s(t, i) * p(t, i); }, d_o));
+            Acc written = matmul<T>(at, c.whole() ? keys : 0, k, dm) * at.of([&](int i, int) { return p(c.count - 1, i); });
+            at.put(de, written + matmul<T>(at, c.count, [&](int i, int t) { return s(t, i) * p(t, i); }, d_o));
         });
         for_blocks(keys, SIDE, [&](Corner at) {
             Acc after = at.of(dm);
             at.put(strip.of(c.memory(d_states)), c.whole() ? after : Acc{});
             auto d_recalled = [&](int t, int col) { return p(t, c.span) * op.heads.scale * d_o(t, col); };
-            Acc read = product<T>(at, c.count, transposed(q), d_recalled) - product<T>(at, op.squared ? c.span : 0, transposed(k), de);
+            Acc read = matmul<T>(at, c.count, transposed(q), d_recalled) - matmul<T>(at, op.squared ? c.span : 0, transposed(k), de);
             at.put(dm, after * (c.whole() ? p(c.count - 1, c.span) : 1.0f) + read);
         });
     }
@@ -155,7 +155,7 @@ __global__ __launch_bounds__(THREADS, 1) void omega_gradients(
     auto p = c.square(weights), e = c.by_pair(errors, values), m = c.memory(states), dm = c.memory(d_states);
     auto dp = c.square(d_weights), ds = c.square(d_scores);
     for_blocks(c.count, c.span + 1, [&](Corner at) {
-        Acc d_mixing = product<T>(at, values, d_o, transposed(e));
+        Acc d_mixing = matmul<T>(at, values, d_o, transposed(e));
         at.put(dp, d_mixing * at.of(c.square(scores))), at.put(ds, d_mixing * at.of(p) * op.heads.scale);
     });
     // A warp takes whole rows, to sum along them.
@@ -163,9 +163,9 @@ __global__ __launch_bounds__(THREADS, 1) void omega_gradients(
         RowSums d_decay;
         Acc decay = at.of([&](int t, int) { return p(t, c.span); });
         for (; at.col < keys; at.col += SIDE) {
-            Acc d_reader = product<T>(at, values, d_o, transposed(m)) * op.heads.scale;
+            Acc d_reader = matmul<T>(at, values, d_o, transposed(m)) * op.heads.scale;
             d_decay += d_reader * at.of(q);
-            at.put(c.by_token(dq, keys), d_reader * decay + product<T>(at, c.span, ds, k));
+            at.put(c.by_token(dq, keys), d_reader * decay + matmul<T>(at, c.span, ds, k));
         }
         store(dp.from(at.row, c.span), d_decay.total());
     });
@@ -173,10 +173,10 @@ __global__ __launch_bounds__(THREADS, 1) void omega_gradients(
         RowSums d_weight;
         Acc weight = at.of([&](int i, int) { return p(last, i); });
         for (; at.col < keys; at.col += SIDE) {
-            Acc d_writer = product<T>(at, values, e, transposed(dm));
+            Acc d_writer = matmul<T>(at, values, e, transposed(dm));
             d_weight += d_writer * at.of(k);
-            Acc d_reader = product<T>(at, op.squared ? values : 0, c.by_pair(dv, values), transposed(m));
-            at.put(c.by_pair(dk, keys), d_writer * weight - d_reader + product<T>(at, c.count, transposed(ds), q));
+            Acc d_reader = matmul<T>(at, op.squared ? values : 0, c.by_pair(dv, values), transposed(m));
+            at.put(c.by_pair(dk, keys), d_writer * weight - d_reader + matmul<T>(at, c.count, transposed(ds), q));
         }
         Acc sums = d_weight.total();
         unrolled (int half = 0; half < 4; half += 2) {

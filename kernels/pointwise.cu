@@ -59,7 +59,7 @@ __global__ void decay_gate_backward(
     by_rate.store(d_rate + cell.row * width + cell.col, cell.left);
 }
 
-// Turns the last `2 pairs` channels of every head of one token. A thread takes one pair, or one of the
+// Rotates the last `2 pairs` channels of every head of one token. A thread takes one pair, or one of the
 // channels before them. `spans` has tiles of one row, and `turns` is each pair's angle for one position,
 // in units of 2^-64 turns.
 template <class T>
@@ -78,7 +78,7 @@ __global__ void rope(const T* x, T* y, const i64* spans, const i64* starts, cons
     float half_turns = int(position * turns[cell.col - plain] >> 32) * 0x1p-31f, sin, cos;
     sincospif(direction * half_turns, &sin, &cos);
     for (; at < end; at += width) {
-        float a = widen(x[at]), b = widen(x[at + pairs]);
+        float a = upcast(x[at]), b = upcast(x[at + pairs]);
         assign(y[at], a * cos - b * sin), assign(y[at + pairs], a * sin + b * cos);
     }
 }

@@ -32,10 +32,10 @@ template <int N> struct Run {
 
     // Up to N of the `left` numbers at `from`, and zeros for the rest.
     template <class T> static DEVICE Run load(const T* from, i64 left) {
-        if (!is_whole(from, left)) return make([&](int i) { return i < left ? widen(from[i]) : 0.0f; });
+        if (!is_whole(from, left)) return make([&](int i) { return i < left ? upcast(from[i]) : 0.0f; });
         Stored<T> x;
         x.word = __ldca(&reinterpret_cast<const Stored<T>*>(from)->word);
-        return make([&](int i) { return widen(x.v[i]); });
+        return make([&](int i) { return upcast(x.v[i]); });
     }
 
     // The same, or all ones if there is no such tensor.

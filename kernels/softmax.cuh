@@ -18,16 +18,16 @@ struct OnlineSoftmax {
     float tops[2] = {-3e38f, -3e38f};
     RowSums sums;
 
-    DEVICE Acc peak() const { return Acc::of_rows(tops[0], tops[1]); }
+    DEVICE Acc max_logit() const { return Acc::of_rows(tops[0], tops[1]); }
 
     // Turns more scores into weights, and returns the factor by which all earlier weights shrink.
     template <int STEP> DEVICE Acc weigh(Acc (&scores)[STEP]) {
-        Acc before = peak();
+        Acc before = max_logit();
         unrolled (int n = 0; n < STEP; n++) unrolled (int i = 0; i < 8; i++) tops[i / 2 % 2] = fmaxf(tops[i / 2 % 2], scores[n].v[i]);
         unrolled (int row = 0; row < 2; row++) tops[row] = max_lanes(tops[row], 4);
-        Acc shrink = exp2_flushed(before - peak());
+        Acc shrink = exp2_flushed(before - max_logit());
         sums *= shrink;
-        unrolled (int n = 0; n < STEP; n++) scores[n] = exp2_flushed(scores[n] - peak()), sums += scores[n];
+        unrolled (int n = 0; n < STEP; n++) scores[n] = exp2_flushed(scores[n] - max_logit()), sums += scores[n];
         return shrink;
     }
 
@@ -38,6 +38,6 @@ struct OnlineSoftmax {
     }
     DEVICE Acc log2_sum() const {
         Acc total = sums.total();
-        return peak() + Acc::make([&](int i) { return log2f(total.v[i]); });
+        return max_logit() + Acc::make([&](int i) { return log2f(total.v[i]); });
     }
 };

@@ -1,6 +1,6 @@
 // LoLA's sparse cache: scoring, eviction and the combined read, as `SparseRead` defines them on the host. A
 // thread block takes one lane, row by row. All is f32, because rounding would change what is evicted.
-#include "product.cuh"
+#include "matmul.cuh"
 
 constexpr int THREADS = 4 * WARP;
 
@@ -47,7 +47,7 @@ __global__ __launch_bounds__(THREADS, 1) void sparse_read(
         __syncthreads();
         if (held > op.cache) {
             for_blocks(held, values + 1, [&](Corner at) {
-                at.put(recalled, product<float>(at, op.features, columns(slots, op.key_dim, op.features), state));
+                at.put(recalled, matmul<float>(at, op.features, columns(slots, op.key_dim, op.features), state));
             });
             score_slots(values, [&](int slot, int col) {
                 float total = recalled.at(slot, values);

@@ -8,11 +8,11 @@
 //
 // A state's columns do not interact, so each warp takes 16 of them and keeps them in f32 from
 // the first chunk to the last. It works on the transposes, which makes each result the left operand of
-// the next product. The warps of a thread block share the chunk's matrices, in two buffers: one is fetched while
+// the next matmul. The warps of a thread block share the chunk's matrices, in two buffers: one is fetched while
 // the other is used. For a delta rule with keys of 256 that would exceed 99 KiB, so there they take turns in one.
 #include "recurrence.cuh"
 
-// One warp's 16 columns of a state, transposed, in f32. Beside bf16 operands it lives in registers. Products
+// One warp's 16 columns of a state, transposed, in f32. Beside bf16 operands it lives in registers. Matmuls
 // at f32 accuracy need those for themselves, so there it lives in shared memory, where each lane touches only
 // its own elements.
 template <class T, int KEY_BLOCKS> struct State {
@@ -146,7 +146,7 @@ __global__ __launch_bounds__(4 * WARP, 1) void state_forward(
             }
         });
         Fine<T> residual[N];
-        unrolled (int n = 0; n < N; n++) residual[n] = Fine<T>::of(widen(load_t(pass.values(n, warp()))) - recalled[n]);
+        unrolled (int n = 0; n < N; n++) residual[n] = Fine<T>::of(upcast(load_t(pass.values(n, warp()))) - recalled[n]);
 
         pass.advance(fetch_second_part, [&] { fetch_first_part(c + 1); });
         Frag<T> u[N];
@@ -211,7 +211,7 @@ __global__ __launch_bounds__(4 * WARP, 1) void state_backward(
         }
 
         pass.advance(fetch_first_part, [&] { fetch_second_part(c - 1); });
-        unrolled (int n = 0; n < N; n++) d_value[n] = narrow<T>(-widen(d_value[n]));
+        unrolled (int n = 0; n < N; n++) d_value[n] = narrow<T>(-upcast(d_value[n]));
         pass.state.each([&](int b, Acc& block) {
             unrolled (int n = 0; n < N; n++) {
                 mma(block, d_out[n], load_t(pass.chunk.entering()(n, b)));

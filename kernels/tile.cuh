@@ -10,8 +10,8 @@
 //
 // A lane holds rows g and g + 8 of a fragment, and in them columns 2t, 2t + 1, 2t + 8 and 2t + 9, where
 // g = lane / 4 and t = lane % 4. That one layout serves as either operand and as the result of `mma`, so
-// a product feeds the next without leaving the registers. With T = float, the same code runs at f32
-// accuracy, on three tf32 products for each.
+// a matmul feeds the next without leaving the registers. With T = float, the same code runs at f32
+// accuracy, on three tf32 matmuls for each.
 #pragma once
 #include "common.cuh"
 
@@ -99,8 +99,8 @@ template <class T> DEVICE Frag<T> narrow(Acc x) {
     }
 }
 
-DEVICE Acc widen(Acc x) { return x; }
-DEVICE Acc widen(Frag<bf16> x) {
+DEVICE Acc upcast(Acc x) { return x; }
+DEVICE Acc upcast(Frag<bf16> x) {
     return Acc::make([&](int i) { return i % 2 ? high_half(x.pairs[i / 2]) : low_half(x.pairs[i / 2]); });
 }
 
@@ -143,7 +143,7 @@ DEVICE void mma_tf32(Acc& c, Acc a, Acc b) {
 }
 
 // Each operand is split into its nearest tf32 and the rest. Tensor cores truncate as they add, so the
-// product is made on its own, small terms first, and joins `c` in a rounded addition.
+// matmul is made on its own, small terms first, and joins `c` in a rounded addition.
 DEVICE void mma(Acc& c, Acc a, Acc b) {
     auto leading = [](Acc x) {
         return Acc::make([&](int i) {
@@ -159,7 +159,7 @@ DEVICE void mma(Acc& c, Acc a, Acc b) {
     c += product;
 }
 
-// An operand with twice the bits of a bf16, for a product whose terms cancel. f32 has them already.
+// An operand with twice the bits of a bf16, for a matmul whose terms cancel. f32 has them already.
 template <class T> constexpr int FINE_PARTS = IS_HALF<T> ? 2 : 1;
 
 template <class T> struct Fine {
@@ -167,7 +167,7 @@ template <class T> struct Fine {
 
     static DEVICE Fine of(Acc x) {
         Fine fine = {narrow<T>(x)};
-        if constexpr (IS_HALF<T>) fine.parts[1] = narrow<T>(x - widen(fine.parts[0]));
+        if constexpr (IS_HALF<T>) fine.parts[1] = narrow<T>(x - upcast(fine.parts[0]));
         return fine;
     }
 
@@ -288,7 +288,7 @@ template <class T> struct Rows {
     DEVICE T& at(int row, int col) const { return data[row * stride + col]; }
     DEVICE bool has(int row, int col) const { return row < height && col < width; }
     // An element, or zero outside.
-    DEVICE float operator()(int row, int col) const { return has(row, col) ? widen(at(row, col)) : 0.0f; }
+    DEVICE float operator()(int row, int col) const { return has(row, col) ? upcast(at(row, col)) : 0.0f; }
 
     // Whether every row starts and ends on a multiple of `bytes`.
     DEVICE bool aligned(int bytes) const {
@@ -314,7 +314,7 @@ template <class T> DEVICE void store(Rows<T> to, Frag<T> x) {
             if (to.has(row, col)) store_whole(&to.at(row, col), bytes);
         });
     } else {
-        Acc wide = widen(x);
+        Acc wide = upcast(x);
         unrolled (int i = 0; i < 8; i++) {
             if (to.has(Acc::row(i), Acc::col(i))) assign(to.at(Acc::row(i), Acc::col(i)), wide.v[i]);
         }

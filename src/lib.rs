@@ -19,6 +19,7 @@
 //!
 //! The work runs on rayon's current thread pool. docs/architecture.md maps the inside.
 
+mod autograd;
 mod backend;
 mod baselines;
 mod config;
@@ -30,7 +31,6 @@ pub mod kernel;
 mod layers;
 mod memory;
 mod model;
-mod ops;
 mod random;
 mod report;
 mod runtime;
@@ -48,4 +48,8 @@ pub use model::Model;
 pub use report::Report;
 pub use runtime::Runtime;
 pub use sweep::{Sweep, SweepEvent};
-pub use train::{Destination, OpTime, Outcome, Plan, Step, Summary, Team, Trainer};
+pub use train::{Destination, OpTime, Outcome, Plan, ProcessGroup, Step, Summary, Trainer};
+
+/// The earlier name of [`ProcessGroup`].
+#[doc(hidden)]
+pub use ProcessGroup as Team;

@@ -13,7 +13,7 @@ pub struct Runtime {
     /// Of activations. Weights, gates, states and sums are never narrower than f32.
     pub(crate) dtype: DType,
     /// Whether projections round their operands to bf16, although activations are f32. This is bf16 on a CPU.
-    pub(crate) coarse: bool,
+    pub(crate) low_precision_matmuls: bool,
     pub(crate) backend: &'static dyn Backend,
 }
 
@@ -32,7 +32,9 @@ impl Runtime {
         let dtype = self::dtype(dtype)?;
         match (device, device.strip_prefix("cuda:").map(str::parse)) {
             ("auto" | "cuda", _) if gpus()? > 0 => Self::cuda(ordinal % gpus()?, dtype),
-            ("auto" | "cpu", _) => Ok(Self { coarse: dtype == DType::BF16, ..Self::cpu(Cpu::detect()?) }),
+            ("auto" | "cpu", _) => {
+                Ok(Self { low_precision_matmuls: dtype == DType::BF16, ..Self::cpu(Cpu::detect()?) })
+            }
             ("cuda", _) => Self::cuda(0, dtype),
             (_, Some(Ok(ordinal))) => Self::cuda(ordinal, dtype),
             _ => refuse!("unknown device `{device}`; use auto, cpu, cuda or cuda:N"),
@@ -40,13 +42,13 @@ impl Runtime {
     }
 
     pub(crate) fn cpu(backend: &'static Cpu) -> Self {
-        Self { device: Device::Cpu, dtype: DType::F32, coarse: false, backend }
+        Self { device: Device::Cpu, dtype: DType::F32, low_precision_matmuls: false, backend }
     }
 
     #[cfg(feature = "cuda")]
     fn cuda(ordinal: usize, dtype: DType) -> Result<Self> {
         let backend = backend::cuda::Cuda::open(ordinal)?;
-        Ok(Self { device: backend.device.clone(), dtype, coarse: false, backend })
+        Ok(Self { device: backend.device.clone(), dtype, low_precision_matmuls: false, backend })
     }
 
     #[cfg(not(feature = "cuda"))]
@@ -61,19 +63,19 @@ impl Runtime {
         Self {
             device: Device::Cpu,
             dtype: DType::F64,
-            coarse: false,
+            low_precision_matmuls: false,
             backend: &backend::reference::Reference,
         }
     }
 
     /// Puts a weight on this device.
     pub(crate) fn place_weight(&self, tensor: &Tensor) -> Result<Tensor> {
-        Ok(tensor.to_dtype(backend::wide(self.dtype))?.to_device(&self.device)?)
+        Ok(tensor.to_dtype(backend::accumulation_dtype(self.dtype))?.to_device(&self.device)?)
     }
 
     /// Puts an op's input on this device, in the precision that goes with its name.
     pub(crate) fn place(&self, name: &str, tensor: &Tensor) -> Result<Tensor> {
-        if backend::ALWAYS_WIDE.contains(&name) {
+        if backend::ALWAYS_F32.contains(&name) {
             return self.place_weight(tensor);
         }
         Ok(tensor.to_dtype(self.dtype)?.to_device(&self.device)?)
@@ -92,8 +94,8 @@ impl Runtime {
         }
     }
 
-    /// A measured pace, unless it is only a simulator's.
-    pub(crate) fn pace(&self, per_second: f64) -> Option<f64> {
+    /// A measured throughput, unless it is only a simulator's.
+    pub(crate) fn throughput(&self, per_second: f64) -> Option<f64> {
         (!self.backend.is_simulated()).then_some(per_second)
     }
 }
@@ -119,7 +121,11 @@ impl std::fmt::Display for Runtime {
             f,
             "{}, {}",
             self.backend.describe(),
-            if self.coarse { "bf16 projections and f32 otherwise" } else { self.dtype.as_str() }
+            if self.low_precision_matmuls {
+                "bf16 projections and f32 otherwise"
+            } else {
+                self.dtype.as_str()
+            }
         )
     }
 }

@@ -28,7 +28,7 @@ pub fn runtimes() -> Vec<Runtime> {
 
 /// On a GPU's activations, or on a CPU's matmuls.
 pub fn is_bf16(runtime: &Runtime) -> bool {
-    runtime.dtype == DType::BF16 || runtime.coarse
+    runtime.dtype == DType::BF16 || runtime.low_precision_matmuls
 }
 
 /// The error allowed for a runtime: `full` in f32, and `half` in bf16, which has 8 bits to f32's 24.

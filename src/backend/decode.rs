@@ -82,7 +82,7 @@ pub trait Decode: Kernel<ShortConv> {
         Ok(cache.slice_set(rows, 0, at)?)
     }
 
-    /// Overwrites `token`, a u32, with the sampler's choice from a vector of wide `logits`, or with [`NO_ROW`]. It takes the
+    /// Overwrites `token`, a u32, with the sampler's choice from a vector of f32 `logits`, or with [`NO_ROW`]. It takes the
     /// first of `draws`, which are uniform in `[0, 1)`. A graph takes the next at each replay.
     fn sample(&self, sampler: &Sampler, logits: &Tensor, draws: &[f64], token: &Tensor) -> Result<()> {
         let chosen = sampler.choose(&logits.to_dtype(DType::F32)?.to_vec1()?, draws[0]);

@@ -50,17 +50,17 @@ pub trait Layout {
         Ok(x.reshape(((), group, x.dim(1)?))?.sum(1)?)
     }
 
-    /// The sum of each column of a wide matrix, for [`Self::read`].
+    /// The sum of each column of an f32 matrix, for [`Self::read`].
     fn totals(&self, x: &Tensor) -> Result<Tensor> {
         Ok(x.to_dtype(DType::F64)?.sum(0)?)
     }
 
-    /// The largest of each column of a wide matrix that has rows.
+    /// The largest of each column of an f32 matrix that has rows.
     fn maxima(&self, x: &Tensor) -> Result<Tensor> {
         Ok(x.max(0)?)
     }
 
-    /// The numbers of a few small, wide tensors, end to end. They reach the host in one copy.
+    /// The numbers of a few small f32 tensors, end to end. They reach the host in one copy.
     fn read(&self, tensors: &[Tensor]) -> Result<Vec<f64>> {
         let numbers = tensors.iter().map(|x| x.flatten_all()?.to_dtype(DType::F64)?.to_vec1::<f64>());
         Ok(numbers.collect::<Result<Vec<_>, _>>()?.concat())

@@ -34,7 +34,7 @@ pub trait Machine {
         Ok(None)
     }
 
-    /// A simulator's pace says nothing about any real device, so none is ever reported.
+    /// A simulator's throughput says nothing about any real device, so none is ever reported.
     fn is_simulated(&self) -> bool {
         false
     }

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use candle_core::{DType, Tensor};
 
-use super::{Layout, wide};
+use super::{Layout, accumulation_dtype};
 use crate::Result;
 
 /// The axes of a stack of matrices, and those of each matrix.
@@ -24,7 +24,7 @@ pub enum Precision {
     Low,
 }
 
-/// Where a matmul's result goes. Its type is that of the operands, or the [`wide`] form of that.
+/// Where a matmul's result goes. Its type is that of the operands, or the [`accumulation_dtype`] of that.
 #[derive(Clone, Copy)]
 pub enum Output<'a> {
     New(DType),
@@ -41,7 +41,7 @@ impl<'a> Output<'a> {
         addend.map_or(Self::New(dtype), Self::Plus)
     }
 
-    pub fn onto(accumulator: Option<&'a Tensor>, dtype: DType) -> Self {
+    pub fn accumulating(accumulator: Option<&'a Tensor>, dtype: DType) -> Self {
         accumulator.map_or(Self::New(dtype), Self::Accumulate)
     }
 }
@@ -113,7 +113,7 @@ pub trait Matmul: Layout {
         Ok(c)
     }
 
-    /// `dy^T x` over the rows of each group, as a wide `[groups, out, in]`. With an `accumulator`, it is added to that.
+    /// `dy^T x` over the rows of each group, as an f32 `[groups, out, in]`. With an `accumulator`, it is added to that.
     fn grouped_weight_gradient(
         &self,
         [dy, x]: [&Tensor; 2],
@@ -122,7 +122,7 @@ pub trait Matmul: Layout {
         precision: Precision,
     ) -> Result<Tensor> {
         let groups = groups(offsets)?;
-        let new = || self.empty(&[groups.len(), dy.dim(1)?, x.dim(1)?], wide(x.dtype()));
+        let new = || self.empty(&[groups.len(), dy.dim(1)?, x.dim(1)?], accumulation_dtype(x.dtype()));
         let dw = accumulator.cloned().map_or_else(new, Ok)?;
         for (group, rows) in groups.iter().enumerate() {
             let own = dw.get(group)?;

@@ -91,7 +91,7 @@ pub struct RowLosses {
 }
 
 /// The precision of weights, gates, states and sums, when activations are `dtype`.
-pub fn wide(dtype: DType) -> DType {
+pub fn accumulation_dtype(dtype: DType) -> DType {
     if dtype == DType::F64 { dtype } else { DType::F32 }
 }
 
@@ -119,7 +119,7 @@ pub trait Backend:
 {
     fn add(&self, a: &Tensor, b: &Tensor) -> Result<Tensor>;
 
-    /// `logits` is a wide `[rows, vocabulary]`, and each target is a u32 below the vocabulary size. `gradient`
+    /// `logits` is an f32 `[rows, vocabulary]`, and each target is a u32 below the vocabulary size. `gradient`
     /// asks for one of that type.
     fn row_losses(&self, logits: &Tensor, targets: &Tensor, gradient: Option<DType>) -> Result<RowLosses>;
 

@@ -95,17 +95,17 @@ impl MuonStep {
 
 fn orthogonalise(backend: &(impl Matmul + ?Sized), x: &Tensor, iterations: usize) -> Result<Tensor> {
     let [a, b, c] = MuonStep::QUINTIC;
-    let is_wide = x.dim(0)? <= x.dim(1)?;
+    let is_f32 = x.dim(0)? <= x.dim(1)?;
     let matmul = |left: Tensor, right: Tensor, addend: Option<Tensor>| {
         backend.matmul(&[(left, right)], addend.as_ref(), x.dtype())
     };
     let norm = (x.sqr()?.sum_keepdim(1)?.sum_keepdim(0)?.sqrt()? + 1e-12)?;
     (0..iterations).try_fold(x.broadcast_div(&norm)?, |x, _| {
         // The Gram matrix of the shorter side.
-        let gram = if is_wide { matmul(x.clone(), x.t()?, None)? } else { matmul(x.t()?, x.clone(), None)? };
+        let gram = if is_f32 { matmul(x.clone(), x.t()?, None)? } else { matmul(x.t()?, x.clone(), None)? };
         let powers = matmul((&gram * c)?, gram.clone(), Some((&gram * b)?))?;
         let addend = Some((&x * a)?);
-        if is_wide { matmul(powers, x, addend) } else { matmul(x, powers, addend) }
+        if is_f32 { matmul(powers, x, addend) } else { matmul(x, powers, addend) }
     })
 }
 

@@ -1,34 +1,34 @@
-//! Sending each token a few of several ways: to experts, or to memories. The defaults run on the host, and define it.
+//! Sending each token a few of several experts: to experts, or to memories. The defaults run on the host, and define it.
 
 use candle_core::{DType, Tensor};
 
 use super::Segments;
 use crate::Result;
 
-/// How a token chooses, from a score for each way.
+/// How a token chooses, from a score for each expert.
 #[derive(Clone, Copy, Debug)]
 pub struct Router {
     pub top_k: usize,
-    /// How many more ways there are after those with a score. Every token takes them.
+    /// How many more experts there are after those with a score. Every token takes them.
     pub always: usize,
-    /// The ways lie in `groups`, and a token chooses within its best `top_groups`. A group is as good as its two best
-    /// ways together.
+    /// The experts lie in `groups`, and a token chooses within its best `top_groups`. A group is as good as its two best
+    /// experts together.
     pub groups: usize,
     pub top_groups: usize,
 }
 
-/// A row for each choice of each token, sorted by way and then by token. All but `loads` are u32.
+/// A row for each choice of each token, sorted by expert and then by token. All but `loads` are u32.
 #[derive(Clone)]
 pub struct Routing {
-    /// `[N, top_k + always]`: each token's ways, the best first.
+    /// `[N, top_k + always]`: each token's experts, the best first.
     pub choices: Tensor,
     /// Each choice's row.
     pub places: Tensor,
     /// Each row's token.
     pub tokens: Tensor,
-    /// The first row of each way, and then the number of rows.
+    /// The first row of each expert, and then the number of rows.
     pub offsets: Tensor,
-    /// How many rows each way has, in wide precision.
+    /// How many rows each expert has, in the accumulation dtype.
     pub loads: Tensor,
 }
 
@@ -41,9 +41,9 @@ fn top(scores: &[f64], count: usize) -> Vec<u32> {
 }
 
 impl Router {
-    /// One token's ways.
+    /// One token's experts.
     fn choose(&self, mut scores: Vec<f64>) -> impl Iterator<Item = u32> {
-        let ways = scores.len() as u32;
+        let experts = scores.len() as u32;
         let size = scores.len() / self.groups;
         if self.top_groups < self.groups {
             let merit = |group: &[f64]| top(group, 2).iter().map(|&best| group[best as usize]).sum();
@@ -52,12 +52,12 @@ impl Router {
                 closed.fill(f64::NEG_INFINITY);
             }
         }
-        top(&scores, self.top_k).into_iter().chain(ways..ways + self.always as u32)
+        top(&scores, self.top_k).into_iter().chain(experts..experts + self.always as u32)
     }
 }
 
 pub trait Route {
-    /// `scores` is a wide `[N, ways]`. `bias` is added to each token's.
+    /// `scores` is an f32 `[N, experts]`. `bias` is added to each token's.
     fn route(&self, router: &Router, scores: &Tensor, bias: Option<&Tensor>) -> Result<Routing> {
         let device = scores.device();
         let each = router.top_k + router.always;
@@ -88,7 +88,7 @@ pub trait Route {
         })
     }
 
-    /// Cuts each way's rows into those of each of the `sequences` that the tokens came from. The host waits for this.
+    /// Cuts each expert's rows into those of each of the `sequences` that the tokens came from. The host waits for this.
     fn routed_sequences(&self, routing: &Routing, sequences: &Segments) -> Result<Segments> {
         let (tokens, offsets) = (routing.tokens.to_vec1::<u32>()?, routing.offsets.to_vec1::<u32>()?);
         Ok(Segments::from_lengths(offsets.windows(2).flat_map(|pair| {
@@ -98,7 +98,7 @@ pub trait Route {
         })))
     }
 
-    /// Raises by `rate`, in place, the bias of each way that had less than the mean of `loads`, and lowers those that had
+    /// Raises by `rate`, in place, the bias of each expert that had less than the mean of `loads`, and lowers those that had
     /// more (DeepSeek-V3). `loads` is i64.
     fn balance(&self, bias: &Tensor, loads: &Tensor, rate: f64) -> Result<()> {
         let loads = loads.to_vec1::<i64>()?;

@@ -21,13 +21,13 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
+use crate::autograd::Score;
 use crate::config::{self, Config, Encoding, ReadOptions, Reading};
 use crate::data::{self, CorpusReport, Dataset};
 use crate::error::{refuse, require};
 use crate::eval::{ByteCount, Evaluation};
 use crate::files::{self, Tokenizer};
 use crate::model::{self, Batch};
-use crate::ops::Score;
 use crate::{Error, Result, memory};
 use input::{MARKS, Text};
 use kinds::Kind;

@@ -22,7 +22,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use chunkwise::{Error, Runtime, Team};
+use chunkwise::{Error, ProcessGroup, Runtime};
 use clap::{Args, Parser, Subcommand};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
@@ -130,20 +130,21 @@ fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
     // Handling this signal turns the end of the process into an error from the write that was too large.
     #[cfg(unix)]
     signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Default::default())?;
-    let team = if matches!(command, Command::Train(_)) { Team::join()? } else { Team::default() };
+    let group =
+        if matches!(command, Command::Train(_)) { ProcessGroup::join()? } else { ProcessGroup::default() };
     let runtime = match &command {
         // These compute nothing on a device.
         Command::Baseline(_) | Command::Export(_) | Command::Init(_) | Command::Prepare(_) => {
             Runtime::new("cpu", "f32")?
         }
-        _ => team.runtime(&common.device, &common.dtype)?,
+        _ => group.runtime(&common.device, &common.dtype)?,
     };
     let context = Context { runtime, json: common.json };
     match command {
         Command::Baseline(baseline) => baseline.run(&context),
         Command::Init(init) => init.run(&context),
         Command::Export(export) => export.run(&context, &common.dtype),
-        Command::Train(train) => train.run(&context, team),
+        Command::Train(train) => train.run(&context, group),
         Command::Eval(eval) => eval.run(&context),
         Command::Generate(generate) => generate.run(&context),
         Command::Trace(trace) => trace.run(&context),

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use chunkwise::{Config, Destination, OpTime, Outcome, Plan, Summary, Team, Trainer};
+use chunkwise::{Config, Destination, OpTime, Outcome, Plan, ProcessGroup, Summary, Trainer};
 use indicatif::{HumanBytes, HumanCount};
 
 use super::progress::Progress;
@@ -36,19 +36,20 @@ pub struct Train {
 }
 
 impl Train {
-    pub fn run(mut self, context: &Context, team: Team) -> Result<(), Failure> {
+    pub fn run(mut self, context: &Context, group: ProcessGroup) -> Result<(), Failure> {
         self.overrides.set.extend(self.reading.overrides());
         let config = Config::load(&self.config, &self.overrides.set)?;
-        config.warnings().iter().filter(|_| team.leads()).for_each(warn);
+        config.warnings().iter().filter(|_| group.is_main_process()).for_each(warn);
         if self.rehearse {
             Trainer::rehearse(config, &context.runtime)?;
-            team.leave();
+            group.leave();
             return Ok(());
         }
         if self.dry_run {
-            let plan = Plan::new(&config, &context.runtime, &team)?;
-            let outcome = if team.leads() { context.report(&plan, plan_in_words(&plan)) } else { Ok(()) };
-            team.leave();
+            let plan = Plan::new(&config, &context.runtime, &group)?;
+            let outcome =
+                if group.is_main_process() { context.report(&plan, plan_in_words(&plan)) } else { Ok(()) };
+            group.leave();
             return outcome;
         }
         let destination = match self.out {
@@ -59,12 +60,15 @@ impl Train {
             ),
         };
         let carry_on = until_signal()?;
-        let leads = team.leads();
-        let processes =
-            if team.size() > 1 { format!(", in each of {} processes", team.size()) } else { String::new() };
-        let trainer = Trainer::in_team(config, &destination, &context.runtime, team)?;
+        let is_main_process = group.is_main_process();
+        let processes = if group.world_size() > 1 {
+            format!(", in each of {} processes", group.world_size())
+        } else {
+            String::new()
+        };
+        let trainer = Trainer::distributed(config, &destination, &context.runtime, group)?;
         let trainer = if self.profile { trainer.with_profile() } else { trainer };
-        if !leads {
+        if !is_main_process {
             return Ok(trainer.run(|_| carry_on()).map(drop)?);
         }
         trainer.notices().iter().for_each(notify);
@@ -121,7 +125,7 @@ fn in_words(summary: &Summary) -> String {
         summary.val_loss.map(|loss| format!("validation loss {loss:.4}")),
         summary.val_accuracy.map(|accuracy| format!("validation accuracy {:.2}%", 100.0 * accuracy)),
         (summary.skipped_steps > 0).then(|| format!("{} steps skipped", summary.skipped_steps)),
-        summary.tokens_per_s.map(|pace| format!("{} tokens/s", HumanCount(pace as u64))),
+        summary.tokens_per_s.map(|throughput| format!("{} tokens/s", HumanCount(throughput as u64))),
         summary.peak_memory_bytes.map(|bytes| format!("peak memory {}", HumanBytes(bytes))),
     ];
     let figures = figures.into_iter().flatten().collect::<Vec<_>>().join(", ");

@@ -72,8 +72,8 @@ impl FeedForwardConfig {
 }
 
 /// A single choice that is normalised always has a weight of one, so its router would get no gradient.
-pub(super) fn read_normalise(table: &mut Table, top_k: usize, ways: usize) -> bool {
-    let is_single = top_k == 1 && ways > 1;
+pub(super) fn read_normalise(table: &mut Table, top_k: usize, experts: usize) -> bool {
+    let is_single = top_k == 1 && experts > 1;
     let normalise = table.revised_flag("normalise", Revised { was: true, is: !is_single });
     table.warn_if(
         is_single && normalise,

@@ -6,9 +6,9 @@ use std::path::Path;
 use candle_core::{Device, Tensor};
 
 use super::{Example, Examples, Stream};
+use crate::autograd::UNSCORED;
 use crate::config::Config;
 use crate::error::require;
-use crate::ops::UNSCORED;
 use crate::{Error, Result, files, memory};
 
 /// PyTorch's mark for a position that is not scored.

@@ -13,11 +13,11 @@ mod token_files;
 mod tokenise;
 
 use crate::Result;
+use crate::autograd::{Segments, UNSCORED};
 use crate::config::{Config, Source, Storage};
 use crate::error::require;
 use crate::files::Tokenizer;
 use crate::model::Batch;
-use crate::ops::{Segments, UNSCORED};
 pub use corpus::Corpus;
 pub use documents::{CorpusReport, Documents, FileReport, Listing};
 pub use prepare::{Preparation, Prepared};

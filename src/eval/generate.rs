@@ -58,9 +58,9 @@ pub struct Generation {
     pub text: String,
     /// How many tokens were generated, without an end token.
     pub tokens: usize,
-    /// The pace of reading the prompt. A simulated device has none.
+    /// The throughput of reading the prompt. A simulated device has none.
     pub prefill_tokens_per_s: Option<f64>,
-    /// The pace of generating.
+    /// The throughput of generating.
     pub decode_tokens_per_s: Option<f64>,
 }
 
@@ -94,7 +94,7 @@ impl Model {
 
         let start = Instant::now();
         let mut next = decoder.prefill(&prompt)?;
-        let prefill_tokens_per_s = runtime.pace(prompt.len() as f64 / start.elapsed().as_secs_f64());
+        let prefill_tokens_per_s = runtime.throughput(prompt.len() as f64 / start.elapsed().as_secs_f64());
         let start = Instant::now();
         let mut text = String::new();
         let mut tokens = 0;
@@ -107,14 +107,14 @@ impl Model {
             if self.tokenizer.end_tokens.contains(&token) {
                 break;
             }
-            // The last token is fed too, so that the pace is that of whole steps.
+            // The last token is fed too, so that the throughput is that of whole steps.
             next = decoder.step(token, sampling.max_tokens - tokens)?;
             tokens += 1;
             if emit(Some(token))?.is_break() {
                 break;
             }
         }
-        let decode_tokens_per_s = runtime.pace(tokens as f64 / start.elapsed().as_secs_f64());
+        let decode_tokens_per_s = runtime.throughput(tokens as f64 / start.elapsed().as_secs_f64());
         let _ = emit(None)?;
         Ok(Generation { text, tokens, prefill_tokens_per_s, decode_tokens_per_s })
     }

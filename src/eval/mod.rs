@@ -10,10 +10,10 @@ use std::f64::consts::LN_2;
 use candle_core::Tensor;
 use serde::{Deserialize, Serialize};
 
+use crate::autograd::Score;
 use crate::config::Config;
 use crate::data::{self, Dataset, Examples};
 use crate::model::{Batch, Model, Network};
-use crate::ops::Score;
 use crate::{Error, Result};
 pub use bytes::ByteCount;
 pub use generate::{Generation, Sampling};

@@ -7,11 +7,11 @@ use candle_core::Tensor;
 
 use super::{Evaluation, Part};
 use crate::Result;
+use crate::autograd::Score;
 use crate::config::{Reading, Storage};
 use crate::data::{self, Corpus};
 use crate::error::require;
 use crate::model::{Batch, Model};
-use crate::ops::Score;
 
 /// Zoology takes a pair that is more frequent than this in training to be memorised, and not recalled.
 const RARE: usize = 1250;

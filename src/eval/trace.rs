@@ -5,11 +5,11 @@ use std::path::Path;
 use candle_core::{Device, Tensor};
 
 use crate::Result;
+use crate::autograd::{Segments, UNSCORED};
 use crate::error::{refuse, require};
 use crate::files::{self, TensorFile};
-use crate::layers::{Cache, Purpose, as_stored};
-use crate::model::{Batch, Lesson, Method, Model};
-use crate::ops::{Segments, UNSCORED};
+use crate::layers::{Cache, Mode, as_stored};
+use crate::model::{Batch, GradientOptions, LossAndGradients, Model};
 
 impl Model {
     /// Reads `input_ids` `[B, T]` from the safetensors file `input`, and writes to `out` the `logits`, the
@@ -46,11 +46,12 @@ impl Model {
         if split.is_none() {
             let targets = rows.iter().flat_map(|row| row[1..].iter().copied().chain([UNSCORED])).collect();
             let batch = Batch { ids: ids.clone(), targets, segments: Segments::uniform(count, length) };
-            let mut method = Method::whole(&self.network, Purpose::Predict);
-            method.trained.iter_mut().for_each(|trained| *trained &= self.network.is_differentiable());
-            let Lesson { score, gradients, .. } = self.network.learn(&self.weights, &batch, &method)?;
+            let mut options = GradientOptions::whole(&self.network, Mode::Predict);
+            options.trained.iter_mut().for_each(|trained| *trained &= self.network.is_differentiable());
+            let LossAndGradients { score, gradients, .. } =
+                self.network.forward_backward(&self.weights, &batch, &options)?;
             results.push(("loss".to_owned(), Tensor::new(&[score.loss()], &Device::Cpu)?));
-            for (part, gradient) in as_stored(&method.of(&self.network.specs), &gradients)? {
+            for (part, gradient) in as_stored(&options.of(&self.network.specs), &gradients)? {
                 let (name, shape) = self.file.as_stored(&part)?;
                 results.push((format!("grad.{name}"), (gradient.reshape(shape)? / score.tokens as f64)?));
             }

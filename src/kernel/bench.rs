@@ -6,9 +6,9 @@ use rand_distr::StandardNormal;
 use serde::Serialize;
 
 use super::{Call, Named, Symbols};
+use crate::autograd::{self, Attention, AttentionInputs, Recurrence, RecurrenceInputs, Segments};
 use crate::backend::{LaunchCounts, MAX_HEAD_DIM, Write};
 use crate::error::require;
-use crate::ops::{self, Attention, AttentionInputs, Recurrence, RecurrenceInputs, Segments};
 use crate::{Result, Runtime, memory, random};
 
 /// What to time.
@@ -118,7 +118,7 @@ impl Workload {
         let tokens = segments.tokens();
         let mut unit = || {
             Ok::<_, crate::Error>(
-                ops::l2_norm(draw("x", &[tokens, heads, head_dim], &|x| x)?.into())?.detached().clone(),
+                autograd::l2_norm(draw("x", &[tokens, heads, head_dim], &|x| x)?.into())?.detached().clone(),
             )
         };
         let q = unit()?;
@@ -148,12 +148,14 @@ impl Workload {
                 };
                 let rows: Vec<u32> = (0..tokens).map(|token| (token % period) as u32).collect();
                 let stream = |x: &Tensor| {
-                    Ok::<_, crate::Error>(ops::gather(&x.flatten_from(1)?.into(), &rows)?.detached().clone())
+                    Ok::<_, crate::Error>(
+                        autograd::gather(&x.flatten_from(1)?.into(), &rows)?.detached().clone(),
+                    )
                 };
                 let x = [stream(&q)?, stream(if period == tokens { &k } else { &q })?, v.flatten_from(1)?];
                 Call(Box::new(move |lift| {
                     Ok(vec![
-                        ops::rosa(
+                        autograd::rosa(
                             [&lift("q", &x[0]), &lift("k", &x[1]), &lift("v", &x[2])],
                             4,
                             &segments,

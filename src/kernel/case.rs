@@ -6,9 +6,9 @@ use std::path::Path;
 use candle_core::Tensor;
 
 use super::{Call, Named};
+use crate::autograd::{Attention, AttentionInputs, Recurrence, RecurrenceInputs, Segments};
 use crate::error::{refuse, require};
 use crate::files::{self, TensorFile};
-use crate::ops::{Attention, AttentionInputs, Recurrence, RecurrenceInputs, Segments};
 use crate::{Error, Result, Runtime};
 
 /// Which implementation runs.

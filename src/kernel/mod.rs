@@ -6,11 +6,11 @@ mod case;
 use candle_core::{DType, Tensor};
 
 use crate::Result;
+use crate::autograd::{self, Attention, AttentionInputs, Op, PathInputs, Segments, Tape, Value};
 pub use crate::backend::LaunchCounts;
 use crate::backend::{Backend, Kernel, Operands, Rule};
 use crate::config::suggest;
 use crate::error::refuse;
-use crate::ops::{self, Attention, AttentionInputs, Op, PathInputs, Segments, Tape, Value};
 pub use bench::{Measurement, Workload, WorkloadShape};
 pub use case::{Form, run_case};
 
@@ -54,9 +54,9 @@ impl Named {
 }
 
 /// How an op's inputs become values: tracked on a tape, or constant.
-type Lift<'a> = &'a mut dyn FnMut(&'static str, &Tensor) -> Value;
+type Track<'a> = &'a mut dyn FnMut(&'static str, &Tensor) -> Value;
 
-type Apply = dyn Fn(Lift) -> Result<Vec<Value>>;
+type Apply = dyn Fn(Track) -> Result<Vec<Value>>;
 
 /// An op with its inputs, behind one type for all ops.
 struct Call(Box<Apply>);
@@ -71,7 +71,9 @@ impl Call {
         O::Inputs<Tensor>: Send,
     {
         op.check(&inputs)?;
-        Ok(Self(Box::new(move |lift| ops::apply(op.clone(), &O::map(&inputs, |name, x| Ok(lift(name, x)))?))))
+        Ok(Self(Box::new(move |lift| {
+            autograd::apply(op.clone(), &O::map(&inputs, |name, x| Ok(lift(name, x)))?)
+        })))
     }
 
     fn path(segments: Segments, x: AttentionInputs, [w, beta]: [Tensor; 2]) -> Self {
@@ -84,7 +86,7 @@ impl Call {
             Ok(vec![if w.dtype() == DType::F64 {
                 inputs.reference(&segments)?
             } else {
-                ops::path(&inputs, &segments, None)?
+                autograd::path(&inputs, &segments, None)?
             }])
         }))
     }
@@ -106,7 +108,7 @@ impl Call {
             tape.backward(outputs.iter().zip(upstream).filter_map(|(y, dy)| Some((y.clone(), dy.clone()?))))?;
         let gradients = tracked
             .iter()
-            .map(|(name, x)| Ok((*name, gradients.of(x).ok_or_else(|| ops::Gradients::missing(name))?)));
+            .map(|(name, x)| Ok((*name, gradients.of(x).ok_or_else(|| autograd::Gradients::missing(name))?)));
         Ok((
             outputs.iter().map(|output| output.detached().clone()).collect(),
             gradients.collect::<Result<_>>()?,

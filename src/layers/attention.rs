@@ -1,12 +1,12 @@
 //! Softmax attention with grouped heads. Its options are a window, rotary position encoding, FoX's forget gate, and a
 //! selection of the tokens that get an output.
 
-use super::cache::History;
+use super::cache::KvCache;
 use super::selection::{Seen, Selector};
-use super::{Cache, Call, Declare, Init, Mixer, Peak, Stream, Weight};
+use super::{Cache, Context, Init, MaxLogits, Mixer, ResidualStream, Weight, WeightBuilder};
 use crate::Result;
+use crate::autograd::{self, Attention, AttentionInputs, Rope, Value};
 use crate::config::AttentionConfig;
-use crate::ops::{self, Attention, AttentionInputs, Rope, Value};
 
 pub struct AttentionMixer {
     config: AttentionConfig,
@@ -18,45 +18,45 @@ pub struct AttentionMixer {
 }
 
 impl AttentionMixer {
-    pub fn new(config: &AttentionConfig, stream: Stream, declare: &mut Declare) -> Self {
+    pub fn new(config: &AttentionConfig, stream: ResidualStream, builder: &mut WeightBuilder) -> Self {
         let AttentionConfig { heads, head_dim, kv_heads, value_dim, .. } = *config;
         let widths =
             [("q_proj", heads * head_dim), ("k_proj", kv_heads * head_dim), ("v_proj", kv_heads * value_dim)];
         Self {
             config: *config,
-            projections: widths.map(|(name, width)| declare.matrix(name, width, stream.width)),
+            projections: widths.map(|(name, width)| builder.matrix(name, width, stream.width)),
             forget_gate: config.forget_gate.then(|| {
                 [
-                    declare.matrix("f_proj", heads, stream.width),
-                    declare.tensor("dt_bias", &[heads], Init::TimeStep),
+                    builder.matrix("f_proj", heads, stream.width),
+                    builder.tensor("dt_bias", &[heads], Init::TimeStep),
                 ]
             }),
-            selector: config.selection.map(|(kind, share)| Selector::new(kind, share, stream, declare)),
+            selector: config.selection.map(|(kind, share)| Selector::new(kind, share, stream, builder)),
         }
     }
 
     /// The op and its inputs. The history keeps `spare` rows more than the window needs.
     pub fn prepare(
         &self,
-        call: &Call,
+        context: &Context,
         x: &Value,
-        history: Option<&mut History>,
+        kv_cache: Option<&mut KvCache>,
         spare: usize,
     ) -> Result<(Attention, AttentionInputs<Value>)> {
         let AttentionConfig { heads, head_dim, kv_heads, value_dim, window, rope_base, .. } = self.config;
-        let segments = call.segments;
-        let ([q, k, v], [forget]) = ops::linears(
+        let segments = context.segments;
+        let ([q, k, v], [forget]) = autograd::linears(
             x,
-            self.projections.map(|weight| &call.w[weight]),
-            [self.forget_gate.map(|[weight, _]| &call.w[weight])],
+            self.projections.map(|weight| &context.w[weight]),
+            [self.forget_gate.map(|[weight, _]| &context.w[weight])],
         )?;
         // The logarithm of a sigmoid is a decay gate with a rate of one.
         let log_sigmoid = |(x, [_, bias]): (Value, [Weight; 2])| {
-            ops::decay_gate(
-                ops::DecayGate::OF_LOGIT,
+            autograd::decay_gate(
+                autograd::DecayGate::OF_LOGIT,
                 x,
-                &call.w[bias].detached().zeros_like()?.into(),
-                &call.w[bias],
+                &context.w[bias].detached().zeros_like()?.into(),
+                &context.w[bias],
             )
         };
         let mut g = forget.zip(self.forget_gate).map(log_sigmoid).transpose()?;
@@ -64,80 +64,80 @@ impl AttentionMixer {
         let mut k = k.reshape(((), kv_heads, head_dim))?;
         let mut v = v.reshape(((), kv_heads, value_dim))?;
         if let Some(base) = rope_base {
-            let starts = History::starts(history.as_deref(), segments);
+            let starts = KvCache::starts(kv_cache.as_deref(), segments);
             let rope = Rope { segments: segments.clone(), starts, dims: head_dim, base };
-            q = ops::rope(rope.clone(), q)?;
-            k = ops::rope(rope, k)?;
+            q = autograd::rope(rope.clone(), q)?;
+            k = autograd::rope(rope, k)?;
         }
         let mut op = Attention::within(segments, window, head_dim);
-        if let Some(history) = history {
-            history.append(
+        if let Some(kv_cache) = kv_cache {
+            kv_cache.append(
                 &Vec::from_iter([&k, &v].into_iter().chain(&g).map(Value::detached)),
                 segments,
                 window.map(|window| window + spare),
             )?;
-            (k, v) = (history.buffers[0].clone().into(), history.buffers[1].clone().into());
-            g = history.buffers.get(2).cloned().map(Value::from);
-            op.keys = history.spans.clone();
+            (k, v) = (kv_cache.buffers[0].clone().into(), kv_cache.buffers[1].clone().into());
+            g = kv_cache.buffers.get(2).cloned().map(Value::from);
+            op.keys = kv_cache.spans.clone();
         }
         Ok((op, AttentionInputs { q, k, v, g }))
     }
 
-    pub fn attend(&self, call: &mut Call, x: &Value, history: Option<&mut History>) -> Result<Value> {
-        let (op, inputs) = self.prepare(call, x, history, 0)?;
-        self.watched(call, op, &inputs)?.0.reshape(((), self.width()))
+    pub fn attend(&self, context: &mut Context, x: &Value, kv_cache: Option<&mut KvCache>) -> Result<Value> {
+        let (op, inputs) = self.prepare(context, x, kv_cache, 0)?;
+        self.attend_and_report(context, op, &inputs)?.0.reshape(((), self.width()))
     }
 
-    /// [`watched`], on the inputs from [`Self::prepare`]. Keys that several heads share are never scaled.
-    pub fn watched(
+    /// [`attend_and_report`], on the inputs from [`Self::prepare`]. Keys that several heads share are never scaled.
+    pub fn attend_and_report(
         &self,
-        call: &mut Call,
+        context: &mut Context,
         op: Attention,
         inputs: &AttentionInputs<Value>,
     ) -> Result<(Value, Value)> {
         let (AttentionConfig { heads, kv_heads, head_dim, .. }, [q, k, _]) = (self.config, self.projections);
-        watched(call, op, inputs, || match heads == kv_heads {
+        attend_and_report(context, op, inputs, || match heads == kv_heads {
             true => vec![(q, vec![0.5; head_dim]), (k, vec![0.5; head_dim])],
             false => vec![(q, vec![1.0; head_dim])],
         })
     }
 }
 
-/// Attention's output and log-sums. If the call asks for it, this notes a [`Peak`] with those `powers`.
-pub fn watched(
-    call: &mut Call,
+/// Attention's output and log-sums. If the call asks for it, this reports its [`MaxLogits`] with those `powers`.
+pub fn attend_and_report(
+    context: &mut Context,
     op: Attention,
     inputs: &AttentionInputs<Value>,
     powers: impl FnOnce() -> Vec<(Weight, Vec<f64>)>,
 ) -> Result<(Value, Value)> {
-    let outputs = ops::apply(Attention { peaks: call.wants_peaks, ..op }, inputs)?;
-    if let Some(peaks) = outputs.get(2) {
-        call.notes.peaks.push(Peak { scores: ops::maxima(peaks)?, powers: powers() });
+    let outputs = autograd::apply(Attention { max_logits: context.wants_max_logits, ..op }, inputs)?;
+    if let Some(max_logits) = outputs.get(2) {
+        context.aux.max_logits.push(MaxLogits { scores: autograd::maxima(max_logits)?, powers: powers() });
     }
     Ok((outputs[0].clone(), outputs[1].clone()))
 }
 
 impl Mixer for AttentionMixer {
-    fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
-        let (history, seen) = cache
-            .map(Cache::get::<(History, Vec<Seen>)>)
+    fn forward(&self, context: &mut Context, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
+        let (kv_cache, seen) = cache
+            .map(Cache::get::<(KvCache, Vec<Seen>)>)
             .transpose()?
-            .map(|(history, seen)| (history, seen))
+            .map(|(kv_cache, seen)| (kv_cache, seen))
             .unzip();
-        let o = self.attend(call, x, history)?;
-        self.selector.as_ref().map_or(Ok(o.clone()), |selector| selector.apply(call, x, o, seen))
+        let o = self.attend(context, x, kv_cache)?;
+        self.selector.as_ref().map_or(Ok(o.clone()), |selector| selector.apply(context, x, o, seen))
     }
 
     fn width(&self) -> usize {
         self.config.heads * self.config.value_dim
     }
 
-    fn is_replayable(&self) -> bool {
+    fn supports_cuda_graph(&self) -> bool {
         self.selector.is_none()
     }
 
-    fn kv_cache<'a>(&self, cache: &'a mut Cache) -> Result<Option<&'a mut History>> {
-        Ok(Some(&mut cache.get::<(History, Vec<Seen>)>()?.0))
+    fn kv_cache<'a>(&self, cache: &'a mut Cache) -> Result<Option<&'a mut KvCache>> {
+        Ok(Some(&mut cache.get::<(KvCache, Vec<Seen>)>()?.0))
     }
 
     fn activations(&self, length: usize) -> f64 {

@@ -3,9 +3,9 @@
 use candle_core::Tensor;
 
 use super::cache::continued;
-use super::{Cache, Call, Declare, Init, Mixer, Stream, Weight};
+use super::{Cache, Context, Init, Mixer, ResidualStream, Weight, WeightBuilder};
 use crate::Result;
-use crate::ops::{self, Value};
+use crate::autograd::{self, Value};
 
 pub struct BaseConv {
     width: usize,
@@ -17,18 +17,22 @@ pub struct BaseConv {
 
 impl BaseConv {
     /// It starts as little more than its convolution.
-    pub fn new(size: usize, Stream { width, .. }: Stream, declare: &mut Declare) -> Self {
+    pub fn new(
+        size: usize,
+        ResidualStream { width, .. }: ResidualStream,
+        builder: &mut WeightBuilder,
+    ) -> Self {
         Self {
             width,
             size,
-            projection: declare.matrix("proj", width, width),
-            filter: declare.tensor(
+            projection: builder.matrix("proj", width, width),
+            filter: builder.tensor(
                 "filter.weight",
                 &[width, size],
                 Init::Spread((size as f64).sqrt().recip()),
             ),
             biases: [("proj.bias", 1.0), ("filter.bias", 0.0)]
-                .map(|(name, start)| declare.tensor(name, &[width], Init::Constant(start))),
+                .map(|(name, start)| builder.tensor(name, &[width], Init::Constant(start))),
         }
     }
 }
@@ -36,19 +40,19 @@ impl BaseConv {
 impl Mixer for BaseConv {
     fn forward(
         &self,
-        &mut Call { w, segments, .. }: &mut Call,
+        &mut Context { w, segments, .. }: &mut Context,
         x: &Value,
         cache: Option<&mut Cache>,
     ) -> Result<Value> {
         let op =
             continued(x, &w[self.filter], segments, cache.map(Cache::get::<Option<Tensor>>).transpose()?)?;
-        let gate = ops::linear(x, &w[self.projection])?;
-        let filtered = ops::filter(op, x, &w[self.filter])?;
-        let [y] = ops::compose(
+        let gate = autograd::linear(x, &w[self.projection])?;
+        let filtered = autograd::filter(op, x, &w[self.filter])?;
+        let [y] = autograd::compose(
             [&gate, &filtered, &w[self.biases[0]], &w[self.biases[1]]],
             |[gate, filtered, b1, b2]| Ok([(gate.broadcast_add(b1)? * filtered.broadcast_add(b2)?)?]),
         )?;
-        ops::cast(&y, x.detached().dtype())
+        autograd::cast(&y, x.detached().dtype())
     }
 
     fn width(&self) -> usize {

@@ -6,9 +6,9 @@ use std::ops::Range;
 use candle_core::Tensor;
 
 use crate::Result;
+use crate::autograd::{Segments, ShortConv, Value};
 use crate::backend::{self, last_rows};
 use crate::error::require;
-use crate::ops::{Segments, ShortConv, Value};
 
 /// One mixer's memory, of a type that only the mixer knows. It starts empty.
 #[derive(Default)]
@@ -24,7 +24,7 @@ impl Cache {
 /// Past tokens' rows, for attention. Each sequence has a stretch of every buffer with room to grow, so
 /// appending costs constant time on average; under a window the buffers stop growing.
 #[derive(Default)]
-pub struct History {
+pub struct KvCache {
     pub buffers: Vec<Tensor>,
     /// Each sequence's rows in the buffers.
     pub spans: Vec<Range<usize>>,
@@ -33,7 +33,7 @@ pub struct History {
     capacity: usize,
 }
 
-impl History {
+impl KvCache {
     pub fn is_empty(&self) -> bool {
         self.seen.iter().all(|&seen| seen == 0)
     }
@@ -111,18 +111,18 @@ fn copy_rows(to: &Tensor, at: usize, from: &Tensor, rows: &Range<usize>) -> Resu
     Ok(())
 }
 
-/// The convolution of `x` with the taps of `weight`, after the `recent` rows, which it brings up to date.
+/// The convolution of `x` with the taps of `weight`, after the `conv_state` rows, which it brings up to date.
 pub fn continued(
     x: &Value,
     weight: &Value,
     segments: &Segments,
-    recent: Option<&mut Option<Tensor>>,
+    conv_state: Option<&mut Option<Tensor>>,
 ) -> Result<ShortConv> {
     let keep = weight.dims()[1] - 1;
     let mut history = None;
-    if let Some(recent) = recent.filter(|_| keep > 0) {
-        let last = last_rows(recent.as_ref(), x.detached(), segments, keep)?;
-        history = recent.replace(last);
+    if let Some(conv_state) = conv_state.filter(|_| keep > 0) {
+        let last = last_rows(conv_state.as_ref(), x.detached(), segments, keep)?;
+        history = conv_state.replace(last);
     }
     Ok(ShortConv { segments: segments.clone(), history })
 }
@@ -135,7 +135,7 @@ mod tests {
 
     #[test]
     fn a_windowed_history_keeps_its_last_rows_and_stops_growing() -> Result<()> {
-        let mut history = History::default();
+        let mut history = KvCache::default();
         for token in 0..1000 {
             history.append(
                 &[&Tensor::new(&[[token as f32]], &Device::Cpu)?],

@@ -9,10 +9,10 @@
 //! sorted by expert, and the experts' weights are stacked, so each projection is one grouped matmul.
 
 use super::swiglu::SwiGlu;
-use super::{Call, Declare, FeedForward, Init, Load, Purpose, Stream, Weight};
+use super::{Context, FeedForward, Init, Mode, ResidualStream, RouterLoad, Weight, WeightBuilder};
 use crate::Result;
+use crate::autograd::{self, Activation, Router, Value, Weighting};
 use crate::config::ExpertsConfig;
-use crate::ops::{self, Activation, Router, Value, Weighting};
 
 pub struct Experts {
     config: ExpertsConfig,
@@ -25,35 +25,39 @@ pub struct Experts {
 }
 
 impl Experts {
-    pub fn new(config: &ExpertsConfig, stream: Stream, declare: &mut Declare) -> Self {
+    pub fn new(config: &ExpertsConfig, stream: ResidualStream, builder: &mut WeightBuilder) -> Self {
         let ExpertsConfig { count, top_k, size, shared, .. } = *config;
         let shapes = [("w1", size, stream.width), ("w3", size, stream.width), ("w2", stream.width, size)];
         Self {
             config: *config,
             width: stream.width,
             routed: shapes.map(|(name, outputs, inputs)| {
-                declare
+                builder
                     .within("experts")
                     .used_by(top_k as f64 / count as f64)
                     .numbered(name, count, outputs, inputs)
             }),
-            router: declare.tensor("gate.weight", &[count, stream.width], Init::Normal),
-            bias: declare.counterweight("gate.e_score_correction_bias", count),
+            router: builder.tensor("gate.weight", &[count, stream.width], Init::Normal),
+            bias: builder.router_bias("gate.e_score_correction_bias", count),
             shared: (shared > 0)
-                .then(|| SwiGlu::new(shared * size, stream, &mut declare.within("shared_experts"))),
+                .then(|| SwiGlu::new(shared * size, stream, &mut builder.within("shared_experts"))),
         }
     }
 }
 
 impl FeedForward for Experts {
-    fn forward(&self, call: &mut Call, x: &Value, residual: &Value) -> Result<Value> {
-        let w = call.w;
+    fn forward(&self, context: &mut Context, x: &Value, residual: &Value) -> Result<Value> {
+        let w = context.w;
         let ExpertsConfig { top_k, groups, top_groups, normalise, scale, bias_rate, .. } = self.config;
-        let scores = ops::activate(Activation::Sigmoid, 1.0, ops::linear(&ops::widen(x)?, &w[self.router])?)?;
+        let scores = autograd::activate(
+            Activation::Sigmoid,
+            1.0,
+            autograd::linear(&autograd::upcast(x)?, &w[self.router])?,
+        )?;
         let routing =
-            ops::route(&Router { top_k, always: 0, groups, top_groups }, &scores, Some(&w[self.bias]))?;
-        if call.purpose == Purpose::Train {
-            call.notes.loads.push(Load {
+            autograd::route(&Router { top_k, always: 0, groups, top_groups }, &scores, Some(&w[self.bias]))?;
+        if context.mode == Mode::Train {
+            context.aux.loads.push(RouterLoad {
                 router: self.router,
                 bias: Some((self.bias, bias_rate)),
                 counts: routing.loads.clone(),
@@ -62,11 +66,13 @@ impl FeedForward for Experts {
 
         let [gate, up, down] = self.routed.map(|weight| &w[weight]);
         let offsets = Some(&routing.offsets);
-        let ([gate, up], []) = ops::grouped_linears(&ops::dispatch(x, &routing)?, offsets, [gate, up], [])?;
-        let outputs = ops::grouped_linear(&ops::gate(Activation::Silu, 1.0, gate, up)?, offsets, down)?;
+        let ([gate, up], []) =
+            autograd::grouped_linears(&autograd::dispatch(x, &routing)?, offsets, [gate, up], [])?;
+        let outputs =
+            autograd::grouped_linear(&autograd::gate(Activation::Silu, 1.0, gate, up)?, offsets, down)?;
         let weighting = if normalise { Weighting::Normalised } else { Weighting::AsScored };
-        let weights = ops::route_weights(&scores, Some(&routing), weighting, scale)?;
-        let y = ops::collect(Some(residual), outputs, weights, &routing)?;
+        let weights = autograd::route_weights(&scores, Some(&routing), weighting, scale)?;
+        let y = autograd::collect(Some(residual), outputs, weights, &routing)?;
         self.shared.as_ref().map_or(Ok(y.clone()), |shared| shared.apply(w, x, Some(&y)))
     }
 

@@ -1,21 +1,21 @@
 //! LoLA (McDermott et al., 2025): a window of exact pairs, a linear state for all older ones and, at
 //! inference, a sparse cache of those that the state would recall worst. docs/lola.md describes it.
 //!
-//! Token `t` pushes pair `t - window` out of the window. Those queries and pairs are gathered into lanes,
+//! Token `t` pushes pair `t - window` out of the window. Those queries and pairs are gathered into sequence-heads,
 //! one for each head of each sequence, where they form an ordinary linear attention.
 
 use candle_core::Tensor;
 
 use super::attention::AttentionMixer;
-use super::cache::History;
-use super::{Cache, Call, Declare, Init, Mixer, Purpose, Stream, Weight};
+use super::cache::KvCache;
+use super::{Cache, Context, Init, Mixer, Mode, ResidualStream, Weight, WeightBuilder};
 use crate::Result;
-use crate::backend::{Decay, Rule, Write};
-use crate::config::{AttentionConfig, LolaConfig};
-use crate::ops::{
+use crate::autograd::{
     self, Activation, Attention, AttentionInputs, NO_ROW, Recurrence, RecurrenceInputs, Segments,
     SparseMemory, SparseRead, Value, sigmoid,
 };
+use crate::backend::{Decay, Rule, Write};
+use crate::config::{AttentionConfig, LolaConfig};
 
 pub struct Lola {
     config: LolaConfig,
@@ -26,15 +26,15 @@ pub struct Lola {
 
 #[derive(Default)]
 struct Memory {
-    history: History,
-    /// Of each lane.
+    history: KvCache,
+    /// Of each sequence-head.
     seen: Vec<usize>,
     state: Option<Tensor>,
     slots: Option<Tensor>,
 }
 
 /// The queries that see past their window, by head, then sequence. Rows count through tokens and heads.
-struct Lanes {
+struct SeqHeads {
     queries: Vec<u32>,
     /// The pair that each pushes out.
     pairs: Vec<u32>,
@@ -42,7 +42,7 @@ struct Lanes {
     heads: Segments,
 }
 
-impl Lanes {
+impl SeqHeads {
     fn new(op: &Attention, AttentionConfig { heads, kv_heads, .. }: AttentionConfig) -> Self {
         let mut queries = Vec::new();
         let mut pairs = Vec::new();
@@ -63,7 +63,7 @@ impl Lanes {
         Self { queries, pairs, segments: Segments::from_lengths(lengths), heads }
     }
 
-    /// For each of `count` rows of queries, its place among the lanes plus `offset`, if it has one.
+    /// For each of `count` rows of queries, its place among the sequence-heads plus `offset`, if it has one.
     fn places(&self, count: usize, offset: usize) -> Vec<Option<u32>> {
         let mut places = vec![None; count];
         (offset as u32..).zip(&self.queries).for_each(|(place, &row)| places[row as usize] = Some(place));
@@ -77,13 +77,13 @@ fn by_head(x: &Value) -> Result<Value> {
 }
 
 impl Lola {
-    pub fn new(config: &LolaConfig, stream: Stream, declare: &mut Declare) -> Self {
+    pub fn new(config: &LolaConfig, stream: ResidualStream, builder: &mut WeightBuilder) -> Self {
         let shape = [config.attention.heads, config.feature_dim, config.attention.head_dim];
         Self {
             config: *config,
-            attention: AttentionMixer::new(&config.attention, stream, declare),
+            attention: AttentionMixer::new(&config.attention, stream, builder),
             feature_maps: ["q_features", "k_features"]
-                .map(|name| declare.additions(name).tensor("weight", &shape, Init::Normal)),
+                .map(|name| builder.additions(name).tensor("weight", &shape, Init::Normal)),
         }
     }
 
@@ -92,18 +92,26 @@ impl Lola {
     }
 
     /// `scale [exp(W x), exp(-W x)]`. Two such rows have a dot product of at least `scale^2` times their width.
-    fn features(&self, call: &Call, map: usize, lanes: &Lanes, x: &Value, scale: f64) -> Result<Value> {
-        let [both] =
-            ops::compose([&call.w[self.feature_maps[map]]], |[w]| Ok([Tensor::cat(&[w, &w.neg()?], 1)?]))?;
-        let offsets = lanes.heads.offsets(x.detached().device())?;
-        ops::activate(Activation::Exp, scale, ops::grouped_linear(x, Some(&offsets), &both)?)
+    fn features(
+        &self,
+        context: &Context,
+        map: usize,
+        seq_heads: &SeqHeads,
+        x: &Value,
+        scale: f64,
+    ) -> Result<Value> {
+        let [both] = autograd::compose([&context.w[self.feature_maps[map]]], |[w]| {
+            Ok([Tensor::cat(&[w, &w.neg()?], 1)?])
+        })?;
+        let offsets = seq_heads.heads.offsets(x.detached().device())?;
+        autograd::activate(Activation::Exp, scale, autograd::grouped_linear(x, Some(&offsets), &both)?)
     }
 
     /// Merges the window's output with that of the linear state.
     fn with_state(
         &self,
-        call: &Call,
-        lanes: &Lanes,
+        context: &Context,
+        seq_heads: &SeqHeads,
         far: &AttentionInputs<Value>,
         [near, log_sums]: [Value; 2],
         mut memory: Option<&mut Memory>,
@@ -111,53 +119,58 @@ impl Lola {
         // The recurrence divides by the root of the width, which is the rest of making the least weight one.
         let scale = (self.feature_count() as f64).powf(-0.25);
         let count = near.dims()[0];
-        let one_head = |x: Value| x.reshape((lanes.queries.len(), 1, ()));
+        let one_head = |x: Value| x.reshape((seq_heads.queries.len(), 1, ()));
         let inputs = RecurrenceInputs {
-            q: one_head(self.features(call, 0, lanes, &far.q, scale)?)?,
-            k: one_head(self.features(call, 1, lanes, &far.k, scale)?)?,
+            q: one_head(self.features(context, 0, seq_heads, &far.q, scale)?)?,
+            k: one_head(self.features(context, 1, seq_heads, &far.k, scale)?)?,
             v: one_head(far.v.clone())?,
             g: None,
             beta: None,
             h0: memory.as_mut().and_then(|memory| memory.state.take()).map(Value::from),
         };
         let rule = Rule { decay: Decay::None, write: Write::Additive };
-        let (sums, state) = ops::recurrence(Recurrence { rule, segments: lanes.segments.clone() }, &inputs)?;
+        let (sums, state) =
+            autograd::recurrence(Recurrence { rule, segments: seq_heads.segments.clone() }, &inputs)?;
         if let Some(memory) = memory {
             memory.state = Some(state.detached().clone());
         }
-        let (sums, totals) = ops::split(&by_head(&sums)?, 1, self.config.attention.value_dim)?;
-        let [shares] =
-            ops::compose([&ops::gather(&log_sums, &lanes.queries)?, &totals], |[log_sums, totals]| {
+        let (sums, totals) = autograd::split(&by_head(&sums)?, 1, self.config.attention.value_dim)?;
+        let [shares] = autograd::compose(
+            [&autograd::gather(&log_sums, &seq_heads.queries)?, &totals],
+            |[log_sums, totals]| {
                 let share = sigmoid(&(totals.log()? - log_sums)?)?;
                 Ok([Tensor::cat(&[&share.neg()?, &(share / totals)?], 1)?])
-            })?;
-        let places = lanes.places(count, 0);
-        let shares =
-            ops::gather(&shares, &places.iter().map(|place| place.unwrap_or(NO_ROW)).collect::<Vec<_>>())?;
-        let whole = ops::constant_of(vec![1.0, 0.0], 2, shares.detached())?;
-        let [weights] = ops::compose([&shares], move |[shares]| Ok([shares.broadcast_add(&whole)?]))?;
+            },
+        )?;
+        let places = seq_heads.places(count, 0);
+        let shares = autograd::gather(
+            &shares,
+            &places.iter().map(|place| place.unwrap_or(NO_ROW)).collect::<Vec<_>>(),
+        )?;
+        let whole = autograd::constant_of(vec![1.0, 0.0], 2, shares.detached())?;
+        let [weights] = autograd::compose([&shares], move |[shares]| Ok([shares.broadcast_add(&whole)?]))?;
         let places = (0..)
             .zip(places)
             .flat_map(|(row, place)| [row, place.map_or(NO_ROW, |place| count as u32 + place)]);
-        ops::combine(ops::concat(&[&near, &sums], 0)?, weights, places.collect())
+        autograd::combine(autograd::concat(&[&near, &sums], 0)?, weights, places.collect())
     }
 
     /// The same with the sparse cache, which has no gradient.
     fn with_cache(
         &self,
-        call: &Call,
-        lanes: &Lanes,
+        context: &Context,
+        seq_heads: &SeqHeads,
         far: &AttentionInputs<Value>,
         [near, log_sums]: [Value; 2],
         memory: &mut Memory,
     ) -> Result<Value> {
         let LolaConfig { attention, cache, evict, .. } = self.config;
         let features = self.feature_count();
-        let count = lanes.segments.count();
+        let count = seq_heads.segments.count();
         memory.seen.resize(count, 0);
         let (key_dim, value_dim) = (attention.head_dim, attention.value_dim);
         let op = SparseRead {
-            lanes: lanes.segments.clone(),
+            seq_heads: seq_heads.segments.clone(),
             seen: memory.seen.clone(),
             cache,
             evict,
@@ -166,13 +179,13 @@ impl Lola {
             value_dim,
         };
         let row = |map, x: &Value, rest: &[&Value]| {
-            let x = ops::widen(x)?;
-            let features = self.features(call, map, lanes, &x, (features as f64).powf(-0.5))?;
-            ops::concat(&[&[&x, &features], rest].concat(), 1)
+            let x = autograd::upcast(x)?;
+            let features = self.features(context, map, seq_heads, &x, (features as f64).powf(-0.5))?;
+            autograd::concat(&[&[&x, &features], rest].concat(), 1)
         };
-        let own = |x| ops::widen(&ops::gather(x, &lanes.queries)?);
+        let own = |x| autograd::upcast(&autograd::gather(x, &seq_heads.queries)?);
         let queries = row(0, &far.q, &[&own(&near)?, &own(&log_sums)?])?;
-        let pairs = row(1, &far.k, &[&ops::widen(&far.v)?])?;
+        let pairs = row(1, &far.k, &[&autograd::upcast(&far.v)?])?;
 
         let zeros = |rows, width| {
             Tensor::zeros((count, rows, width), pairs.detached().dtype(), pairs.detached().device())
@@ -184,57 +197,58 @@ impl Lola {
             slots = Tensor::cat(&[slots, zeros(more, op.width())?], 1)?;
         }
         let kept = SparseMemory { state, slots };
-        let o = ops::cast(
-            &ops::sparse_read(&op, queries.detached(), pairs.detached(), &kept)?,
+        let o = autograd::cast(
+            &autograd::sparse_read(&op, queries.detached(), pairs.detached(), &kept)?,
             near.detached().dtype(),
         )?;
         (memory.state, memory.slots) = (Some(kept.state), Some(kept.slots));
-        memory.seen.iter_mut().zip(lanes.segments.iter()).for_each(|(seen, rows)| *seen += rows.len());
-        let places =
-            (0..).zip(lanes.places(near.dims()[0], near.dims()[0])).map(|(row, place)| place.unwrap_or(row));
-        ops::gather(&ops::concat(&[&near, &o], 0)?, &places.collect::<Vec<_>>())
+        memory.seen.iter_mut().zip(seq_heads.segments.iter()).for_each(|(seen, rows)| *seen += rows.len());
+        let places = (0..)
+            .zip(seq_heads.places(near.dims()[0], near.dims()[0]))
+            .map(|(row, place)| place.unwrap_or(row));
+        autograd::gather(&autograd::concat(&[&near, &o], 0)?, &places.collect::<Vec<_>>())
     }
 
     /// `[N H, V]`.
     fn attend(
         &self,
-        call: &mut Call,
+        context: &mut Context,
         op: Attention,
         x: &AttentionInputs<Value>,
         memory: Option<&mut Memory>,
     ) -> Result<Value> {
-        let lanes = Lanes::new(&op, self.config.attention);
-        let (near, log_sums) = self.attention.watched(call, op, x)?;
+        let seq_heads = SeqHeads::new(&op, self.config.attention);
+        let (near, log_sums) = self.attention.attend_and_report(context, op, x)?;
         let near = [by_head(&near)?, log_sums.reshape(((), 1))?];
-        if lanes.queries.is_empty() {
+        if seq_heads.queries.is_empty() {
             // Every pair is within the window, so the feature maps have a gradient of zero.
-            return ops::unaffected_by(&near[0], &self.feature_maps.map(|map| &call.w[map]));
+            return autograd::unaffected_by(&near[0], &self.feature_maps.map(|map| &context.w[map]));
         }
-        let v = ops::gather(&by_head(&x.v)?, &lanes.pairs)?;
-        let ones = Tensor::ones((lanes.pairs.len(), 1), v.detached().dtype(), v.detached().device())?;
+        let v = autograd::gather(&by_head(&x.v)?, &seq_heads.pairs)?;
+        let ones = Tensor::ones((seq_heads.pairs.len(), 1), v.detached().dtype(), v.detached().device())?;
         let far = AttentionInputs {
-            q: ops::gather(&by_head(&x.q)?, &lanes.queries)?,
-            k: ops::gather(&by_head(&x.k)?, &lanes.pairs)?,
-            v: ops::concat(&[&v, &ones.into()], 1)?,
+            q: autograd::gather(&by_head(&x.q)?, &seq_heads.queries)?,
+            k: autograd::gather(&by_head(&x.k)?, &seq_heads.pairs)?,
+            v: autograd::concat(&[&v, &ones.into()], 1)?,
             g: None,
         };
-        if self.config.cache == 0 || call.purpose != Purpose::Predict {
-            return self.with_state(call, &lanes, &far, near, memory);
+        if self.config.cache == 0 || context.mode != Mode::Predict {
+            return self.with_state(context, &seq_heads, &far, near, memory);
         }
-        self.with_cache(call, &lanes, &far, near, memory.unwrap_or(&mut Memory::default()))
+        self.with_cache(context, &seq_heads, &far, near, memory.unwrap_or(&mut Memory::default()))
     }
 }
 
 impl Mixer for Lola {
-    fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
+    fn forward(&self, context: &mut Context, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
         let mut memory = cache.map(Cache::get::<Memory>).transpose()?;
         let (op, inputs) =
-            self.attention.prepare(call, x, memory.as_mut().map(|memory| &mut memory.history), 1)?;
-        let mut o = self.attend(call, op.clone(), &inputs, memory)?;
-        if call.purpose == Purpose::Distil {
+            self.attention.prepare(context, x, memory.as_mut().map(|memory| &mut memory.history), 1)?;
+        let mut o = self.attend(context, op.clone(), &inputs, memory)?;
+        if context.mode == Mode::Distil {
             let AttentionInputs { q, k, v, .. } = inputs;
-            let teacher = by_head(&ops::attention(Attention { window: None, ..op }, q, k, v)?)?;
-            call.losses.extend(ops::compose([&o, &teacher], |[o, teacher]| {
+            let teacher = by_head(&autograd::attention(Attention { window: None, ..op }, q, k, v)?)?;
+            context.losses.extend(autograd::compose([&o, &teacher], |[o, teacher]| {
                 Ok([((o - teacher)?.sqr()?.sum_all()? / (teacher.sqr()?.sum_all()? + 1e-20)?)?])
             })?);
             o = teacher;

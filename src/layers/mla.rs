@@ -1,19 +1,19 @@
 //! Multi-head latent attention (DeepSeek-V2), as in Kimi Linear.
 //!
 //! A token has one normalised latent. Each head's value, and the first part of its key, are projections
-//! of that; the rest of the key is shared by all heads, and is the only part that RoPE would turn.
+//! of that; the rest of the key is shared by all heads, and is the only part that RoPE would rotate.
 //!
 //! The cache holds the latent and the shared part. To attend to it, the projections move to the other
-//! side of each product, `q . (W c) = (W^T q) . c`, so past tokens are never expanded again.
+//! side of each matmul, `q . (W c) = (W^T q) . c`, so past tokens are never expanded again.
 
 use candle_core::{DType, Tensor};
 
-use super::attention::watched;
-use super::cache::History;
-use super::{Cache, Call, Declare, Mixer, Stream, Weight, Weights};
+use super::attention::attend_and_report;
+use super::cache::KvCache;
+use super::{Cache, Context, Mixer, ResidualStream, Weight, WeightBuilder, Weights};
 use crate::Result;
+use crate::autograd::{self, Attention, AttentionInputs, Rope, Value};
 use crate::config::MlaConfig;
-use crate::ops::{self, Attention, AttentionInputs, Rope, Value};
 
 /// The latents' norms use this, whatever the model's others do.
 const LATENT_EPS: f64 = 1e-6;
@@ -30,42 +30,48 @@ pub struct Mla {
 
 #[derive(Default)]
 struct MlaCache {
-    history: History,
+    kv_cache: KvCache,
     /// From [`Mla::absorb`].
     projections: Option<[Tensor; 2]>,
 }
 
 impl Mla {
-    pub fn new(config: &MlaConfig, stream: Stream, declare: &mut Declare) -> Self {
+    pub fn new(config: &MlaConfig, stream: ResidualStream, builder: &mut WeightBuilder) -> Self {
         let MlaConfig { heads, value_dim, nope_dim, shared_dim, kv_rank, q_rank, .. } = *config;
         let queries = heads * (nope_dim + shared_dim);
         let (name, width) = q_rank.map_or(("q_proj", queries), |rank| ("q_a_proj", rank));
         Self {
             config: *config,
-            query: declare.matrix(name, width, stream.width),
+            query: builder.matrix(name, width, stream.width),
             query_up: q_rank
-                .map(|rank| [declare.norm("q_a_layernorm", rank), declare.matrix("q_b_proj", queries, rank)]),
-            down: declare.matrix("kv_a_proj_with_mqa", kv_rank + shared_dim, stream.width),
-            norm: declare.norm("kv_a_layernorm", kv_rank),
-            up: declare.matrix("kv_b_proj", heads * (nope_dim + value_dim), kv_rank),
+                .map(|rank| [builder.norm("q_a_layernorm", rank), builder.matrix("q_b_proj", queries, rank)]),
+            down: builder.matrix("kv_a_proj_with_mqa", kv_rank + shared_dim, stream.width),
+            norm: builder.norm("kv_a_layernorm", kv_rank),
+            up: builder.matrix("kv_b_proj", heads * (nope_dim + value_dim), kv_rank),
         }
     }
 
     /// Attends within this call, with keys and values made from `latent`.
     fn expanded(
         &self,
-        call: &mut Call,
+        context: &mut Context,
         op: Attention,
         q: Value,
         latent: &Value,
         shared: &Value,
     ) -> Result<Value> {
-        let w = call.w;
+        let w = context.w;
         let MlaConfig { heads, value_dim, nope_dim, shared_dim, kv_rank, .. } = self.config;
-        let (to_key, to_value) = ops::split(&w[self.up].reshape((heads, (), kv_rank))?, 1, nope_dim)?;
-        let ([own, v], []) =
-            ops::linears(latent, [&to_key.reshape(((), kv_rank))?, &to_value.reshape(((), kv_rank))?], [])?;
-        let k = ops::concat(&[&own.reshape(((), heads, nope_dim))?, &ops::repeat_heads(shared, heads)?], 2)?;
+        let (to_key, to_value) = autograd::split(&w[self.up].reshape((heads, (), kv_rank))?, 1, nope_dim)?;
+        let ([own, v], []) = autograd::linears(
+            latent,
+            [&to_key.reshape(((), kv_rank))?, &to_value.reshape(((), kv_rank))?],
+            [],
+        )?;
+        let k = autograd::concat(
+            &[&own.reshape(((), heads, nope_dim))?, &autograd::repeat_heads(shared, heads)?],
+            2,
+        )?;
         // As in Kimi K2: a head's own parts share the factor, and the part that all heads have stays as it is.
         let powers = || {
             let rows = |rest| [vec![0.5; nope_dim], rest].concat();
@@ -74,8 +80,8 @@ impl Mla {
                 (self.up, rows(vec![0.0; value_dim])),
             ]
         };
-        Ok(watched(
-            call,
+        Ok(attend_and_report(
+            context,
             op,
             &AttentionInputs { q, k, v: v.reshape(((), heads, value_dim))?, g: None },
             powers,
@@ -86,8 +92,8 @@ impl Mla {
     /// The two parts of `up`, as each head takes them in decoding: from a query to the latent, and from there to a value.
     fn absorb(&self, w: &Weights, dtype: DType) -> Result<[Tensor; 2]> {
         let MlaConfig { heads, nope_dim, kv_rank, .. } = self.config;
-        let up = ops::cast(&w[self.up], dtype)?.reshape((heads, (), kv_rank))?;
-        let (to_key, to_value) = ops::split(&up, 1, nope_dim)?;
+        let up = autograd::cast(&w[self.up], dtype)?.reshape((heads, (), kv_rank))?;
+        let (to_key, to_value) = autograd::split(&up, 1, nope_dim)?;
         Ok([to_key.detached().t()?.contiguous()?, to_value.detached().clone()])
     }
 
@@ -97,50 +103,51 @@ impl Mla {
         [to_latent, to_value]: &[Tensor; 2],
         op: Attention,
         q: &Value,
-        history: &History,
+        kv_cache: &KvCache,
     ) -> Result<Value> {
-        let (own, shared) = ops::split(q, 2, self.config.nope_dim)?;
-        let q = ops::concat(&[&ops::project_heads(&own, to_latent)?, &shared], 2)?;
-        let rows = Value::from(history.buffers[0].clone());
-        let mixed = ops::attention(Attention { keys: history.spans.clone(), ..op }, q, rows.clone(), rows)?;
-        ops::project_heads(&ops::split(&mixed, 2, self.config.kv_rank)?.0, to_value)
+        let (own, shared) = autograd::split(q, 2, self.config.nope_dim)?;
+        let q = autograd::concat(&[&autograd::project_heads(&own, to_latent)?, &shared], 2)?;
+        let rows = Value::from(kv_cache.buffers[0].clone());
+        let mixed =
+            autograd::attention(Attention { keys: kv_cache.spans.clone(), ..op }, q, rows.clone(), rows)?;
+        autograd::project_heads(&autograd::split(&mixed, 2, self.config.kv_rank)?.0, to_value)
     }
 }
 
 impl Mixer for Mla {
-    fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
+    fn forward(&self, context: &mut Context, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
         let MlaConfig { heads, nope_dim, shared_dim, kv_rank, rope_base, .. } = self.config;
-        let Call { w, segments, .. } = *call;
+        let Context { w, segments, .. } = *context;
         let cache = cache.map(Cache::get::<MlaCache>).transpose()?;
-        let ([mut q, down], []) = ops::linears(x, [&w[self.query], &w[self.down]], [])?;
+        let ([mut q, down], []) = autograd::linears(x, [&w[self.query], &w[self.down]], [])?;
         if let Some([norm, up]) = self.query_up {
-            q = ops::linear(&ops::rms_norm(&q, &w[norm], LATENT_EPS)?, &w[up])?;
+            q = autograd::linear(&autograd::rms_norm(&q, &w[norm], LATENT_EPS)?, &w[up])?;
         }
-        let (latent, shared) = ops::split(&down, 1, kv_rank)?;
-        let latent = ops::rms_norm(&latent, &w[self.norm], LATENT_EPS)?;
+        let (latent, shared) = autograd::split(&down, 1, kv_rank)?;
+        let latent = autograd::rms_norm(&latent, &w[self.norm], LATENT_EPS)?;
         let mut q = q.reshape(((), heads, nope_dim + shared_dim))?;
         let mut shared = shared.reshape(((), 1, shared_dim))?;
         if let Some(base) = rope_base {
-            let starts = History::starts(cache.as_ref().map(|cache| &cache.history), segments);
+            let starts = KvCache::starts(cache.as_ref().map(|cache| &cache.kv_cache), segments);
             let rope = Rope { segments: segments.clone(), starts, dims: shared_dim, base };
-            q = ops::rope(rope.clone(), q)?;
-            shared = ops::rope(rope, shared)?;
+            q = autograd::rope(rope.clone(), q)?;
+            shared = autograd::rope(rope, shared)?;
         }
 
         let op = Attention::within(segments, None, nope_dim + shared_dim);
         let mut past = None;
-        if let Some(MlaCache { history, projections }) = cache {
+        if let Some(MlaCache { kv_cache, projections }) = cache {
             if projections.is_none() {
                 *projections = Some(self.absorb(w, x.detached().dtype())?);
             }
-            let continues = !history.is_empty();
-            let rows = ops::concat(&[&latent.reshape(((), 1, kv_rank))?, &shared], 2)?;
-            history.append(&[rows.detached()], segments, None)?;
-            past = projections.as_ref().zip(continues.then_some(history));
+            let continues = !kv_cache.is_empty();
+            let rows = autograd::concat(&[&latent.reshape(((), 1, kv_rank))?, &shared], 2)?;
+            kv_cache.append(&[rows.detached()], segments, None)?;
+            past = projections.as_ref().zip(continues.then_some(kv_cache));
         }
         let o = match past {
-            Some((projections, history)) => self.absorbed(projections, op, &q, history)?,
-            None => self.expanded(call, op, q, &latent, &shared)?,
+            Some((projections, kv_cache)) => self.absorbed(projections, op, &q, kv_cache)?,
+            None => self.expanded(context, op, q, &latent, &shared)?,
         };
         o.reshape(((), self.width()))
     }
@@ -149,12 +156,12 @@ impl Mixer for Mla {
         self.config.heads * self.config.value_dim
     }
 
-    fn is_replayable(&self) -> bool {
+    fn supports_cuda_graph(&self) -> bool {
         true
     }
 
-    fn kv_cache<'a>(&self, cache: &'a mut Cache) -> Result<Option<&'a mut History>> {
-        Ok(Some(&mut cache.get::<MlaCache>()?.history))
+    fn kv_cache<'a>(&self, cache: &'a mut Cache) -> Result<Option<&'a mut KvCache>> {
+        Ok(Some(&mut cache.get::<MlaCache>()?.kv_cache))
     }
 
     fn activations(&self, length: usize) -> f64 {

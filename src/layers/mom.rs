@@ -3,26 +3,30 @@
 //! Each memory of each sequence is one packed sequence of the tokens that were routed to it. So a memory that
 //! a token skips is neither decayed nor read, and the cost follows `top_k`, not the number of memories.
 
-use super::frame::{Frame, Memory, Variant, Writers};
-use super::{Cache, Call, Declare, Init, Load, Mixer, Purpose, Stream, Weight};
+use super::projections::{ProjectionOptions, Projections, RecurrentState, RoutedTokens};
+use super::{Cache, Context, Init, Mixer, Mode, ResidualStream, RouterLoad, Weight, WeightBuilder};
 use crate::Result;
+use crate::autograd::{self, Router, Segments, Value, Weighting};
 use crate::config::MomConfig;
-use crate::ops::{self, Router, Segments, Value, Weighting};
 
 pub struct Mom {
     config: MomConfig,
-    frame: Frame,
+    projections: Projections,
     router: Weight,
 }
 
 impl Mom {
-    pub fn new(config: &MomConfig, stream: Stream, declare: &mut Declare) -> Self {
+    pub fn new(config: &MomConfig, stream: ResidualStream, builder: &mut WeightBuilder) -> Self {
         let [visits, all] = Self::counts(config);
-        let variant = Variant { memories: Some(all), share: visits as f64 / all as f64, ..Variant::PLAIN };
+        let variant = ProjectionOptions {
+            memories: Some(all),
+            share: visits as f64 / all as f64,
+            ..ProjectionOptions::PLAIN
+        };
         Self {
             config: *config,
-            frame: Frame::new(&config.memory, variant, stream, declare),
-            router: declare.tensor("router.weight", &[config.memories, stream.width], Init::Normal),
+            projections: Projections::new(&config.memory, variant, stream, builder),
+            router: builder.tensor("router.weight", &[config.memories, stream.width], Init::Normal),
         }
     }
 
@@ -40,66 +44,76 @@ impl Mom {
                 |memory| parts.rows(memory * sequences.count() + sequence).len() as f64 / rows.len() as f64;
             (0..memories).map(|memory| scale * share(memory)).collect::<Vec<_>>().repeat(rows.len())
         });
-        let shares = ops::constant(shares.collect(), logits)?.reshape((1, ()))?;
-        ops::linear(&ops::route_weights(logits, None, Weighting::Softmax, 1.0)?.reshape((1, ()))?, &shares)
+        let shares = autograd::constant(shares.collect(), logits)?.reshape((1, ()))?;
+        autograd::linear(
+            &autograd::route_weights(logits, None, Weighting::Softmax, 1.0)?.reshape((1, ()))?,
+            &shares,
+        )
     }
 }
 
 impl Mixer for Mom {
-    fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
+    fn forward(&self, context: &mut Context, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
         let MomConfig { memories, top_k, shared, normalise, .. } = self.config;
-        let logits = ops::linear(&ops::widen(x)?, &call.w[self.router])?;
+        let logits = autograd::linear(&autograd::upcast(x)?, &context.w[self.router])?;
         let router = Router { top_k, always: shared.into(), groups: 1, top_groups: 1 };
-        let routing = ops::route(&router, &logits, None)?;
-        let parts = ops::routed_sequences(&routing, call.segments)?;
-        if call.purpose == Purpose::Train {
-            call.notes.loads.push(Load {
+        let routing = autograd::route(&router, &logits, None)?;
+        let parts = autograd::routed_sequences(&routing, context.segments)?;
+        if context.mode == Mode::Train {
+            context.aux.loads.push(RouterLoad {
                 router: self.router,
                 bias: None,
                 counts: routing.loads.narrow(0, 0, memories)?,
             });
-            call.losses.push(self.imbalance(&logits, call.segments, &parts)?);
+            context.losses.push(self.imbalance(&logits, context.segments, &parts)?);
         }
 
-        let mut memory = cache.map(Cache::get::<Memory>).transpose()?;
-        let writers =
-            Writers { x: &ops::dispatch(x, &routing)?, offsets: &routing.offsets, segments: &parts };
-        let recent = memory.as_mut().map(|memory| &mut memory.recent);
-        let (mut inputs, gate) = self.frame.inputs(call, x, Some(writers), recent)?;
-        inputs.q = ops::dispatch(&inputs.q, &routing)?;
-        let o = self.frame.recur(inputs, &parts, memory)?.reshape(((), self.width()))?;
-        let shares = || ops::route_weights(&logits, Some(&routing), Weighting::Softmax, 1.0);
+        let mut memory = cache.map(Cache::get::<RecurrentState>).transpose()?;
+        let routed = RoutedTokens {
+            x: &autograd::dispatch(x, &routing)?,
+            offsets: &routing.offsets,
+            segments: &parts,
+        };
+        let conv_state = memory.as_mut().map(|memory| &mut memory.conv_state);
+        let (mut inputs, gate) = self.projections.inputs(context, x, Some(routed), conv_state)?;
+        inputs.q = autograd::dispatch(&inputs.q, &routing)?;
+        let o = self.projections.recur(inputs, &parts, memory)?.reshape(((), self.width()))?;
+        let shares = || autograd::route_weights(&logits, Some(&routing), Weighting::Softmax, 1.0);
         let weights = if normalise {
             shares()?
         } else {
-            let probabilities = ops::route_weights(&logits, None, Weighting::Softmax, 1.0)?;
-            ops::route_weights(&probabilities, Some(&routing), Weighting::AsScored, 1.0)?
+            let probabilities = autograd::route_weights(&logits, None, Weighting::Softmax, 1.0)?;
+            autograd::route_weights(&probabilities, Some(&routing), Weighting::AsScored, 1.0)?
         };
         if normalise || shared {
-            return self.frame.output(call.w, &ops::collect(None, o, weights, &routing)?, gate);
+            return self.projections.output(context.w, &autograd::collect(None, o, weights, &routing)?, gate);
         }
         // The output norm would cancel the sum of the weights, and with it all that a single choice has.
-        let y = self.frame.output(call.w, &ops::collect(None, o, shares()?, &routing)?, gate)?;
-        let total = ops::linear(&weights, &ops::constant(vec![1.0; top_k], &weights)?.reshape((1, top_k))?)?;
-        ops::combine(y, total, (0..x.dims()[0] as u32).collect())
+        let y =
+            self.projections.output(context.w, &autograd::collect(None, o, shares()?, &routing)?, gate)?;
+        let total = autograd::linear(
+            &weights,
+            &autograd::constant(vec![1.0; top_k], &weights)?.reshape((1, top_k))?,
+        )?;
+        autograd::combine(y, total, (0..x.dims()[0] as u32).collect())
     }
 
     fn width(&self) -> usize {
-        self.frame.width()
+        self.projections.width()
     }
 
     fn activations(&self, length: usize) -> f64 {
         let [visits, all] = Self::counts(&self.config);
-        all as f64 * self.frame.activations((visits * length).div_ceil(all))
+        all as f64 * self.projections.activations((visits * length).div_ceil(all))
             + (2 * visits * self.width()) as f64 * length as f64
     }
 
     fn flops(&self, _: usize) -> f64 {
-        Self::counts(&self.config)[0] as f64 * self.frame.flops()
+        Self::counts(&self.config)[0] as f64 * self.projections.flops()
     }
 
     fn state_size(&self, _: usize) -> usize {
-        let [queries, writers] = self.frame.recent_sizes();
-        queries + Self::counts(&self.config)[1] * (writers + self.frame.config.head_dim * self.width())
+        let [queries, routed] = self.projections.conv_state_sizes();
+        queries + Self::counts(&self.config)[1] * (routed + self.projections.config.head_dim * self.width())
     }
 }

@@ -4,10 +4,10 @@ use candle_core::Tensor;
 
 use super::attention::AttentionMixer;
 use super::cache::continued;
-use super::{Cache, Call, Declare, Init, Mixer, Stream, Weight};
+use super::{Cache, Context, Init, Mixer, ResidualStream, Weight, WeightBuilder};
 use crate::Result;
+use crate::autograd::{self, Activation, PathInputs, PathPast, Value};
 use crate::config::{AttentionConfig, PathConfig};
-use crate::ops::{self, Activation, PathInputs, PathPast, Value};
 
 pub struct Path {
     config: PathConfig,
@@ -18,14 +18,14 @@ pub struct Path {
 }
 
 impl Path {
-    pub fn new(config: &PathConfig, stream: Stream, declare: &mut Declare) -> Self {
+    pub fn new(config: &PathConfig, stream: ResidualStream, builder: &mut WeightBuilder) -> Self {
         let AttentionConfig { kv_heads, head_dim, .. } = config.attention;
         Self {
             config: *config,
-            attention: AttentionMixer::new(&config.attention, stream, declare),
+            attention: AttentionMixer::new(&config.attention, stream, builder),
             projections: [("w_proj", kv_heads * head_dim), ("b_proj", kv_heads)]
-                .map(|(name, width)| declare.matrix(name, width, stream.width)),
-            convolution: declare.tensor(
+                .map(|(name, width)| builder.matrix(name, width, stream.width)),
+            convolution: builder.tensor(
                 "w_conv1d.weight",
                 &[kv_heads * head_dim, config.conv_size],
                 Init::Normal,
@@ -35,24 +35,24 @@ impl Path {
 }
 
 impl Mixer for Path {
-    fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
-        let (recent, past) = cache
+    fn forward(&self, context: &mut Context, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
+        let (conv_state, past) = cache
             .map(Cache::get::<(Option<Tensor>, Option<PathPast>)>)
             .transpose()?
-            .map(|(recent, past)| (recent, past))
+            .map(|(conv_state, past)| (conv_state, past))
             .unzip();
-        let (_, attention) = self.attention.prepare(call, x, None, 0)?;
-        let taps = &call.w[self.convolution];
-        let ([w, beta], []) = ops::linears(x, self.projections.map(|weight| &call.w[weight]), [])?;
-        let w = ops::short_conv(continued(&w, taps, call.segments, recent)?, &w, taps)?
+        let (_, attention) = self.attention.prepare(context, x, None, 0)?;
+        let taps = &context.w[self.convolution];
+        let ([w, beta], []) = autograd::linears(x, self.projections.map(|weight| &context.w[weight]), [])?;
+        let w = autograd::short_conv(continued(&w, taps, context.segments, conv_state)?, &w, taps)?
             .reshape(attention.k.dims())?;
         // Rounded to bf16, a reflection would stretch the keys a little at every token.
         let inputs = PathInputs {
             attention,
-            w: ops::l2_norm(ops::widen(&w)?)?,
-            beta: ops::activate(Activation::Sigmoid, 2.0, beta)?,
+            w: autograd::l2_norm(autograd::upcast(&w)?)?,
+            beta: autograd::activate(Activation::Sigmoid, 2.0, beta)?,
         };
-        ops::path(&inputs, call.segments, past)?.reshape(((), self.width()))
+        autograd::path(&inputs, context.segments, past)?.reshape(((), self.width()))
     }
 
     fn width(&self) -> usize {

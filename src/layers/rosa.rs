@@ -1,13 +1,13 @@
 //! ROSA, which any block may have beside its mixer or before it. docs/rosa.md describes it.
 
-use super::{Call, Declare, Init, Stream, Weight};
+use super::{Context, Init, ResidualStream, Weight, WeightBuilder};
 use crate::Result;
+use crate::autograd::{self, Route, Value};
 use crate::config::RosaConfig;
-use crate::ops::{self, Route, Value};
 
 pub struct Rosa {
     bits: usize,
-    stream: Stream,
+    stream: ResidualStream,
     norm: Weight,
     /// For `q`, `k` and `v`.
     projections: [Weight; 3],
@@ -20,46 +20,46 @@ pub struct Rosa {
 }
 
 impl Rosa {
-    pub fn new(config: &RosaConfig, stream: Stream, declare: &mut Declare) -> Self {
+    pub fn new(config: &RosaConfig, stream: ResidualStream, builder: &mut WeightBuilder) -> Self {
         let width = stream.width;
         let zero = Init::Constant(0.0);
         Self {
             bits: config.bits,
             stream,
-            norm: declare.norm("norm", width),
-            projections: ["q_proj", "k_proj", "v_proj"].map(|name| declare.matrix(name, width, width)),
-            levels: ["e0", "e1"].map(|name| declare.tensor(name, &[width], zero)),
-            output: declare.tensor("o_proj.weight", &[width, width], zero),
-            mix: config.before.then(|| declare.tensor("alpha", &[width], zero)),
+            norm: builder.norm("norm", width),
+            projections: ["q_proj", "k_proj", "v_proj"].map(|name| builder.matrix(name, width, width)),
+            levels: ["e0", "e1"].map(|name| builder.tensor(name, &[width], zero)),
+            output: builder.tensor("o_proj.weight", &[width, width], zero),
+            mix: config.before.then(|| builder.tensor("alpha", &[width], zero)),
         }
     }
 
     /// From a block's input to what its mixer reads, and what the mixer's output is added to.
     pub fn forward(
         &self,
-        &Call { w, segments, .. }: &Call,
+        &Context { w, segments, .. }: &Context,
         x: &Value,
         cache: Option<&mut Vec<Route>>,
     ) -> Result<[Value; 2]> {
-        let ([q, k, v], []) = ops::linears(
-            &ops::rms_norm(x, &w[self.norm], self.stream.norm_eps)?,
+        let ([q, k, v], []) = autograd::linears(
+            &autograd::rms_norm(x, &w[self.norm], self.stream.norm_eps)?,
             self.projections.map(|weight| &w[weight]),
             [],
         )?;
-        let (read, found) = ops::rosa([&q, &k, &v], self.bits, segments, cache)?;
+        let (read, found) = autograd::rosa([&q, &k, &v], self.bits, segments, cache)?;
         let dtype = x.detached().dtype();
-        let [y] = ops::compose(
+        let [y] = autograd::compose(
             [&read, &found, &w[self.levels[0]], &w[self.levels[1]]],
             |[read, found, e0, e1]| Ok([(found.broadcast_mul(e0)? + read.broadcast_mul(&(e1 - e0)?)?)?]),
         )?;
-        let y = ops::cast(&y, dtype)?;
-        let injection = ops::linear_onto(Some(&y), &y, &w[self.output])?;
-        let Some(mix) = self.mix else { return Ok([x.clone(), ops::add(x, &injection)?]) };
-        let [mixed] = ops::compose([x, &injection, &w[mix]], |[x, injection, mix]| {
-            let share = (ops::sigmoid(mix)? * 2.0)?;
+        let y = autograd::cast(&y, dtype)?;
+        let injection = autograd::linear_add(Some(&y), &y, &w[self.output])?;
+        let Some(mix) = self.mix else { return Ok([x.clone(), autograd::add(x, &injection)?]) };
+        let [mixed] = autograd::compose([x, &injection, &w[mix]], |[x, injection, mix]| {
+            let share = (autograd::sigmoid(mix)? * 2.0)?;
             Ok([(x.broadcast_mul(&(2.0 - &share)?)? + injection.broadcast_mul(&share)?)?])
         })?;
-        Ok([ops::cast(&mixed, dtype)?, x.clone()])
+        Ok([autograd::cast(&mixed, dtype)?, x.clone()])
     }
 
     /// As for a mixer.

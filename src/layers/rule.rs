@@ -1,32 +1,32 @@
-//! The six recurrent rules: one call of the recurrence within a [`Frame`].
+//! The six recurrent rules: one call of the recurrence between its [`Projections`].
 
-use super::frame::{Frame, Memory, Variant};
-use super::{Cache, Call, Declare, Mixer, Stream};
+use super::projections::{ProjectionOptions, Projections, RecurrentState};
+use super::{Cache, Context, Mixer, ResidualStream, WeightBuilder};
 use crate::Result;
+use crate::autograd::Value;
 use crate::config::RuleConfig;
-use crate::ops::Value;
 
-pub struct RuleMixer(Frame);
+pub struct RuleMixer(Projections);
 
 impl RuleMixer {
-    pub fn new(config: &RuleConfig, stream: Stream, declare: &mut Declare) -> Self {
-        Self(Frame::new(config, Variant::PLAIN, stream, declare))
+    pub fn new(config: &RuleConfig, stream: ResidualStream, builder: &mut WeightBuilder) -> Self {
+        Self(Projections::new(config, ProjectionOptions::PLAIN, stream, builder))
     }
 }
 
 impl Mixer for RuleMixer {
-    fn forward(&self, call: &mut Call, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
-        let mut memory = cache.map(Cache::get::<Memory>).transpose()?;
+    fn forward(&self, context: &mut Context, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
+        let mut memory = cache.map(Cache::get::<RecurrentState>).transpose()?;
         let (inputs, gate) =
-            self.0.inputs(call, x, None, memory.as_mut().map(|memory| &mut memory.recent))?;
-        self.0.output(call.w, &self.0.recur(inputs, call.segments, memory)?, gate)
+            self.0.inputs(context, x, None, memory.as_mut().map(|memory| &mut memory.conv_state))?;
+        self.0.output(context.w, &self.0.recur(inputs, context.segments, memory)?, gate)
     }
 
     fn width(&self) -> usize {
         self.0.width()
     }
 
-    fn is_replayable(&self) -> bool {
+    fn supports_cuda_graph(&self) -> bool {
         true
     }
 
@@ -39,6 +39,6 @@ impl Mixer for RuleMixer {
     }
 
     fn state_size(&self, _: usize) -> usize {
-        self.0.config.head_dim * self.width() + self.0.recent_sizes().iter().sum::<usize>()
+        self.0.config.head_dim * self.width() + self.0.conv_state_sizes().iter().sum::<usize>()
     }
 }

@@ -5,10 +5,10 @@ use std::collections::HashSet;
 
 use rand::Rng;
 
-use super::{Call, Declare, Init, Purpose, Stream, Weight};
+use super::{Context, Init, Mode, ResidualStream, Weight, WeightBuilder};
+use crate::autograd::{self, Activation, Value};
 use crate::config::Selection;
 use crate::error::require;
-use crate::ops::{self, Activation, Value};
 use crate::{Result, backend, random};
 
 pub struct Selector {
@@ -26,12 +26,12 @@ pub struct Seen {
 }
 
 impl Selector {
-    pub fn new(kind: Selection, share: f64, stream: Stream, declare: &mut Declare) -> Self {
+    pub fn new(kind: Selection, share: f64, stream: ResidualStream, builder: &mut WeightBuilder) -> Self {
         Self {
             kind,
             share,
             scorer: (kind == Selection::Learned)
-                .then(|| declare.tensor("select.weight", &[1, stream.width], Init::Normal)),
+                .then(|| builder.tensor("select.weight", &[1, stream.width], Init::Normal)),
         }
     }
 
@@ -51,32 +51,37 @@ impl Selector {
     /// `o`, the attention's output for `x`, times `f`.
     pub fn apply(
         &self,
-        call: &mut Call,
+        context: &mut Context,
         x: &Value,
         o: Value,
         cache: Option<&mut Vec<Seen>>,
     ) -> Result<Value> {
         let mut fresh = Vec::new();
-        let tokens = call.ids.len();
+        let tokens = context.ids.len();
         let seen = cache.unwrap_or(&mut fresh);
         require!(
-            seen.is_empty() || seen.len() == call.segments.count(),
+            seen.is_empty() || seen.len() == context.segments.count(),
             "the cache has another number of sequences"
         );
-        seen.resize(call.segments.count(), Seen::default());
-        let score =
-            |scorer| ops::activate(Activation::Sigmoid, 1.0, ops::linear(&ops::widen(x)?, &call.w[scorer])?);
+        seen.resize(context.segments.count(), Seen::default());
+        let score = |scorer| {
+            autograd::activate(
+                Activation::Sigmoid,
+                1.0,
+                autograd::linear(&autograd::upcast(x)?, &context.w[scorer])?,
+            )
+        };
         let scores = self.scorer.map(score).transpose()?;
         let known = scores.as_ref().map_or(Ok(vec![1.0; tokens]), |scores| {
             backend::of(scores.detached())?.read(&[scores.detached().clone()])
         })?;
         let mut selected = Vec::new();
-        for (rows, seen) in call.segments.iter().zip(seen) {
-            selected.extend(rows.map(|row| f64::from(self.selects(seen, call.ids[row], known[row]))));
+        for (rows, seen) in context.segments.iter().zip(seen) {
+            selected.extend(rows.map(|row| f64::from(self.selects(seen, context.ids[row], known[row]))));
         }
-        let mut f = Value::from(ops::constant_of(selected, (tokens, 1), o.detached())?);
+        let mut f = Value::from(autograd::constant_of(selected, (tokens, 1), o.detached())?);
         if let Some(scores) = scores {
-            if call.purpose == Purpose::Train {
+            if context.mode == Mode::Train {
                 // The mean score of a sequence is pressed down while it is above the share.
                 let share = self.share;
                 let over = |rows: std::ops::Range<usize>| {
@@ -85,13 +90,13 @@ impl Selector {
                         rows.len()
                     ]
                 };
-                let pressed = ops::constant(call.segments.iter().flat_map(over).collect(), &scores)?;
-                call.losses.extend(ops::compose([&scores, &pressed], move |[scores, pressed]| {
+                let pressed = autograd::constant(context.segments.iter().flat_map(over).collect(), &scores)?;
+                context.losses.extend(autograd::compose([&scores, &pressed], move |[scores, pressed]| {
                     Ok([((scores - share)? * pressed)?.mean_all()?])
                 })?);
             }
-            [f] = ops::compose([&scores, &f], |[scores, f]| Ok([(scores * f)?]))?;
+            [f] = autograd::compose([&scores, &f], |[scores, f]| Ok([(scores * f)?]))?;
         }
-        ops::combine(o, f, (0..tokens as u32).collect())
+        autograd::combine(o, f, (0..tokens as u32).collect())
     }
 }

@@ -1,8 +1,8 @@
 //! The dense feed-forward layer: `down(silu(gate x) * up x)`.
 
-use super::{Call, Declare, FeedForward, Stream, Weight, Weights};
+use super::{Context, FeedForward, ResidualStream, Weight, WeightBuilder, Weights};
 use crate::Result;
-use crate::ops::{self, Activation, Value};
+use crate::autograd::{self, Activation, Value};
 
 pub struct SwiGlu {
     inner: usize,
@@ -11,27 +11,31 @@ pub struct SwiGlu {
 }
 
 impl SwiGlu {
-    pub fn new(inner: usize, Stream { width, .. }: Stream, declare: &mut Declare) -> Self {
+    pub fn new(
+        inner: usize,
+        ResidualStream { width, .. }: ResidualStream,
+        builder: &mut WeightBuilder,
+    ) -> Self {
         Self {
             inner,
             weights: [
-                declare.matrix("gate_proj", inner, width),
-                declare.matrix("up_proj", inner, width),
-                declare.matrix("down_proj", width, inner),
+                builder.matrix("gate_proj", inner, width),
+                builder.matrix("up_proj", inner, width),
+                builder.matrix("down_proj", width, inner),
             ],
         }
     }
 
     pub fn apply(&self, w: &Weights, x: &Value, residual: Option<&Value>) -> Result<Value> {
         let [gate, up, down] = self.weights.map(|weight| &w[weight]);
-        let ([gate, up], []) = ops::linears(x, [gate, up], [])?;
-        ops::linear_onto(residual, &ops::gate(Activation::Silu, 1.0, gate, up)?, down)
+        let ([gate, up], []) = autograd::linears(x, [gate, up], [])?;
+        autograd::linear_add(residual, &autograd::gate(Activation::Silu, 1.0, gate, up)?, down)
     }
 }
 
 impl FeedForward for SwiGlu {
-    fn forward(&self, call: &mut Call, x: &Value, residual: &Value) -> Result<Value> {
-        self.apply(call.w, x, Some(residual))
+    fn forward(&self, context: &mut Context, x: &Value, residual: &Value) -> Result<Value> {
+        self.apply(context.w, x, Some(residual))
     }
 
     fn activations(&self, length: usize) -> f64 {

@@ -7,7 +7,7 @@ use rand::Rng;
 use rand_distr::StandardNormal;
 
 use crate::Result;
-use crate::ops::Value;
+use crate::autograd::Value;
 use crate::random::Random;
 
 /// A handle to one of a model's weights.
@@ -64,10 +64,10 @@ pub enum Role {
     Projection,
     /// The same, with a row for each token.
     Vocabulary,
-    /// Anything else that has a gradient. It is used wide.
+    /// Anything else that has a gradient. It is used in the accumulation dtype.
     Other,
     /// It has no gradient. The trainer moves it to even out a router's load.
-    Counterweight,
+    RouterBias,
 }
 
 impl Role {
@@ -148,7 +148,7 @@ pub fn as_stored(specs: &[WeightSpec], tensors: &[Tensor]) -> Result<Vec<(Weight
 }
 
 /// Collects weights under a prefix. The names are those of Kimi Linear in transformers.
-pub struct Declare<'a> {
+pub struct WeightBuilder<'a> {
     specs: &'a mut Vec<WeightSpec>,
     prefix: String,
     additions: bool,
@@ -156,13 +156,13 @@ pub struct Declare<'a> {
     share: f64,
 }
 
-impl<'a> Declare<'a> {
+impl<'a> WeightBuilder<'a> {
     pub fn new(specs: &'a mut Vec<WeightSpec>) -> Self {
         Self { specs, prefix: String::new(), additions: false, exact: false, share: 1.0 }
     }
 
-    pub fn reborrow(&mut self) -> Declare<'_> {
-        Declare {
+    pub fn reborrow(&mut self) -> WeightBuilder<'_> {
+        WeightBuilder {
             specs: self.specs,
             prefix: self.prefix.clone(),
             additions: self.additions,
@@ -171,13 +171,13 @@ impl<'a> Declare<'a> {
         }
     }
 
-    pub fn within(&mut self, name: &str) -> Declare<'_> {
-        Declare { prefix: format!("{}{name}.", self.prefix), ..self.reborrow() }
+    pub fn within(&mut self, name: &str) -> WeightBuilder<'_> {
+        WeightBuilder { prefix: format!("{}{name}.", self.prefix), ..self.reborrow() }
     }
 
     /// For weights that a trained model may be given later.
-    pub fn additions(&mut self, name: &str) -> Declare<'_> {
-        Declare { additions: true, ..self.within(name) }
+    pub fn additions(&mut self, name: &str) -> WeightBuilder<'_> {
+        WeightBuilder { additions: true, ..self.within(name) }
     }
 
     /// For weights that only this share of tokens use.
@@ -186,8 +186,8 @@ impl<'a> Declare<'a> {
     }
 
     /// For weights whose matmuls stay in f32 under mixed precision, if `exact`. Their inputs must be widened.
-    pub fn exact_if(&mut self, exact: bool) -> Declare<'_> {
-        Declare { exact, ..self.reborrow() }
+    pub fn exact_if(&mut self, exact: bool) -> WeightBuilder<'_> {
+        WeightBuilder { exact, ..self.reborrow() }
     }
 
     fn cast_as(&mut self, weight: Weight, role: Role) -> Weight {
@@ -200,9 +200,9 @@ impl<'a> Declare<'a> {
         self.cast_as(weight, Role::Vocabulary)
     }
 
-    pub fn counterweight(&mut self, name: &str, len: usize) -> Weight {
+    pub fn router_bias(&mut self, name: &str, len: usize) -> Weight {
         let weight = self.tensor(name, &[len], Init::Constant(0.0));
-        self.cast_as(weight, Role::Counterweight)
+        self.cast_as(weight, Role::RouterBias)
     }
 
     pub fn tensor(&mut self, name: &str, shape: &[usize], init: Init) -> Weight {

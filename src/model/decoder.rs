@@ -8,9 +8,9 @@ use rand::distr::{Distribution, Uniform};
 
 use super::Network;
 use crate::Result;
+use crate::autograd::{Segments, Value};
 use crate::backend::{Graph, NO_ROW, Sampler};
 use crate::layers::{Cache, Weights};
-use crate::ops::{Segments, Value};
 use crate::random::Random;
 
 pub struct Decoder<'a> {
@@ -46,7 +46,11 @@ impl<'a> Decoder<'a> {
             vocabulary: vocabulary.min(network.config.vocab_size),
             token: Tensor::zeros(1, DType::U32, &network.runtime.device)?,
             graph: None,
-            horizon: if network.runtime.backend.has_graphs() && network.is_replayable() { 1024 } else { 0 },
+            horizon: if network.runtime.backend.has_graphs() && network.supports_cuda_graph() {
+                1024
+            } else {
+                0
+            },
         })
     }
 

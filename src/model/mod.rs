@@ -2,8 +2,8 @@
 
 pub mod checkpoint;
 mod decoder;
+mod gradients;
 mod huggingface;
-mod learning;
 mod network;
 #[cfg(test)]
 mod tests;
@@ -19,7 +19,7 @@ use crate::error::{refuse, require};
 use crate::files::Tokenizer;
 use crate::{Result, Runtime};
 pub use decoder::Decoder;
-pub use learning::{Lesson, Method};
+pub use gradients::{GradientOptions, LossAndGradients};
 pub use network::{Batch, Network};
 
 pub use weight_file::WeightFile;

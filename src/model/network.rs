@@ -5,16 +5,16 @@ use std::ops::Range;
 use candle_core::{Device, Tensor};
 use rayon::prelude::*;
 
+use crate::autograd::{self, CrossEntropy, Segments, Value};
 use crate::backend::Precision;
 use crate::config::{MixerConfig, ModelConfig};
 use crate::layers::{
-    self, Cache, Call, Declare, FeedForward, History, Mixer, Purpose, Role, Rosa, Stream, Weight, WeightSpec,
-    Weights,
+    self, Cache, Context, FeedForward, KvCache, Mixer, Mode, ResidualStream, Role, Rosa, Weight,
+    WeightBuilder, WeightSpec, Weights,
 };
-use crate::ops::{self, CrossEntropy, Segments, Value};
 use crate::{Result, Runtime, random};
 
-/// Sequences of tokens, each position with the token to predict there or [`ops::UNSCORED`].
+/// Sequences of tokens, each position with the token to predict there or [`autograd::UNSCORED`].
 pub struct Batch {
     pub ids: Vec<u32>,
     pub targets: Vec<u32>,
@@ -32,35 +32,42 @@ struct Block {
 }
 
 /// The mixer's, and ROSA's.
-type BlockCache = (Cache, Vec<ops::Route>);
+type BlockCache = (Cache, Vec<autograd::Route>);
 
 impl Block {
-    fn new(config: &ModelConfig, layer: usize, stream: Stream, declare: &mut Declare) -> Self {
-        let mixer_norm = declare.norm("input_layernorm", stream.width);
-        let mixer = layers::mixer(&config.layers[layer], stream, &mut declare.within("self_attn"));
-        let output = declare.matrix("self_attn.o_proj", stream.width, mixer.width());
+    fn new(config: &ModelConfig, layer: usize, stream: ResidualStream, builder: &mut WeightBuilder) -> Self {
+        let mixer_norm = builder.norm("input_layernorm", stream.width);
+        let mixer = layers::mixer(&config.layers[layer], stream, &mut builder.within("self_attn"));
+        let output = builder.matrix("self_attn.o_proj", stream.width, mixer.width());
         let ffn = config.ffn.map(|ffn| {
             (
-                declare.norm("post_attention_layernorm", stream.width),
-                layers::feed_forward(&ffn, layer, stream, &mut declare.within("mlp")),
+                builder.norm("post_attention_layernorm", stream.width),
+                layers::feed_forward(&ffn, layer, stream, &mut builder.within("mlp")),
             )
         });
-        let rosa = config.rosa[layer].map(|rosa| Rosa::new(&rosa, stream, &mut declare.additions("rosa")));
+        let rosa = config.rosa[layer].map(|rosa| Rosa::new(&rosa, stream, &mut builder.additions("rosa")));
         Self { rosa, mixer_norm, mixer, output, ffn }
     }
 
-    fn forward(&self, call: &mut Call, eps: f64, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
-        let w = call.w;
+    fn forward(
+        &self,
+        context: &mut Context,
+        eps: f64,
+        x: &Value,
+        cache: Option<&mut Cache>,
+    ) -> Result<Value> {
+        let w = context.w;
         let (cache, routes) =
             cache.map(Cache::get::<BlockCache>).transpose()?.map(|(cache, routes)| (cache, routes)).unzip();
         let [input, x] = self
             .rosa
             .as_ref()
-            .map_or_else(|| Ok([x.clone(), x.clone()]), |rosa| rosa.forward(call, x, routes))?;
-        let mixed = self.mixer.forward(call, &ops::rms_norm(&input, &w[self.mixer_norm], eps)?, cache)?;
-        let x = ops::linear_onto(Some(&x), &mixed, &w[self.output])?;
+            .map_or_else(|| Ok([x.clone(), x.clone()]), |rosa| rosa.forward(context, x, routes))?;
+        let mixed =
+            self.mixer.forward(context, &autograd::rms_norm(&input, &w[self.mixer_norm], eps)?, cache)?;
+        let x = autograd::linear_add(Some(&x), &mixed, &w[self.output])?;
         match &self.ffn {
-            Some((norm, ffn)) => ffn.forward(call, &ops::rms_norm(&x, &w[*norm], eps)?, &x),
+            Some((norm, ffn)) => ffn.forward(context, &autograd::rms_norm(&x, &w[*norm], eps)?, &x),
             None => Ok(x),
         }
     }
@@ -89,23 +96,23 @@ impl Network {
     /// Allocates no weights, so it is safe for any size.
     pub fn new(config: &ModelConfig, runtime: &Runtime) -> Self {
         let mut specs = Vec::new();
-        let stream = Stream { width: config.hidden_size, norm_eps: config.norm_eps };
-        let mut declare = Declare::new(&mut specs);
-        let embedding = declare.vocabulary("model.embed_tokens", config.vocab_size, stream.width);
+        let stream = ResidualStream { width: config.hidden_size, norm_eps: config.norm_eps };
+        let mut builder = WeightBuilder::new(&mut specs);
+        let embedding = builder.vocabulary("model.embed_tokens", config.vocab_size, stream.width);
         let block =
-            |layer| Block::new(config, layer, stream, &mut declare.within(&format!("model.layers.{layer}")));
+            |layer| Block::new(config, layer, stream, &mut builder.within(&format!("model.layers.{layer}")));
         let blocks = (0..config.layers.len()).map(block).collect();
-        let norm = declare.norm("model.norm", stream.width);
+        let norm = builder.norm("model.norm", stream.width);
         let head = if config.tie_embeddings {
             embedding
         } else {
-            declare.vocabulary("lm_head", config.vocab_size, stream.width)
+            builder.vocabulary("lm_head", config.vocab_size, stream.width)
         };
         Self { config: config.clone(), specs, runtime: runtime.clone(), embedding, blocks, norm, head }
     }
 
     pub fn parameters(&self) -> usize {
-        self.specs.iter().filter(|spec| spec.role != Role::Counterweight).map(WeightSpec::len).sum()
+        self.specs.iter().filter(|spec| spec.role != Role::RouterBias).map(WeightSpec::len).sum()
     }
 
     /// How many parameters one token uses, without the embedding and the output projection.
@@ -178,11 +185,12 @@ impl Network {
         };
         let indices: Vec<usize> = (0..values.len()).filter(is_multiplied).collect();
         let matrices: Vec<Tensor> = indices.iter().map(|&index| weights[index].clone()).collect();
-        let precision = if self.runtime.coarse { Precision::Low } else { Precision::Full };
+        let precision = if self.runtime.low_precision_matmuls { Precision::Low } else { Precision::Full };
         for (index, rounded) in
             indices.into_iter().zip(self.runtime.backend.round_weights(&matrices, self.runtime.dtype)?)
         {
-            values[index].weight = ops::WeightState { precision, rounded: Some(rounded), accumulator: None };
+            values[index].weight =
+                autograd::WeightState { precision, rounded: Some(rounded), accumulator: None };
         }
         Ok(Weights(values))
     }
@@ -200,27 +208,27 @@ impl Network {
         segments: &Segments,
         caches: &mut [Cache],
     ) -> Result<Value> {
-        self.pass(&mut Call::new(w, ids, segments, Purpose::Predict), 0..self.blocks.len(), None, caches)
+        self.pass(&mut Context::new(w, ids, segments, Mode::Predict), 0..self.blocks.len(), None, caches)
     }
 
     /// Whether a step of decoding may be captured as a graph.
-    pub(super) fn is_replayable(&self) -> bool {
-        self.blocks.iter().all(|block| block.rosa.is_none() && block.mixer.is_replayable())
+    pub(super) fn supports_cuda_graph(&self) -> bool {
+        self.blocks.iter().all(|block| block.rosa.is_none() && block.mixer.supports_cuda_graph())
     }
 
     /// Those among the `caches` of such a network.
-    pub(super) fn kv_caches<'a>(&self, caches: &'a mut [Cache]) -> Result<Vec<&'a mut History>> {
+    pub(super) fn kv_caches<'a>(&self, caches: &'a mut [Cache]) -> Result<Vec<&'a mut KvCache>> {
         let own =
             |(block, cache): (&Block, &'a mut Cache)| block.mixer.kv_cache(&mut cache.get::<BlockCache>()?.0);
         self.blocks.iter().zip(caches).map(own).filter_map(Result::transpose).collect()
     }
 
-    /// Like [`Self::hidden`], for one `token` that only the device knows. The network must be replayable.
+    /// Like [`Self::hidden`], for one `token` that only the device knows. The network must support CUDA graphs.
     pub(super) fn step(&self, w: &Weights, token: &Tensor, caches: &mut [Cache]) -> Result<Value> {
         let x = self.runtime.backend.gather(w[self.embedding].detached(), token, self.runtime.dtype)?;
         let segments = Segments::uniform(1, 1);
         self.pass(
-            &mut Call::new(w, &[], &segments, Purpose::Predict),
+            &mut Context::new(w, &[], &segments, Mode::Predict),
             0..self.blocks.len(),
             Some(x.into()),
             caches,
@@ -230,23 +238,29 @@ impl Network {
     /// Takes `x`, or else the embedding of the call's tokens, through `blocks`. The last block is followed by the final norm.
     pub(super) fn pass(
         &self,
-        call: &mut Call,
+        context: &mut Context,
         blocks: Range<usize>,
         x: Option<Value>,
         caches: &mut [Cache],
     ) -> Result<Value> {
         let eps = self.config.norm_eps;
         let mut caches = caches.iter_mut();
-        let mut x =
-            x.map_or_else(|| ops::embedding(&call.w[self.embedding], call.ids, self.runtime.dtype), Ok)?;
+        let mut x = x.map_or_else(
+            || autograd::embedding(&context.w[self.embedding], context.ids, self.runtime.dtype),
+            Ok,
+        )?;
         for block in &self.blocks[blocks.clone()] {
-            x = block.forward(call, eps, &x, caches.next())?;
+            x = block.forward(context, eps, &x, caches.next())?;
         }
-        if blocks.end == self.blocks.len() { ops::rms_norm(&x, &call.w[self.norm], eps) } else { Ok(x) }
+        if blocks.end == self.blocks.len() {
+            autograd::rms_norm(&x, &context.w[self.norm], eps)
+        } else {
+            Ok(x)
+        }
     }
 
     pub fn logits(&self, w: &Weights, hidden: &Tensor) -> Result<Tensor> {
-        ops::logits(hidden, &w[self.head])
+        autograd::logits(hidden, &w[self.head])
     }
 
     pub fn score(&self, w: &Weights, batch: &Batch) -> Result<CrossEntropy> {
@@ -254,7 +268,7 @@ impl Network {
     }
 
     pub(super) fn predict(&self, w: &Weights, hidden: &Value, targets: &[u32]) -> Result<CrossEntropy> {
-        ops::cross_entropy(hidden, &w[self.head], targets)
+        autograd::cross_entropy(hidden, &w[self.head], targets)
     }
 
     /// Whether the model's predictions have a gradient. LoLA's sparse cache has none.

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use candle_core::Tensor;
 
 use super::{checkpoint, huggingface};
-use crate::backend::wide;
+use crate::backend::accumulation_dtype;
 use crate::error::{refuse, require};
 use crate::files::{self, TensorFile};
 use crate::layers::WeightSpec;
@@ -135,7 +135,10 @@ impl WeightFile {
     pub fn read(&self, runtime: &Runtime) -> Result<Vec<Tensor>> {
         let read = |part: &WeightSpec| {
             let Entry { file, name } = &self.entries[&part.name];
-            Ok(self.files[*file].floats(name)?.to_dtype(wide(runtime.dtype))?.reshape(&part.shape[..])?)
+            Ok(self.files[*file]
+                .floats(name)?
+                .to_dtype(accumulation_dtype(runtime.dtype))?
+                .reshape(&part.shape[..])?)
         };
         self.specs.iter().map(|spec| runtime.place_weight(&spec.join(read)?)).collect()
     }

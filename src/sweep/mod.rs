@@ -16,7 +16,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::config::{CellConfig, Config, Source, SweepConfig};
 use crate::error::require;
 use crate::model::{Model, Network, checkpoint};
-use crate::train::{Destination, Outcome, Plan, Team, Trainer};
+use crate::train::{Destination, Outcome, Plan, ProcessGroup, Trainer};
 use crate::{Error, Result, Runtime, data, files};
 use results::{Axis, Cell, Results, Run, Scores, Trial};
 
@@ -56,7 +56,7 @@ impl Sweep {
         let describe = |cell: &CellConfig| {
             let config = &cell.runs[0][0].0;
             let network = Network::new(&config.model, runtime);
-            Plan::require_fit(config, runtime, &Team::default())?;
+            Plan::require_fit(config, runtime, &ProcessGroup::default())?;
             Ok(Cell {
                 labels: cell.labels.clone(),
                 seq_len: config.data.seq_len,

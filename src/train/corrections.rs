@@ -2,11 +2,11 @@
 
 use candle_core::Tensor;
 
-use crate::layers::{Load, Peak};
-use crate::{Result, backend, ops};
+use crate::layers::{MaxLogits, RouterLoad};
+use crate::{Result, autograd, backend};
 
 /// Raises the selection bias of each expert that had less than its share, and lowers the others' (DeepSeek-V3).
-pub fn balance(loads: &[Load], weights: &[Tensor], free: &[bool]) -> Result<()> {
+pub fn balance(loads: &[RouterLoad], weights: &[Tensor], free: &[bool]) -> Result<()> {
     let routers = loads
         .iter()
         .filter_map(|load| Some((load.bias.filter(|(bias, _)| free[bias.index()])?, &load.counts)));
@@ -25,16 +25,25 @@ pub fn balance(loads: &[Load], weights: &[Tensor], free: &[bool]) -> Result<()> 
 }
 
 /// Scales the projections of each head whose largest score was above `limit`, so that it would have been that (Kimi K2).
-pub fn clip_scores(peaks: &[Peak], limit: f64, weights: &mut [Tensor], free: &[bool]) -> Result<()> {
-    for Peak { scores, powers } in peaks.iter().filter(|peak| peak.scores.iter().any(|&score| score > limit))
+pub fn clip_scores(
+    max_logits: &[MaxLogits],
+    limit: f64,
+    weights: &mut [Tensor],
+    free: &[bool],
+) -> Result<()> {
+    for MaxLogits { scores, powers } in
+        max_logits.iter().filter(|max_logit| max_logit.scores.iter().any(|&score| score > limit))
     {
         for (weight, powers) in powers.iter().filter(|(weight, _)| free[weight.index()]) {
             let factors = scores
                 .iter()
                 .flat_map(|score| powers.iter().map(move |&power| (limit / score.max(limit)).powf(power)));
             let weight = &mut weights[weight.index()];
-            *weight =
-                weight.broadcast_mul(&ops::constant_of(factors.collect(), (weight.dim(0)?, 1), weight)?)?;
+            *weight = weight.broadcast_mul(&autograd::constant_of(
+                factors.collect(),
+                (weight.dim(0)?, 1),
+                weight,
+            )?)?;
         }
     }
     Ok(())
@@ -43,9 +52,9 @@ pub fn clip_scores(peaks: &[Peak], limit: f64, weights: &mut [Tensor], free: &[b
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::layers::{Notes, Purpose};
-    use crate::model::{Batch, Method, Network};
-    use crate::ops::Segments;
+    use crate::autograd::Segments;
+    use crate::layers::{AuxOutputs, Mode};
+    use crate::model::{Batch, GradientOptions, Network};
     use crate::testing::{self, Draw};
 
     fn subject(model: &str, runtime: &crate::Runtime) -> Result<(Network, Vec<Tensor>)> {
@@ -57,15 +66,15 @@ mod tests {
         network.initialise(0).map(|weights| (network, weights))
     }
 
-    fn notes(network: &Network, weights: &[Tensor]) -> Result<Notes> {
+    fn aux(network: &Network, weights: &[Tensor]) -> Result<AuxOutputs> {
         let batch =
             Batch { ids: Draw::new(1).ids(80, 50), targets: vec![0; 80], segments: Segments::uniform(2, 40) };
-        let method = Method {
-            wants_peaks: true,
+        let options = GradientOptions {
+            wants_max_logits: true,
             trained: vec![false; weights.len()],
-            ..Method::whole(network, Purpose::Train)
+            ..GradientOptions::whole(network, Mode::Train)
         };
-        Ok(network.learn(weights, &batch, &method)?.notes)
+        Ok(network.forward_backward(weights, &batch, &options)?.aux)
     }
 
     #[test]
@@ -75,10 +84,10 @@ mod tests {
                 &format!("pattern: [m], mixers: {{m: {{heads: 4, type: {mixer}}}}}"),
                 &testing::runtimes()[0],
             )?;
-            let before = notes(&network, &weights)?;
+            let before = aux(&network, &weights)?;
             let limit = before.numbers().iter().sum::<f64>() / 4.0;
-            clip_scores(&before.peaks, limit, &mut weights, &vec![true; network.specs.len()])?;
-            for (before, after) in before.numbers().into_iter().zip(notes(&network, &weights)?.numbers()) {
+            clip_scores(&before.max_logits, limit, &mut weights, &vec![true; network.specs.len()])?;
+            for (before, after) in before.numbers().into_iter().zip(aux(&network, &weights)?.numbers()) {
                 assert!(
                     (after - before.min(limit)).abs() < 0.02,
                     "{mixer}: {before} became {after} under {limit}"
@@ -95,10 +104,10 @@ mod tests {
             &testing::runtimes()[0],
         )?;
         let bias = network.specs.iter().position(|spec| spec.name.ends_with("correction_bias")).unwrap();
-        weights[bias] = ops::constant_of(vec![0.5, 0.0, 0.0, -0.5], 4, &weights[bias])?;
+        weights[bias] = autograd::constant_of(vec![0.5, 0.0, 0.0, -0.5], 4, &weights[bias])?;
         let mut least = Vec::new();
         for _ in 0..40 {
-            let Notes { loads, .. } = notes(&network, &weights)?;
+            let AuxOutputs { loads, .. } = aux(&network, &weights)?;
             least.push(loads[0].counts.iter().copied().fold(f64::MAX, f64::min));
             balance(&loads, &weights, &vec![true; network.specs.len()])?;
         }

@@ -1,6 +1,7 @@
 //! The training loop. [`Trainer::run`] reads top to bottom; the other modules are its parts.
 
 mod corrections;
+mod distributed;
 mod optimizer;
 mod plan;
 mod profile;
@@ -11,7 +12,6 @@ mod run_directory;
 mod schedule;
 mod selection;
 mod state;
-mod team;
 mod tensorboard;
 
 use std::ops::ControlFlow;
@@ -21,14 +21,15 @@ use std::time::{Duration, Instant};
 use candle_core::Tensor;
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::autograd::profile::{Label, mark, profiled};
 use crate::config::Config;
 use crate::data::{self, Dataset};
 use crate::error::require;
 use crate::files::{self, Tokenizer};
-use crate::layers::Load;
-use crate::model::{Lesson, Network, checkpoint};
-use crate::ops::profile::{Label, mark, profiled};
+use crate::layers::RouterLoad;
+use crate::model::{LossAndGradients, Network, checkpoint};
 use crate::{Error, Result, Runtime, backend, eval, memory};
+pub use distributed::ProcessGroup;
 pub use plan::Plan;
 pub use profile::OpTime;
 use profile::Profile;
@@ -38,7 +39,6 @@ pub use run_directory::{Destination, METRICS};
 use run_directory::{Records, RunDirectory};
 use selection::Selection;
 use state::State;
-pub use team::Team;
 
 /// A run that is ready to start or continue.
 pub struct Trainer {
@@ -48,9 +48,9 @@ pub struct Trainer {
     tokenizer: Tokenizer,
     dataset: Box<dyn Dataset>,
     state: State,
-    team: Team,
+    group: ProcessGroup,
     directory: PathBuf,
-    /// Only the team's leader writes.
+    /// Only rank 0 writes.
     records: Option<Records>,
     profile: Option<Profile>,
     notices: Vec<String>,
@@ -64,26 +64,26 @@ impl Trainer {
     /// # Errors
     /// If any of those is unfit. No file of an existing run has been changed then.
     pub fn new(config: Config, destination: &Destination, runtime: &Runtime) -> Result<Self> {
-        Self::in_team(config, destination, runtime, Team::default())
+        Self::distributed(config, destination, runtime, ProcessGroup::default())
     }
 
     /// The same, as one of several processes that all make this call. They share out each batch.
     ///
     /// # Errors
     /// As for [`Self::new`], or if the processes differ in their config, data or checkpoint.
-    pub fn in_team(
+    pub fn distributed(
         mut config: Config,
         destination: &Destination,
         runtime: &Runtime,
-        team: Team,
+        group: ProcessGroup,
     ) -> Result<Self> {
         let batch = config.train.batch_size;
-        let size = team.size();
+        let size = group.world_size();
         require!(
             batch >= size,
             "`train.batch_size` is {batch}, too few sequences to share among {size} processes"
         );
-        Plan::require_fit(&config, runtime, &team)?;
+        Plan::require_fit(&config, runtime, &group)?;
         let earlier = Earlier::find(destination)?;
         let mut tokenizer = config.data.tokenizer()?;
         if let Some(earlier) = &earlier {
@@ -102,7 +102,7 @@ impl Trainer {
         let start = || State::fresh(&config, &network, selection.specs(), &tokenizer);
         let fresh = (!matches!(destination, Destination::Resume(_))).then(start).transpose()?;
 
-        let claimed = team.leads().then(|| RunDirectory::claim(destination)).transpose()?;
+        let claimed = group.is_main_process().then(|| RunDirectory::claim(destination)).transpose()?;
         let directory = claimed.as_ref().map_or(destination.path(), |claimed| &claimed.path).to_owned();
         let state = match (fresh, checkpoint::newest(&directory)?) {
             (Some(fresh), _) => fresh,
@@ -118,8 +118,8 @@ impl Trainer {
                 start()?
             }
         };
-        team.agree("config", config.digest())?;
-        team.agree(
+        group.agree("config", config.digest())?;
+        group.agree(
             "data and checkpoint",
             xxh3_64(format!("{:?} {}", dataset.fingerprint(), state.progress.step).as_bytes()),
         )?;
@@ -131,13 +131,24 @@ impl Trainer {
             tokenizer,
             dataset,
             state,
-            team,
+            group,
             directory,
             records,
             profile: None,
             notices,
             provisional: None,
         })
+    }
+
+    /// The earlier name of [`Self::distributed`].
+    #[doc(hidden)]
+    pub fn in_team(
+        config: Config,
+        destination: &Destination,
+        runtime: &Runtime,
+        group: ProcessGroup,
+    ) -> Result<Self> {
+        Self::distributed(config, destination, runtime, group)
     }
 
     /// What to tell the user before the run: how each file was read, and any change of schedule.
@@ -172,19 +183,19 @@ impl Trainer {
     /// If the run diverges, or a file cannot be written. The checkpoints that exist stay usable.
     pub fn run(mut self, mut observer: impl FnMut(&Step) -> ControlFlow<()>) -> Result<Summary> {
         let train = self.config.train.clone();
-        let mut pace = Pace::default();
+        let mut throughput = Throughput::default();
         let mut interrupted = false;
         while self.ending().is_none() && !interrupted {
             let start = Instant::now();
             let before = self.state.progress.tokens;
             let mut step = self.timed_step()?;
             self.network.runtime.device.synchronize()?;
-            pace.add(step.tokens - before, start.elapsed());
+            throughput.add(step.tokens - before, start.elapsed());
             if step.step % train.eval_every == 0 || step.step == train.steps {
                 (step.val_loss, step.val_accuracy) = Some(self.validate()?).unzip();
             }
             self.records.iter_mut().try_for_each(|records| records.append(&step))?;
-            interrupted = self.team.any(observer(&step).is_break());
+            interrupted = self.group.any(observer(&step).is_break());
             let skipped = self.state.progress.skipped_in_a_row;
             if skipped >= train.max_skipped_steps {
                 let cause = format!("the loss or gradient was not finite for {skipped} steps in a row");
@@ -213,12 +224,14 @@ impl Trainer {
             train_loss: progress.train_loss,
             val_loss: progress.val_loss,
             val_accuracy: progress.val_accuracy,
-            tokens_per_s: pace.tokens_per_s().and_then(|pace| self.network.runtime.pace(pace)),
+            tokens_per_s: throughput
+                .tokens_per_s()
+                .and_then(|throughput| self.network.runtime.throughput(throughput)),
             peak_memory_bytes: memory::peak(),
             best_checkpoint: self.best_checkpoint().filter(|folder| folder.exists()),
             profile: self.profile.as_ref().map(Profile::by_op).unwrap_or_default(),
         };
-        self.team.leave();
+        self.group.leave();
         Ok(summary)
     }
 
@@ -243,7 +256,7 @@ impl Trainer {
     }
 
     fn step(&mut self) -> Result<Step> {
-        let Lesson { score, own_loss, notes, gradients } = self.accumulate()?;
+        let LossAndGradients { score, aux_loss, aux, gradients } = self.accumulate()?;
         let train = &self.config.train;
         let State { weights, optimizer, progress } = &mut self.state;
         progress.step += 1;
@@ -266,9 +279,9 @@ impl Trainer {
                 &gradients,
                 clip / score.tokens as f64,
             )?;
-            corrections::balance(&notes.loads, weights, &self.selection.free)?;
+            corrections::balance(&aux.loads, weights, &self.selection.free)?;
             corrections::clip_scores(
-                &notes.peaks,
+                &aux.max_logits,
                 train.optimizer.qk_clip.unwrap_or(f64::INFINITY),
                 weights,
                 &self.selection.free,
@@ -283,12 +296,12 @@ impl Trainer {
             lr,
             train_loss: score.loss(),
             train_accuracy: score.accuracy(),
-            aux_loss: own_loss.map(|total| total / score.tokens as f64),
-            max_score: notes.peaks.iter().flat_map(|peak| peak.scores.iter().copied()).reduce(f64::max),
-            load: notes
+            aux_loss: aux_loss.map(|total| total / score.tokens as f64),
+            max_score: aux.max_logits.iter().flat_map(|peak| peak.scores.iter().copied()).reduce(f64::max),
+            load: aux
                 .loads
                 .into_iter()
-                .map(|Load { router, counts, .. }| {
+                .map(|RouterLoad { router, counts, .. }| {
                     let total: f64 = counts.iter().sum();
                     (
                         self.network.specs[router.index()].name.clone(),
@@ -303,21 +316,21 @@ impl Trainer {
         })
     }
 
-    /// Adds up the lessons of one step's batches, over the whole team.
-    fn accumulate(&mut self) -> Result<Lesson> {
+    /// Adds up the losses and gradients of one step's batches, over all ranks.
+    fn accumulate(&mut self) -> Result<LossAndGradients> {
         let train = &self.config.train;
         let progress = &mut self.state.progress;
         let mut tokens = 0;
         let batches = (0..train.grad_accumulation).map(|_| {
-            let own = self.team.share(progress.examples..progress.examples + train.batch_size as u64);
+            let own = self.group.share(progress.examples..progress.examples + train.batch_size as u64);
             progress.examples += train.batch_size as u64;
             let batch = data::batch(own.map(|index| self.dataset.training_example(index)));
             batch.inspect(|batch| tokens += batch.ids.len() as u64)
         });
-        let mut total = self.network.accumulate(&self.state.weights, batches, &self.selection.method)?;
+        let mut total = self.network.accumulate(&self.state.weights, batches, &self.selection.options)?;
         total.gradients = self.selection.gradients(&total.gradients)?;
-        self.team.pool(&mut total, &mut tokens)?;
-        if self.team.size() > 1 {
+        self.group.all_reduce_step(&mut total, &mut tokens)?;
+        if self.group.world_size() > 1 {
             mark(Label::Forward("all_reduce"));
         }
         progress.tokens += tokens;
@@ -326,8 +339,8 @@ impl Trainer {
 
     /// The validation loss and accuracy, which the progress keeps if they are finite.
     fn validate(&mut self) -> Result<(f64, f64)> {
-        let own = Box::new(self.team.deal(self.dataset.validation()));
-        let score = self.team.total(eval::score(
+        let own = Box::new(self.group.deal(self.dataset.validation()));
+        let score = self.group.all_reduce_score(eval::score(
             &self.network,
             &self.state.weights,
             self.config.data.seq_len,
@@ -386,13 +399,13 @@ fn norm(tensors: &[Tensor]) -> Result<f64> {
 
 /// Times the steps. The first warms caches and the allocator, so it counts only if it is the only one.
 #[derive(Default)]
-struct Pace {
+struct Throughput {
     steps: usize,
     tokens: u64,
     time: Duration,
 }
 
-impl Pace {
+impl Throughput {
     fn add(&mut self, tokens: u64, time: Duration) {
         self.steps += 1;
         (self.tokens, self.time) =

@@ -4,13 +4,13 @@ use std::path::Path;
 
 use candle_core::Tensor;
 
+use crate::autograd::profile::{Label, mark};
 use crate::backend::{self, AdamStep, MuonStep, Parameter};
 use crate::config::{MuonConfig, OptimizerConfig};
 use crate::files::write_tensors;
 use crate::layers::{Role, WeightSpec, as_stored};
 use crate::model::WeightFile;
 use crate::model::checkpoint::STEP;
-use crate::ops::profile::{Label, mark};
 use crate::{Result, Runtime};
 
 pub struct Optimizer {
@@ -35,8 +35,9 @@ fn stored(config: &OptimizerConfig, specs: &[WeightSpec]) -> Vec<WeightSpec> {
 
 impl Optimizer {
     pub fn new(config: &OptimizerConfig, specs: Vec<WeightSpec>, runtime: &Runtime) -> Result<Self> {
-        let zeros =
-            |spec: WeightSpec| Ok(Tensor::zeros(spec.shape, backend::wide(runtime.dtype), &runtime.device)?);
+        let zeros = |spec: WeightSpec| {
+            Ok(Tensor::zeros(spec.shape, backend::accumulation_dtype(runtime.dtype), &runtime.device)?)
+        };
         Ok(Self {
             moments: stored(config, &specs).into_iter().map(zeros).collect::<Result<_>>()?,
             config: *config,

@@ -4,7 +4,7 @@ use candle_core::DType;
 use serde::Serialize;
 
 use super::selection::Selection;
-use super::{Team, optimizer};
+use super::{ProcessGroup, optimizer};
 use crate::config::Config;
 use crate::layers::WeightSpec;
 use crate::model::Network;
@@ -35,12 +35,12 @@ impl Plan {
     ///
     /// # Errors
     /// If `train.freeze` does not fit the model.
-    pub fn new(config: &Config, runtime: &Runtime, team: &Team) -> Result<Self> {
+    pub fn new(config: &Config, runtime: &Runtime, group: &ProcessGroup) -> Result<Self> {
         let network = Network::new(&config.model, runtime);
         let train = &config.train;
         let seq_len = config.data.seq_len;
         let selection = Selection::new(train, &network)?;
-        let gradients: usize = selection.method.of(&network.specs).iter().map(WeightSpec::len).sum();
+        let gradients: usize = selection.options.of(&network.specs).iter().map(WeightSpec::len).sum();
         let moments =
             |spec: &WeightSpec| optimizer::moments(&train.optimizer, spec).len() as f64 * spec.len() as f64;
         let state = gradients as f64 + selection.specs().iter().map(moments).sum::<f64>();
@@ -48,7 +48,7 @@ impl Plan {
         let rounded = if runtime.dtype == DType::BF16 { 0.5 } else { 0.0 };
         let weight_bytes = (1.0 + rounded) * network.weight_bytes() + 4.0 * state;
         let training = network.training_bytes(
-            train.batch_size.div_ceil(team.size()),
+            train.batch_size.div_ceil(group.world_size()),
             seq_len,
             train.activation_checkpointing,
         );
@@ -68,8 +68,8 @@ impl Plan {
     }
 
     /// Refuses a run that would not fit in memory.
-    pub(crate) fn require_fit(config: &Config, runtime: &Runtime, team: &Team) -> Result<()> {
-        let Self { parameters, weight_bytes, activation_bytes, .. } = Self::new(config, runtime, team)?;
+    pub(crate) fn require_fit(config: &Config, runtime: &Runtime, group: &ProcessGroup) -> Result<()> {
+        let Self { parameters, weight_bytes, activation_bytes, .. } = Self::new(config, runtime, group)?;
         runtime.require_memory(
             &format!(
                 "training {parameters} parameters on batches of {} x {} tokens",

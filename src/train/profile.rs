@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::ops::profile::{Label, Laps};
+use crate::autograd::profile::{Label, Laps};
 
 /// What one op costs in a step: a mean over a run's steps, without the first unless that is the only one.
 #[derive(Clone, Debug, Serialize)]

@@ -7,7 +7,7 @@ use candle_core::Tensor;
 use rand::Rng;
 
 use super::optimizer::Optimizer;
-use super::{Selection, State, Team, Trainer};
+use super::{ProcessGroup, Selection, State, Trainer};
 use crate::config::{Config, Source};
 use crate::data::{self, Dataset, Example, Examples, Slice};
 use crate::files::Tokenizer;
@@ -40,7 +40,7 @@ impl Trainer {
     /// It serves the project's own scripts, and is no part of the API.
     #[doc(hidden)]
     pub fn rehearse(config: Config, runtime: &Runtime) -> Result<()> {
-        Plan::require_fit(&config, runtime, &Team::default())?;
+        Plan::require_fit(&config, runtime, &ProcessGroup::default())?;
         let network = Network::new(&config.model, runtime);
         let tokenizer = Tokenizer::IDS;
         let selection = Selection::new(&config.train, &network)?;
@@ -54,7 +54,9 @@ impl Trainer {
         let weights = if runtime.backend.executes() {
             network.initialise(config.seed)?
         } else {
-            let zeros = |shape: &[usize]| Tensor::zeros(shape, backend::wide(runtime.dtype), &runtime.device);
+            let zeros = |shape: &[usize]| {
+                Tensor::zeros(shape, backend::accumulation_dtype(runtime.dtype), &runtime.device)
+            };
             network.specs.iter().map(|spec| zeros(&spec.shape)).collect::<Result<_, _>>()?
         };
         let optimizer = Optimizer::new(&config.train.optimizer, selection.specs(), runtime)?;
@@ -65,7 +67,7 @@ impl Trainer {
             tokenizer,
             dataset,
             state: State { weights, optimizer, progress: Default::default() },
-            team: Team::default(),
+            group: ProcessGroup::default(),
             directory: PathBuf::new(),
             records: None,
             profile: None,

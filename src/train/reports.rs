@@ -81,7 +81,7 @@ pub struct Summary {
     pub val_loss: Option<f64>,
     /// The share of scored validation tokens that were the model's first choice.
     pub val_accuracy: Option<f64>,
-    /// Without start-up, the first step, validation and checkpoints. A simulated device has no pace.
+    /// Without start-up, the first step, validation and checkpoints. A simulated device has no throughput.
     pub tokens_per_s: Option<f64>,
     /// Of the whole process, on the host. Known on Linux only.
     pub peak_memory_bytes: Option<u64>,

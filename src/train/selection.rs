@@ -8,8 +8,8 @@ use wildmatch::WildMatch;
 use crate::Result;
 use crate::config::{TrainConfig, suggest};
 use crate::error::{refuse, require};
-use crate::layers::{Purpose, WeightSpec};
-use crate::model::{Method, Network};
+use crate::layers::{Mode, WeightSpec};
+use crate::model::{GradientOptions, Network};
 
 /// What the optimizer takes as one weight: a whole one, or neighbours in a stack of which others are frozen.
 struct Piece {
@@ -28,7 +28,7 @@ impl Piece {
 
 pub struct Selection {
     /// How the run finds its gradients.
-    pub method: Method,
+    pub options: GradientOptions,
     /// For each weight, whether any of it may change.
     pub free: Vec<bool>,
     pieces: Vec<Piece>,
@@ -62,15 +62,15 @@ impl Selection {
         let names: Vec<String> =
             network.specs.iter().flat_map(WeightSpec::parts).map(|part| part.name).collect();
         let mut parts = free_names(train, &names)?.into_iter();
-        let mut method = Method {
+        let mut options = GradientOptions {
             checkpointing: train.activation_checkpointing,
-            wants_peaks: train.optimizer.qk_clip.is_some(),
-            ..Method::whole(network, if train.distil { Purpose::Distil } else { Purpose::Train })
+            wants_max_logits: train.optimizer.qk_clip.is_some(),
+            ..GradientOptions::whole(network, if train.distil { Mode::Distil } else { Mode::Train })
         };
         let mut free = Vec::new();
         let mut pieces = Vec::new();
         let mut gradient = 0;
-        for (weight, (spec, trained)) in network.specs.iter().zip(&mut method.trained).enumerate() {
+        for (weight, (spec, trained)) in network.specs.iter().zip(&mut options.trained).enumerate() {
             let own: Vec<bool> = parts.by_ref().take(spec.numbers.as_ref().map_or(1, Range::len)).collect();
             free.push(own.contains(&true));
             *trained &= free[weight];
@@ -84,7 +84,7 @@ impl Selection {
             gradient += usize::from(*trained);
         }
         require!(!pieces.is_empty(), "`train.freeze` leaves no weight to train");
-        Ok(Self { method, free, pieces })
+        Ok(Self { options, free, pieces })
     }
 
     /// Of what the optimizer changes.

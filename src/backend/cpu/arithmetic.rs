@@ -1,9 +1,9 @@
-//! How a matrix product multiplies: in f32, or two bf16 numbers to a lane.
+//! How a matmul multiplies: in f32, or two bf16 numbers to a lane.
 
 use super::matrix::{Mat, MatMut, Tile, copy};
 use super::simd::{Simd, Vector, run_once};
 
-/// Which axis of an operand the product sums over.
+/// Which axis of an operand the matmul sums over.
 #[derive(Clone, Copy)]
 pub enum Depth {
     Rows,

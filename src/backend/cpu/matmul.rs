@@ -1,4 +1,4 @@
-//! Large matrix products: cache blocking and threads around [`product`].
+//! Large matmuls: cache blocking and threads around the microkernel, [`matmul`].
 //!
 //! Threads share out the output, never the sum, so each element is added up in one fixed order.
 
@@ -10,9 +10,9 @@ use candle_core::{DType, Tensor};
 use super::arithmetic::{Arithmetic, Depth, Exact};
 use super::host::{Host, modify};
 use super::matrix::{Mat, MatMut, Tile};
+use super::microkernel::{Accumulator, matmul, matmul_packed};
 use super::parallel;
 use super::prefetch::Prefetcher;
-use super::product::{Onto, product, product_in};
 use super::simd::{Simd, with_simd};
 use super::uninit::{Uninit, UninitMat};
 use super::{Cpu, steps};
@@ -80,12 +80,12 @@ fn exactly(cpu: &Cpu, terms: &[(Tensor, Tensor)], output: Output, c: Target) -> 
     if few {
         parallel::stay_awake();
     }
-    in_blocks(terms, output, c, |c, onto, a, b| {
+    in_blocks(terms, output, c, |c, accumulator, a, b| {
         if few && !a.is_transposed() {
-            with_simd!(cpu.isa, |s| few_rows(s, c, onto, a, b));
+            with_simd!(cpu.isa, |s| few_rows(s, c, accumulator, a, b));
         } else {
             PACKED.with_borrow_mut(|packed| {
-                with_simd!(cpu.isa, |s| blocked(s, Exact, packed, c, onto, [a, b]))
+                with_simd!(cpu.isa, |s| blocked(s, Exact, packed, c, accumulator, [a, b]))
             });
         }
     })
@@ -96,8 +96,8 @@ fn in_bf16(cpu: &Cpu, terms: &[(Tensor, Tensor)], output: Output, c: Target) -> 
     if let super::simd::Isa::Avx512(s) = cpu.isa
         && let Some(paired) = super::arithmetic::Paired::detect(s)
     {
-        return in_blocks(terms, output, c, |c, onto, a, b| {
-            PACKED.with_borrow_mut(|packed| blocked(s, paired, packed, c, onto, [a, b]))
+        return in_blocks(terms, output, c, |c, accumulator, a, b| {
+            PACKED.with_borrow_mut(|packed| blocked(s, paired, packed, c, accumulator, [a, b]))
         });
     }
     let round = |x: &Tensor| x.to_dtype(DType::BF16)?.to_dtype(DType::F32);
@@ -109,13 +109,13 @@ fn in_bf16(cpu: &Cpu, terms: &[(Tensor, Tensor)], output: Output, c: Target) -> 
     )
 }
 
-/// Shares out the output, and has `multiply` add each term to each block: `c = onto + a b`. With more than a few
-/// rows and any depth, `multiply` must treat `c` as [`product`] does.
+/// Shares out the output, and has `multiply` add each term to each block: `c = accumulator + a b`. With more than a few
+/// rows and any depth, `multiply` must treat `c` as [`matmul`] does.
 fn in_blocks(
     terms: &[(Tensor, Tensor)],
     output: Output,
     c: Target,
-    multiply: impl Fn(MatMut, Onto, Mat, Mat) + Sync,
+    multiply: impl Fn(MatMut, Accumulator, Mat, Mat) + Sync,
 ) -> Result<()> {
     let stored =
         terms.iter().map(|(a, b)| Ok([Stored::of(a)?, Stored::of(b)?])).collect::<Result<Vec<_>>>()?;
@@ -127,20 +127,20 @@ fn in_blocks(
     let count = stack.iter().product();
     let [_, width] = matrices(&terms[0].1).1;
     let addend = if let Output::Plus(addend) = output { Some(Host::of(addend)?) } else { None };
-    let start = if let Output::Accumulate(_) = output { Onto::Output } else { Onto::Zero };
+    let start = if let Output::Accumulate(_) = output { Accumulator::Output } else { Accumulator::Zero };
 
     let (row_cuts, col_cuts) =
         share_out(count, height, width, terms.iter().map(|(a, _)| matrices(a).1[1]).sum());
     let widths = Vec::from_iter(col_cuts.iter().map(Range::len));
     let heights = (0..count).flat_map(|_| row_cuts.iter().map(Range::len));
-    let is_product = height > FEW_ROWS && matrices(&terms[0].0).1[1] > 0;
+    let writes_whole = height > FEW_ROWS && matrices(&terms[0].0).1[1] > 0;
     let blocks = match c {
         Target::Existing(c) => MatMut::new(c, width).grid(heights, &widths),
         Target::New(c) => {
             let blocks = c.matrix(width).grid(heights, &widths).into_iter();
-            // SAFETY: a new result is not accumulated onto, so the first term's products write each block whole.
+            // SAFETY: a new result is not accumulated onto, so the first term's matmuls write each block whole.
             let unwritten = |block| unsafe { UninitMat::promise_to_init(block) };
-            if is_product { blocks.map(unwritten).collect() } else { blocks.map(UninitMat::init).collect() }
+            if writes_whole { blocks.map(unwritten).collect() } else { blocks.map(UninitMat::init).collect() }
         }
     };
     parallel::for_each(blocks.into_iter().enumerate(), |(index, mut c)| {
@@ -148,8 +148,8 @@ fn in_blocks(
         let cols = &col_cuts[index % col_cuts.len()];
         let item = band / row_cuts.len();
         let rows = &row_cuts[band % row_cuts.len()];
-        let mut onto = addend.as_ref().map_or(start, |addend| {
-            Onto::Matrix(
+        let mut accumulator = addend.as_ref().map_or(start, |addend| {
+            Accumulator::Matrix(
                 addend
                     .matrix(width)
                     .rows(item * height + rows.start..item * height + rows.end)
@@ -159,11 +159,11 @@ fn in_blocks(
         for ([a, b], [held_a, held_b]) in stored.iter().zip(&held) {
             multiply(
                 c.reborrow(),
-                onto,
+                accumulator,
                 a.view(held_a, item).rows(rows.clone()),
                 b.view(held_b, item).cols(cols.clone()),
             );
-            onto = Onto::Output;
+            accumulator = Accumulator::Output;
         }
     });
     Ok(())
@@ -209,14 +209,14 @@ fn share_out(
     (steps(0..height, rows).collect(), steps(0..width, cols).collect())
 }
 
-/// `c = onto + a b` on one thread.
+/// `c = accumulator + a b` on one thread.
 #[inline(always)]
 fn blocked<S: Simd, A: Arithmetic<S>>(
     s: S,
     arithmetic: A,
     packed: &mut Packed,
     mut c: MatMut,
-    onto: Onto,
+    accumulator: Accumulator,
     [a, b]: [Mat; 2],
 ) {
     // A small `b` that lies the right way stays in the cache as it is.
@@ -225,7 +225,7 @@ fn blocked<S: Simd, A: Arithmetic<S>>(
         && b.height() <= DEPTH.min(DEPTH * PANEL / b.strides()[0])
         && (!a.is_transposed() || a.height() <= 2 * PANEL)
     {
-        return product(s, c, onto, a, b);
+        return matmul(s, c, accumulator, a, b);
     }
     let Packed { a: packed_a, b: packed_b, stages: [stage_a, stage_b], ahead } = packed;
     let step = DEPTH * A::TERMS;
@@ -263,18 +263,20 @@ fn blocked<S: Simd, A: Arithmetic<S>>(
                     a = packed_a.corner(rows.len(), depth);
                 }
                 for (place, cols) in panels.clone() {
-                    let onto = match onto {
-                        _ if inner.start > 0 => Onto::Output,
-                        Onto::Matrix(addend) => Onto::Matrix(addend.rows(rows.clone()).cols(cols.clone())),
+                    let accumulator = match accumulator {
+                        _ if inner.start > 0 => Accumulator::Output,
+                        Accumulator::Matrix(addend) => {
+                            Accumulator::Matrix(addend.rows(rows.clone()).cols(cols.clone()))
+                        }
                         other => other,
                     };
                     let b = packed_b.rows(place).cols(0..cols.len());
-                    product_in(
+                    matmul_packed(
                         s,
                         arithmetic,
                         ahead,
                         c.reborrow().rows(rows.clone()).cols(cols),
-                        onto,
+                        accumulator,
                         [a, b],
                     );
                 }
@@ -283,12 +285,12 @@ fn blocked<S: Simd, A: Arithmetic<S>>(
     }
 }
 
-/// `c = onto + a b`, without packing. For a transposed `b` it is a dot product for each element.
+/// `c = accumulator + a b`, without packing. For a transposed `b` it is a dot product for each element.
 #[inline(always)]
 #[allow(clippy::needless_range_loop)] // Index loops of constant length are what unrolls reliably.
-fn few_rows<S: Simd>(s: S, mut c: MatMut, onto: Onto, a: Mat, b: Mat) {
+fn few_rows<S: Simd>(s: S, mut c: MatMut, accumulator: Accumulator, a: Mat, b: Mat) {
     if !b.is_transposed() {
-        return product(s, c, onto, a, b);
+        return matmul(s, c, accumulator, a, b);
     }
     // Each stream runs through its own stretch of memory, which is what the processor's prefetcher follows best.
     let stretch = b.width().div_ceil(STREAMS);
@@ -305,10 +307,10 @@ fn few_rows<S: Simd>(s: S, mut c: MatMut, onto: Onto, a: Mat, b: Mat) {
                 }
             }
             for (col, sum) in cols.clone().zip(sums) {
-                let start = match onto {
-                    Onto::Zero => 0.0,
-                    Onto::Output => c.row(row)[col],
-                    Onto::Matrix(addend) => addend.at(row, col),
+                let start = match accumulator {
+                    Accumulator::Zero => 0.0,
+                    Accumulator::Output => c.row(row)[col],
+                    Accumulator::Matrix(addend) => addend.at(row, col),
                 };
                 c.row(row)[col] = start + sum.sum();
             }

@@ -1,6 +1,6 @@
 //! The CPU backend: f32, SIMD chosen at run time, all cores.
 //!
-//! [`simd`] has the vectors, [`matrix`] the views and tiles, [`product`] the inner matrix product in either
+//! [`simd`] has the vectors, [`matrix`] the views and tiles, [`microkernel`] the inner matmul in either
 //! [`arithmetic`], [`parallel`] the threads, and [`uninit`] the room for outputs.
 //! Each other module is one kernel, written once for all instruction sets.
 
@@ -15,12 +15,12 @@ mod host;
 mod loss;
 mod matmul;
 mod matrix;
+mod microkernel;
 mod norm;
 mod omega;
 mod optimizer;
 mod parallel;
 mod prefetch;
-mod product;
 mod recurrence;
 mod rope;
 mod routing;

@@ -11,7 +11,7 @@ use super::simd::MAX_LANES;
 /// The most cache lines that are asked for at once. More would fill the core's queue and stall it.
 const BURST: usize = 8;
 
-/// A queue of memory to fetch, which [`super::product::product_and_fetch`] works off as it goes.
+/// A queue of memory to fetch, which [`super::microkernel::matmul_and_prefetch`] works off as it goes.
 #[derive(Default)]
 pub struct Prefetcher {
     /// Addresses, each with a number of cache lines. They are hints, and are never read through.

@@ -13,7 +13,7 @@ use crate::Result;
 use crate::backend::{Forward, Kernel, Pass, Rope, RopeInputs};
 
 impl Cpu {
-    /// Turns each pair by `direction` times its angle.
+    /// Rotates each pair by `direction` times its angle.
     fn rotate(&self, op: &Rope, input: &Tensor, direction: f64) -> Result<Tensor> {
         let (_, heads, width) = input.dims3()?;
         let half = op.dims / 2;

@@ -23,7 +23,7 @@ fn for_each_token(
     inputs: &RouteWeightsInputs,
     mut visit: impl FnMut(&Chosen),
 ) -> Result<()> {
-    let (tokens, ways) = inputs.scores.dims2()?;
+    let (tokens, experts) = inputs.scores.dims2()?;
     let each = op.each(inputs);
     let choices = op.choices.as_ref().map(|choices| choices.flatten_all()?.to_vec1::<u32>()).transpose()?;
     let scores = Host::of(&inputs.scores)?;
@@ -33,7 +33,7 @@ fn for_each_token(
         shares.clear();
         shares.extend((token * each..(token + 1) * each).filter_map(|choice| {
             let way = choices.as_ref().map_or(choice % each, |choices| choices[choice] as usize);
-            (way < ways).then(|| (choice, token * ways + way, scores[token * ways + way]))
+            (way < experts).then(|| (choice, token * experts + way, scores[token * experts + way]))
         }));
         if op.weighting == Weighting::Softmax {
             let top = shares.iter().map(|(.., score)| *score).fold(f32::NEG_INFINITY, f32::max);

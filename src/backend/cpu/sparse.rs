@@ -1,11 +1,11 @@
-//! LoLA's sparse cache: scoring, eviction and the combined read, with a task for each lane.
+//! LoLA's sparse cache: scoring, eviction and the combined read, with a task for each sequence-head.
 
 use candle_core::Tensor;
 
 use super::host::{Host, modify};
 use super::loss::shifted_exp;
 use super::matrix::{Mat, MatMut, Tile};
-use super::product::{Onto, product};
+use super::microkernel::{Accumulator, matmul};
 use super::simd::{Simd, with_simd};
 use super::uninit::Uninit;
 use super::{Cpu, parallel};
@@ -24,8 +24,8 @@ pub fn read(
     let capacity = memory.slots.dim(1)?;
     let width = op.width();
     let values = op.value_dim;
-    let mut output = Uninit::new(op.lanes.tokens() * values);
-    let shares = output.matrix(values).grid(op.lanes.iter().map(|rows| rows.len()), &[values]);
+    let mut output = Uninit::new(op.seq_heads.tokens() * values);
+    let shares = output.matrix(values).grid(op.seq_heads.iter().map(|rows| rows.len()), &[values]);
     modify(&memory.state, |states| {
         modify(&memory.slots, |slots| {
             let memories =
@@ -33,21 +33,21 @@ pub fn read(
             parallel::for_each(memories.zip(shares).enumerate(), |(index, ((state, slots), mut output))| {
                 let recalled = Tile::zeros(capacity, values + 1);
                 let scores = Vec::new();
-                let mut lane = Lane { op, state, slots, held: op.held(index), recalled, scores };
+                let mut seq_head = SeqHead { op, state, slots, held: op.held(index), recalled, scores };
                 with_simd!(cpu.isa, |s| {
-                    for row in op.lanes.rows(index) {
-                        lane.admit(s, pairs.matrix(width).row(row));
-                        lane.read(s, queries.matrix(width).row(row), output.take_top(1).init_row());
+                    for row in op.seq_heads.rows(index) {
+                        seq_head.admit(s, pairs.matrix(width).row(row));
+                        seq_head.read(s, queries.matrix(width).row(row), output.take_top(1).init_row());
                     }
                 });
             });
             Ok(())
         })
     })?;
-    output.into_tensor((op.lanes.tokens(), values))
+    output.into_tensor((op.seq_heads.tokens(), values))
 }
 
-struct Lane<'a> {
+struct SeqHead<'a> {
     op: &'a SparseRead,
     state: &'a mut [f32],
     slots: &'a mut [f32],
@@ -58,7 +58,7 @@ struct Lane<'a> {
     scores: Vec<f32>,
 }
 
-impl Lane<'_> {
+impl SeqHead<'_> {
     #[inline(always)]
     fn admit<S: Simd>(&mut self, s: S, pair: &[f32]) {
         let [_, features, values] = self.op.columns();
@@ -71,7 +71,13 @@ impl Lane<'_> {
         let slots = Mat::new(self.slots, width).rows(0..self.held);
         let last = values.len() - 1;
         let recalled = self.recalled.corner_mut(self.held, values.len());
-        product(s, recalled, Onto::Zero, slots.cols(features.clone()), Mat::new(self.state, values.len()));
+        matmul(
+            s,
+            recalled,
+            Accumulator::Zero,
+            slots.cols(features.clone()),
+            Mat::new(self.state, values.len()),
+        );
         self.scores.clear();
         for slot in 0..self.held {
             let total = self.recalled.row(slot)[last];
@@ -100,7 +106,7 @@ impl Lane<'_> {
         let scale = (keys.len() as f32).sqrt().recip();
         let reader = Mat::new(query, query.len()).cols(features);
         let state = Mat::new(self.state, values.len());
-        product(s, self.recalled.corner_mut(1, values.len()), Onto::Zero, reader, state);
+        matmul(s, self.recalled.corner_mut(1, values.len()), Accumulator::Zero, reader, state);
         let linear = self.recalled.row(0);
         let total = self.recalled.row(0)[output.len()];
         self.scores.clear();
@@ -112,10 +118,10 @@ impl Lane<'_> {
         let (scores, weights) = self.scores.split_at_mut(held + 2);
         let (_, sum) = shifted_exp(s, scores, weights);
         let cached = slots.cols(values.start..values.end - 1);
-        product(
+        matmul(
             s,
             MatMut::new(output, cached.width()),
-            Onto::Zero,
+            Accumulator::Zero,
             Mat::new(weights, held + 2).cols(0..held),
             cached,
         );

@@ -74,7 +74,7 @@ impl Plan {
         let height = rows * tiles.warps();
         let queries = cuda.spans(op.queries.iter(), height * SIDE)?;
         let keys = cuda.spans(op.keys.iter().cloned(), height * SIDE)?;
-        // `depth` counts the products for each block of scores.
+        // `depth` counts the matmuls for each block of scores.
         let (name, blocks, shared, depth) = match stage {
             Stage::Forward => {
                 let shared = tiles.bytes(height * key_blocks + step * width);
@@ -125,20 +125,20 @@ fn reaches(op: &Attention, stage: Stage, height: usize) -> impl Iterator<Item = 
     })
 }
 
-/// `Sight` in `common.cuh`.
+/// `AttentionMask` in `common.cuh`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub(super) struct Sight {
+pub(super) struct AttentionMask {
     window: i32,
     past_only: i32,
 }
 
-impl Plain for Sight {
+impl Plain for AttentionMask {
     const C_TYPE: &str = "Sight";
 }
 
-pub(super) fn sight(op: &Attention) -> Sight {
-    Sight {
+pub(super) fn mask(op: &Attention) -> AttentionMask {
+    AttentionMask {
         window: op.window.unwrap_or(usize::MAX).min(i32::MAX as usize) as i32,
         past_only: op.past_only.into(),
     }
@@ -164,16 +164,16 @@ fn warp_for_each_head(op: &Attention, heads: Heads) -> Grid {
 pub(super) struct Outputs {
     pub o: Tensor,
     pub log_sums: Tensor,
-    pub peaks: Option<Tensor>,
+    pub max_logits: Option<Tensor>,
 }
 
 impl Outputs {
     pub fn bytes(&self) -> f64 {
-        bytes_in([&self.o, &self.log_sums]) + bytes_in(&self.peaks)
+        bytes_in([&self.o, &self.log_sums]) + bytes_in(&self.max_logits)
     }
 
     fn list(self) -> Vec<Tensor> {
-        [self.o, self.log_sums].into_iter().chain(self.peaks).collect()
+        [self.o, self.log_sums].into_iter().chain(self.max_logits).collect()
     }
 }
 
@@ -186,7 +186,7 @@ impl Cuda {
         keys: &Tensor,
     ) -> Result<Option<Tensor>> {
         let (Some(g), heads) = (&inputs.g, inputs.heads()) else { return Ok(None) };
-        let sums = self.unwritten((g.elem_count(), 2), DType::F32)?;
+        let sums = self.uninit((g.elem_count(), 2), DType::F32)?;
         self.launch_at(
             Cost { flops: 0.0, bytes: Some((3 * 4 * rows_in_use(op) * heads.count) as f64 + bytes_of(keys)) },
             "gate_sums",
@@ -208,18 +208,18 @@ impl Kernel<Attention> for Cuda {
         let AttentionInputs { q, k, v, .. } = inputs;
         let heads = inputs.heads();
         let tokens = op.queries.tokens();
-        let by_query = || self.unwritten((tokens, heads.count), DType::F32);
+        let by_query = || self.uninit((tokens, heads.count), DType::F32);
         let outputs = Outputs {
-            o: self.unwritten((tokens, heads.count, heads.value_dim), q.dtype())?,
+            o: self.uninit((tokens, heads.count, heads.value_dim), q.dtype())?,
             log_sums: by_query()?,
-            peaks: op.peaks.then(by_query).transpose()?,
+            max_logits: op.max_logits.then(by_query).transpose()?,
         };
         if pass == Pass::Inference && (op.queries.longest() == 1 || Instance::fitting(heads).is_none()) {
             self.attention_step(op, inputs, &outputs)?;
             return Ok(Forward { outputs: outputs.list(), saved: Vec::new() });
         }
         let plan = Plan::new(self, Stage::Forward, op, inputs)?;
-        let Outputs { o, log_sums, peaks } = &outputs;
+        let Outputs { o, log_sums, max_logits } = &outputs;
         let gate_sums = self.gate_sums(op, inputs, &plan.keys)?;
         let log2_sums = by_query()?;
         let seen = rows_seen(op) as f64 * self.key_row_bytes(inputs)?;
@@ -234,11 +234,11 @@ impl Kernel<Attention> for Cuda {
                 out(o),
                 out(log_sums),
                 out(&log2_sums),
-                out(peaks),
+                out(max_logits),
                 &plan.queries,
                 &plan.keys,
                 &gate_sums,
-                sight(op),
+                mask(op),
                 HeadsArg::new(op.queries.count(), heads, op.scale)?
             ],
         )?;
@@ -295,7 +295,7 @@ impl Kernel<Attention> for Cuda {
                 &plan.queries,
                 &plan.keys,
                 &gate_sums,
-                sight(op),
+                mask(op),
                 sizes
             ],
         )?;
@@ -318,7 +318,7 @@ impl Kernel<Attention> for Cuda {
                 &plan.queries,
                 &plan.keys,
                 &gate_sums,
-                sight(op),
+                mask(op),
                 sizes
             ],
         )?;
@@ -347,7 +347,7 @@ mod tests {
         let far = (1 << 31) / 64 + 5;
         let segments = Segments::uniform(1, 70);
         let x = Draw::new(0).normal(&[70, 1, 64]).to_dtype(DType::BF16)?.to_device(&cuda.device)?;
-        let huge = cuda.unwritten((far + 70, 1, 64), DType::BF16)?;
+        let huge = cuda.uninit((far + 70, 1, 64), DType::BF16)?;
         huge.slice_set(&x, 0, far)?;
         let [near, far] = [(0, &x), (far, &huge)].map(|(start, rows)| {
             let op = Attention {

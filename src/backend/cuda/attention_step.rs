@@ -6,7 +6,7 @@
 use bytemuck::{Pod, Zeroable};
 use candle_core::DType;
 
-use super::attention::{Outputs, rows_seen, sight};
+use super::attention::{Outputs, mask, rows_seen};
 use super::launch::{Cost, Grid, Plain, args, bytes_of, int, out};
 use super::tiles::{HeadsArg, SIDE, Tiles, WARP, bytes_in};
 use super::{Cuda, typed};
@@ -50,7 +50,7 @@ impl Cuda {
         outputs: &Outputs,
     ) -> Result<()> {
         let AttentionInputs { q, k, v, .. } = inputs;
-        let Outputs { o, log_sums, peaks } = outputs;
+        let Outputs { o, log_sums, max_logits } = outputs;
         let heads @ Heads { group, key_dim, value_dim, .. } = inputs.heads();
         let tokens = op.queries.tokens();
         let queries = self.spans(op.queries.iter(), 1)?.table;
@@ -65,12 +65,12 @@ impl Cuda {
         let blocks = tokens * query_tiles * parts;
         let rows = tokens * heads.count;
         let splits = self.splits(op, k.dim(0)?, blocks);
-        let by_split = |width| self.unwritten((splits, rows, width), DType::F32);
+        let by_split = |width| self.uninit((splits, rows, width), DType::F32);
         let partial = (splits > 1).then(|| -> Result<_> {
             Ok(Outputs {
                 o: by_split(value_dim)?,
                 log_sums: by_split(1)?,
-                peaks: op.peaks.then(|| by_split(1)).transpose()?,
+                max_logits: op.max_logits.then(|| by_split(1)).transpose()?,
             })
         });
         let partial = partial.transpose()?;
@@ -95,11 +95,11 @@ impl Cuda {
                 out(partial.is_none().then_some(o)),
                 out(partial.as_ref().map(|partial| &partial.o)),
                 out(&written.log_sums),
-                out(&written.peaks),
+                out(&written.max_logits),
                 &queries,
                 &keys,
                 &gate_sums,
-                sight(op),
+                mask(op),
                 Splits { count: int(splits)?, columns: int(columns)? },
                 HeadsArg::new(op.queries.count(), heads, op.scale)?
             ],
@@ -112,10 +112,10 @@ impl Cuda {
             args![
                 &partial.o,
                 &partial.log_sums,
-                &partial.peaks,
+                &partial.max_logits,
                 out(o),
                 out(log_sums),
-                out(peaks),
+                out(max_logits),
                 splits,
                 rows,
                 value_dim

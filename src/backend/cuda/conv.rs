@@ -89,7 +89,7 @@ impl Cuda {
     ) -> Result<ShortConvInputs> {
         let (kernel, grid, spans, shape) = self.plan_conv("conv_backward", op, inputs)?;
         let dx = self.like(x)?;
-        let parts = self.unwritten((spans.tiles, weight.elem_count()), DType::F32)?;
+        let parts = self.uninit((spans.tiles, weight.elem_count()), DType::F32)?;
         let eps = Norm::L2.eps as f32;
         self.launch(
             &kernel,
@@ -171,7 +171,7 @@ impl Kernel<Filter> for Cuda {
     ) -> Result<FilterInputs> {
         let (channels, size) = weight.dims2()?;
         let (spans, shape) = self.conv_shape(op, weight, size.max(WALK))?;
-        let parts = self.unwritten((spans.tiles, weight.elem_count()), DType::F32)?;
+        let parts = self.uninit((spans.tiles, weight.elem_count()), DType::F32)?;
         self.launch(
             &typed("filter_taps", x),
             Grid::threads(parts.elem_count()),

@@ -93,7 +93,7 @@ impl Cuda {
         let blas = raw.cublas_handle();
         // SAFETY: both handles are this device's, and the threshold is a u64.
         unsafe {
-            // By default freed memory goes back to the system at every step, and bf16 products may sum in bf16.
+            // By default freed memory goes back to the system at every step, and bf16 matmuls may sum in bf16.
             let pool = result::device::get_default_mem_pool(context.cu_device())?;
             result::mem_pool::set_attribute(
                 pool,
@@ -119,13 +119,13 @@ impl Cuda {
     }
 
     /// Room for an output, every element of which a kernel writes before anything reads it.
-    pub(super) fn unwritten(&self, shape: impl Into<Shape>, dtype: DType) -> Result<Tensor> {
+    pub(super) fn uninit(&self, shape: impl Into<Shape>, dtype: DType) -> Result<Tensor> {
         // SAFETY: any bits are a valid number, and the host never looks at them in place.
         Ok(unsafe { Tensor::empty(shape, dtype, &self.device) }?)
     }
 
     pub(super) fn like(&self, tensor: &Tensor) -> Result<Tensor> {
-        self.unwritten(tensor.shape(), tensor.dtype())
+        self.uninit(tensor.shape(), tensor.dtype())
     }
 
     pub(super) fn like_optional(&self, tensor: &Option<Tensor>) -> Result<Option<Tensor>> {

@@ -41,7 +41,7 @@ fn cost(sizes: [usize; 3], like: &Tensor) -> Cost {
 pub fn matmul(cuda: &Cuda, terms: &[(Tensor, Tensor)], offsets: &Tensor) -> Result<Tensor> {
     let rows = terms[0].0.dim(0)?;
     let (groups, _, width) = terms[0].1.dims3()?;
-    let c = cuda.unwritten((rows, width), terms[0].0.dtype())?;
+    let c = cuda.uninit((rows, width), terms[0].0.dtype())?;
     for (index, (a, b)) in terms.iter().enumerate() {
         let depth = a.dim(1)?;
         let transposed = !b.is_contiguous();
@@ -72,8 +72,7 @@ pub fn weight_gradient(
     let groups = offsets.elem_count() - 1;
     let (rows, outputs) = dy.dims2()?;
     let inputs = x.dim(1)?;
-    let dw =
-        accumulator.cloned().map_or_else(|| cuda.unwritten((groups, outputs, inputs), DType::F32), Ok)?;
+    let dw = accumulator.cloned().map_or_else(|| cuda.uninit((groups, outputs, inputs), DType::F32), Ok)?;
     let [height, width] = [outputs, inputs].map(|size| size.next_multiple_of(quarter(x)));
     cuda.launch_at(
         cost([height, width, padded(rows, groups, STEP)], x),

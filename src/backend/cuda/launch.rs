@@ -234,7 +234,7 @@ impl Cuda {
         stream.context().bind_to_thread()?;
         let function = self.function(module, kernel, grid.shared)?;
         if let Some(simulator) = &self.simulator {
-            simulator.declare(cost.flops, cost.bytes.map_or_else(|| self.argument_bytes(args), Ok)?);
+            simulator.builder(cost.flops, cost.bytes.map_or_else(|| self.argument_bytes(args), Ok)?);
         }
         let mut pointers: Vec<*mut c_void> =
             values.iter_mut().map(|value| value.as_mut_ptr().cast()).collect();

@@ -47,7 +47,7 @@ impl Cuda {
     }
 
     pub(super) fn copy_as(&self, x: &Tensor, dtype: DType) -> Result<Tensor> {
-        let y = self.unwritten(x.shape(), dtype)?;
+        let y = self.uninit(x.shape(), dtype)?;
         let to = Columns::new(&y, 0, 0)?;
         self.copy_columns(&Columns::new(x, 0, 0)?, &to, &to).map(|()| y)
     }
@@ -55,7 +55,7 @@ impl Cuda {
     /// Makes one row of each `group` of neighbouring rows, with `sum_groups` or `max_groups`.
     fn fold_groups(&self, kernel: &str, x: &Tensor, group: usize) -> Result<Tensor> {
         let (rows, width) = x.dims2()?;
-        let folded = self.unwritten((rows.div_ceil(group), width), x.dtype())?;
+        let folded = self.uninit((rows.div_ceil(group), width), x.dtype())?;
         let grid = Grid::cells(rows.div_ceil(group), width);
         self.launch(&typed(kernel, x), grid, args![x, out(&folded), rows, width, group])?;
         Ok(folded)
@@ -79,7 +79,7 @@ impl Cuda {
 
 impl Layout for Cuda {
     fn empty(&self, shape: &[usize], dtype: DType) -> Result<Tensor> {
-        self.unwritten(shape, dtype)
+        self.uninit(shape, dtype)
     }
 
     fn round_weights(&self, weights: &[Tensor], dtype: DType) -> Result<Vec<Tensor>> {
@@ -104,7 +104,7 @@ impl Layout for Cuda {
         let mut shape = parts[0].dims().to_vec();
         let mut start = 0;
         shape[axis] = parts.iter().map(|part| part.dims()[axis]).sum();
-        let joined = self.unwritten(shape, parts[0].dtype())?;
+        let joined = self.uninit(shape, parts[0].dtype())?;
         for part in parts {
             let from = Columns::new(part, axis, 0)?;
             self.copy_columns(&from, &Columns::new(&joined, axis, start)?, &from)?;
@@ -116,7 +116,7 @@ impl Layout for Cuda {
     fn gather(&self, table: &Tensor, ids: &Tensor, dtype: DType) -> Result<Tensor> {
         let rows = ids.elem_count();
         let width = table.dim(1)?;
-        let y = self.unwritten((rows, width), dtype)?;
+        let y = self.uninit((rows, width), dtype)?;
         self.launch_at(
             Cost::bytes(bytes_of_rows(table, rows)? + bytes_of(ids) + bytes_of(&y)),
             &between("gather_rows", table, &y),

@@ -98,7 +98,7 @@ impl Cuda {
         let groups = weights[0].dim(0)?;
         let kernel = format!("gemv<{}, {}>", c_type(x.dtype()), c_type(dtype));
         let (offsets, addend) = (offsets.cloned(), addend.cloned());
-        let ys = weights.iter().map(|weight| self.unwritten((rows, weight.dim(1)?), dtype));
+        let ys = weights.iter().map(|weight| self.uninit((rows, weight.dim(1)?), dtype));
         let ys = ys.collect::<Result<Vec<_>>>()?;
         for (weights, ys) in weights.chunks(FEW).zip(ys.chunks(FEW)) {
             let widths = ys.iter().map(|y| y.dims()[1]);
@@ -129,7 +129,7 @@ impl Matmul for Cuda {
         let (stack, [rows, _]) = matrices(&terms[0].0);
         let [_, cols] = matrices(&terms[0].1).1;
         let (c, kept) = match output {
-            Output::New(dtype) => (self.unwritten([stack, &[rows, cols]].concat(), dtype)?, 0.0),
+            Output::New(dtype) => (self.uninit([stack, &[rows, cols]].concat(), dtype)?, 0.0),
             Output::Plus(addend) => (self.copy_as(addend, addend.dtype())?, 1.0),
             Output::Overwrite(c) => (c.clone(), 0.0),
             Output::Accumulate(c) => (c.clone(), 1.0),

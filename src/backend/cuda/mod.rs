@@ -1,6 +1,6 @@
 //! The CUDA backend: typed launches of the kernels in `kernels/`, and cuBLAS for the projections.
 //!
-//! Activations are f32 or bf16. Whatever is named in [`super::ALWAYS_WIDE`], and every sum, is f32.
+//! Activations are f32 or bf16. Whatever is named in [`super::ALWAYS_F32`], and every sum, is f32.
 
 mod attention;
 mod attention_step;
@@ -45,8 +45,8 @@ impl Backend for Cuda {
 
     fn row_losses(&self, logits: &Tensor, targets: &Tensor, gradient: Option<DType>) -> Result<RowLosses> {
         let (rows, width) = logits.dims2()?;
-        let scores = self.unwritten((rows, 2), DType::F32)?;
-        let gradient = gradient.map(|dtype| self.unwritten(logits.shape(), dtype)).transpose()?;
+        let scores = self.uninit((rows, 2), DType::F32)?;
+        let gradient = gradient.map(|dtype| self.uninit(logits.shape(), dtype)).transpose()?;
         let kernel = typed("row_losses", gradient.as_ref().unwrap_or(logits));
         // With wide thread blocks few rows are in flight, so more of each is still in the cache for its gradient.
         let threads = width.div_ceil(16).next_multiple_of(tiles::WARP).min(1024);

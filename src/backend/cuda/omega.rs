@@ -4,7 +4,7 @@ use bytemuck::{Pod, Zeroable};
 use candle_core::{DType, Tensor};
 
 use super::launch::{Cost, Grid, Plain, args, bytes_of, int, out};
-use super::tiles::{HeadsArg, SIDE, Spans, Tiles, bytes_in, product_grid};
+use super::tiles::{HeadsArg, SIDE, Spans, Tiles, bytes_in, matmul_grid};
 use super::{Cuda, typed};
 use crate::Result;
 use crate::backend::{Forward, Heads, Kernel, Objective, Omega, OmegaInputs, Pass};
@@ -42,8 +42,8 @@ impl Plan {
                 squared: (op.objective == Objective::Squared).into(),
                 heads: HeadsArg::new(sequences, heads, (heads.key_dim as f64).powf(-0.5))?,
             },
-            chunks: product_grid(spans.tiles * heads.count),
-            strips: product_grid(sequences * heads.count * heads.value_dim.div_ceil(SIDE)),
+            chunks: matmul_grid(spans.tiles * heads.count),
+            strips: matmul_grid(sequences * heads.count * heads.value_dim.div_ceil(SIDE)),
             spans,
         })
     }
@@ -62,7 +62,7 @@ struct Blocks {
     squared: usize,
 }
 
-/// The products of each kernel, for one head of one chunk.
+/// The matmuls of each kernel, for one head of one chunk.
 impl Blocks {
     fn scores(&self) -> usize {
         self.tokens * self.columns * self.keys
@@ -80,19 +80,13 @@ impl Blocks {
     }
 }
 
-/// Of a launch that does `products` for each chunk, and touches `bytes` besides its `squares`. Those are shaped like
+/// Of a launch that does `matmuls` for each chunk, and touches `bytes` besides its `squares`. Those are shaped like
 /// `P`, and only the rows that have a token count.
-fn cost(
-    op: &Omega,
-    inputs: &OmegaInputs,
-    products: fn(&Blocks) -> usize,
-    squares: usize,
-    bytes: f64,
-) -> Cost {
+fn cost(op: &Omega, inputs: &OmegaInputs, matmuls: fn(&Blocks) -> usize, squares: usize, bytes: f64) -> Cost {
     let heads = inputs.heads();
     let blocks = |size: usize| size.div_ceil(SIDE);
     let chunk = |tokens: usize| {
-        products(&Blocks {
+        matmuls(&Blocks {
             tokens: blocks(tokens),
             pairs: blocks(op.span()),
             columns: blocks(op.span() + 1),
@@ -103,10 +97,10 @@ fn cost(
         })
     };
     let rests = op.segments.iter().map(|rows| rows.len() % op.chunk).filter(|&rest| rest > 0);
-    let products = whole_chunks(op) * chunk(op.chunk) + rests.map(chunk).sum::<usize>();
+    let matmuls = whole_chunks(op) * chunk(op.chunk) + rests.map(chunk).sum::<usize>();
     let square = 4 * op.segments.tokens() * heads.count * (op.span() + 1);
     Cost {
-        flops: Tiles(inputs.q.dtype()).flops(heads.count * products),
+        flops: Tiles(inputs.q.dtype()).flops(heads.count * matmuls),
         bytes: Some(bytes + (squares * square) as f64),
     }
 }
@@ -127,13 +121,13 @@ impl Kernel<Omega> for Cuda {
         let OmegaInputs { q, k, v, gamma, g, h0 } = inputs;
         let heads = inputs.heads();
         let Plan { shape, spans, chunks, strips } = Plan::new(self, op, heads)?;
-        let weights = self.unwritten((chunks.blocks, op.chunk, op.span() + 1), DType::F32)?;
+        let weights = self.uninit((chunks.blocks, op.chunk, op.span() + 1), DType::F32)?;
         let scores = self.like(&weights)?;
-        let errors = self.unwritten(v.shape(), DType::F32)?;
-        let o = self.unwritten((op.segments.tokens(), heads.count, heads.value_dim), q.dtype())?;
-        let ht = self.unwritten(&op.state_shape(heads), DType::F32)?;
+        let errors = self.uninit(v.shape(), DType::F32)?;
+        let o = self.uninit((op.segments.tokens(), heads.count, heads.value_dim), q.dtype())?;
+        let ht = self.uninit(&op.state_shape(heads), DType::F32)?;
         let states = (pass == Pass::Training)
-            .then(|| self.unwritten((chunks.blocks, heads.key_dim, heads.value_dim), DType::F32))
+            .then(|| self.uninit((chunks.blocks, heads.key_dim, heads.value_dim), DType::F32))
             .transpose()?;
         self.launch_at(
             cost(op, inputs, Blocks::scores, 2, bytes_in([q, k, gamma]) + bytes_in(g)),
@@ -180,7 +174,7 @@ impl Kernel<Omega> for Cuda {
         let d_o = &upstream[0];
         let d_ht = upstream.get(1).cloned();
         let dv = self.like(v)?;
-        let d_h0 = self.unwritten(&op.state_shape(heads), DType::F32)?;
+        let d_h0 = self.uninit(&op.state_shape(heads), DType::F32)?;
         let d_states = self.like(states)?;
         self.launch_at(
             pass_cost(op, inputs, bytes_in([q, d_o, &dv, &d_h0, &d_states]) + bytes_in(&d_ht)),

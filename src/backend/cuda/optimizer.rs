@@ -39,7 +39,7 @@ fn moments<'a>(parameters: &[Parameter<'a>], which: usize) -> Arg<'a> {
 
 impl Cuda {
     pub(super) fn round_to_bf16(&self, weights: &[Tensor]) -> Result<Vec<Tensor>> {
-        let rounded = weights.iter().map(|weight| self.unwritten(weight.shape(), DType::BF16));
+        let rounded = weights.iter().map(|weight| self.uninit(weight.shape(), DType::BF16));
         let rounded = rounded.collect::<Result<Vec<_>>>()?;
         for (weights, rounded) in weights.chunks(MANY).zip(rounded.chunks(MANY)) {
             let (grid, sizes) = stretches(weights);
@@ -54,7 +54,7 @@ impl Cuda {
         let [a, b, c] = MuonStep::QUINTIC;
         let (count, rows, cols) = x.dims3()?;
         let side = rows.min(cols);
-        let gram = self.unwritten((count, side, side), x.dtype())?;
+        let gram = self.uninit((count, side, side), x.dtype())?;
         let (polynomial, mut next) = (self.like(&gram)?, self.like(&x)?);
         let in_order =
             |left: Tensor, right: Tensor| [if rows <= cols { (left, right) } else { (right, left) }];
@@ -78,9 +78,9 @@ impl Cuda {
     ) -> Result<()> {
         let size = rows * cols;
         let counts = || batch.iter().map(|parameter| parameter.weight.elem_count() / size);
-        let x = self.unwritten((counts().sum::<usize>(), rows, cols), step.dtype)?;
+        let x = self.uninit((counts().sum::<usize>(), rows, cols), step.dtype)?;
         let grid = Grid::blocks(x.dim(0)? * size.div_ceil(STRETCH));
-        let sums = self.unwritten(grid.blocks, DType::F32)?;
+        let sums = self.uninit(grid.blocks, DType::F32)?;
         let (mu, scale) = (step.momentum as f32, step.gradient_scale as f32);
         self.launch(
             &typed("muon_momentum", &x),
@@ -101,7 +101,7 @@ impl Cuda {
 
 impl Optimize for Cuda {
     fn squared_norm(&self, tensors: &[Tensor]) -> Result<f64> {
-        let sums = self.unwritten((stretches(tensors).0.blocks, 1), DType::F32)?;
+        let sums = self.uninit((stretches(tensors).0.blocks, 1), DType::F32)?;
         let mut done = 0;
         for tensors in tensors.chunks(MANY) {
             let (grid, sizes) = stretches(tensors);

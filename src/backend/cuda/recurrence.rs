@@ -7,7 +7,7 @@ use super::launch::{Arg, Cost, Grid, args, c_type, out};
 use super::tiles::{HeadsArg, SIDE, Spans, Tiles, WARP};
 use crate::Result;
 use crate::backend::{
-    ALWAYS_WIDE, Decay, Forward, Heads, Kernel, Layout, Operands, Pass, Recurrence, RecurrenceInputs, Write,
+    ALWAYS_F32, Decay, Forward, Heads, Kernel, Layout, Operands, Pass, Recurrence, RecurrenceInputs, Write,
 };
 
 /// As in `chunk_backward.cu`: the most blocks of values that one thread block takes.
@@ -81,24 +81,24 @@ impl<'a> Plan<'a> {
 
     /// Room for `blocks` for each of them.
     fn workspace(&self, blocks: usize) -> Result<Tensor> {
-        self.cuda.unwritten(self.chunks() * blocks * SIDE * SIDE, self.tiles.0)
+        self.cuda.uninit(self.chunks() * blocks * SIDE * SIDE, self.tiles.0)
     }
 
     /// `parts` thread blocks for each of them, with the shared memory of `Chunk`, then `extra` bytes, then `reusing`
     /// bytes that lie over the pairs' decays.
     fn chunk_grid(&self, parts: usize, extra: usize, reusing: usize) -> Grid {
-        let wide = Tiles(DType::F32);
+        let f32_tiles = Tiles(DType::F32);
         let warps = self.tiles.warps();
         let (gates, pairs, scalars) = match self.op.rule.decay {
             Decay::None => (0, 0, 1),
             Decay::Head => (0, self.tiles.triangle(), 4),
             Decay::Channel => (warps, 0, 2),
         };
-        let own = self.tiles.bytes(2 * warps) + wide.bytes(gates) + scalars * 4 * self.tiles.height();
+        let own = self.tiles.bytes(2 * warps) + f32_tiles.bytes(gates) + scalars * 4 * self.tiles.height();
         Grid {
             blocks: self.chunks() * parts,
             threads: warps * WARP,
-            shared: own + extra + reusing.max(wide.bytes(pairs)),
+            shared: own + extra + reusing.max(f32_tiles.bytes(pairs)),
         }
     }
 
@@ -138,16 +138,16 @@ impl<'a> Plan<'a> {
         wide.find(|grid| grid.shared <= self.cuda.shared_limit).unwrap_or(grid(1))
     }
 
-    /// The products that one kind of reader needs for its pairs in a slice of the keys. With a decay per channel, a
+    /// The matmuls that one kind of reader needs for its pairs in a slice of the keys. With a decay per channel, a
     /// diagonal block takes one for each of the four levels of `Ladder`.
-    fn pair_products(&self) -> usize {
+    fn pair_matmuls(&self) -> usize {
         self.tiles.triangle() + if self.op.rule.decay == Decay::Channel { 3 * self.tiles.warps() } else { 0 }
     }
 
     fn chunk_forward_cost(&self) -> Cost {
         let warps = self.tiles.warps();
         let own_pairs = if self.op.rule.decay == Decay::Channel { warps } else { 0 };
-        let scores = self.key_blocks * (self.readers() * self.pair_products() + own_pairs);
+        let scores = self.key_blocks * (self.readers() * self.pair_matmuls() + own_pairs);
         let inverse = if self.delta { (1..warps).map(|d| (warps - d) * (d + 1)).sum() } else { 0 };
         let flops =
             self.tiles.flops(self.chunks() * scores) + Tiles(DType::F32).flops(self.chunks() * inverse);
@@ -167,7 +167,7 @@ impl<'a> Plan<'a> {
         let readers = self.readers();
         let slices = self.heads.key_dim.div_ceil(SIDE);
         let for_values = readers * self.tiles.triangle() + slices * (readers + 1) * self.tiles.warps();
-        let for_pairs = slices * 2 * readers * self.pair_products();
+        let for_pairs = slices * 2 * readers * self.pair_matmuls();
         self.tiles.cost(self.chunks() * (self.value_blocks * for_values + self.value_parts() * for_pairs))
     }
 }
@@ -204,14 +204,14 @@ impl Cuda {
 
     fn converted(&self, inputs: &RecurrenceInputs, dtype: DType) -> Result<RecurrenceInputs> {
         Recurrence::map(inputs, |name, x| {
-            self.cast(x, if ALWAYS_WIDE.contains(&name) { DType::F32 } else { dtype })
+            self.cast(x, if ALWAYS_F32.contains(&name) { DType::F32 } else { dtype })
         })
     }
 }
 
 impl Kernel<Recurrence> for Cuda {
     fn forward(&self, op: &Recurrence, inputs: &RecurrenceInputs, pass: Pass) -> Result<Forward> {
-        let final_states = || self.unwritten(&op.state_shape(inputs.heads()), DType::F32);
+        let final_states = || self.uninit(&op.state_shape(inputs.heads()), DType::F32);
         if op.is_step(pass) {
             // A graph must find its state in the same place at every replay.
             let ht = inputs.h0.clone().filter(|_| self.is_capturing()).map_or_else(final_states, Ok)?;
@@ -236,7 +236,7 @@ impl Kernel<Recurrence> for Cuda {
         }
         let spans = &plan.spans.table;
         let prepared = plan.workspace(plan.prepared().iter().sum())?;
-        let factors = self.unwritten(plan.chunks() * plan.factors(), DType::F32)?;
+        let factors = self.uninit(plan.chunks() * plan.factors(), DType::F32)?;
         let states = training.then(|| plan.workspace(plan.state())).transpose()?;
         let errors = (training && plan.delta)
             .then(|| plan.workspace(plan.tiles.warps() * plan.value_blocks))
@@ -305,8 +305,7 @@ impl Kernel<Recurrence> for Cuda {
         )?;
         // Each part of each value head has its own gradients, which are added up afterwards.
         let parts = plan.value_parts();
-        let by_part =
-            |width, dtype| self.unwritten((op.segments.tokens() * heads.count * parts, width), dtype);
+        let by_part = |width, dtype| self.uninit((op.segments.tokens() * heads.count * parts, width), dtype);
         let (dq, dk) = (by_part(heads.key_dim, q.dtype())?, by_part(heads.key_dim, q.dtype())?);
         let dg = g.as_ref().map(|_| by_part(op.rule.gates(heads.key_dim), DType::F32)).transpose()?;
         let d_beta = beta.as_ref().map(|_| by_part(1, q.dtype())).transpose()?;

@@ -32,18 +32,18 @@ fn ints([a, b, c, d, e]: [usize; 5]) -> Result<[i32; 5]> {
 }
 
 impl Cuda {
-    fn sort(&self, choices: Tensor, ways: usize) -> Result<Routing> {
+    fn sort(&self, choices: Tensor, experts: usize) -> Result<Routing> {
         // Tiles are never shorter than a row of the histogram, which is then no larger than the choices.
         let rows = choices.elem_count();
-        let tile_size = ways.max(512);
+        let tile_size = experts.max(512);
         let tiles = rows.div_ceil(tile_size);
-        let sort = SortArg(ints([rows, choices.dim(1)?, ways, tiles, tile_size])?);
-        let indices = |count: usize| self.unwritten(count, DType::U32);
-        let histogram = indices(tiles * ways)?;
-        let offsets = indices(ways + 1)?;
+        let sort = SortArg(ints([rows, choices.dim(1)?, experts, tiles, tile_size])?);
+        let indices = |count: usize| self.uninit(count, DType::U32);
+        let histogram = indices(tiles * experts)?;
+        let offsets = indices(experts + 1)?;
         let places = indices(rows)?;
         let tokens = indices(rows)?;
-        let loads = self.unwritten(ways, DType::F32)?;
+        let loads = self.uninit(experts, DType::F32)?;
         if tiles * WARP <= Grid::THREADS {
             let args = args![
                 &choices,
@@ -72,35 +72,36 @@ impl Cuda {
 
 impl Route for Cuda {
     fn route(&self, router: &Router, scores: &Tensor, bias: Option<&Tensor>) -> Result<Routing> {
-        let (tokens, ways) = scores.dims2()?;
+        let (tokens, experts) = scores.dims2()?;
         let Router { top_k, always, groups, top_groups } = *router;
-        let choices = self.unwritten((tokens, top_k + always), DType::U32)?;
-        let open = (top_groups < groups).then(|| self.unwritten((tokens, groups), DType::U32)).transpose()?;
-        let router = RouterArg(ints([ways, top_k, always, groups, top_groups])?);
+        let choices = self.uninit((tokens, top_k + always), DType::U32)?;
+        let open = (top_groups < groups).then(|| self.uninit((tokens, groups), DType::U32)).transpose()?;
+        let router = RouterArg(ints([experts, top_k, always, groups, top_groups])?);
         let bias = bias.cloned();
         let args = args![scores, &bias, out(&open), out(&choices), tokens, router];
         self.launch("route_top_k", Grid::threads(tokens * WARP), args)?;
-        self.sort(choices, ways + always)
+        self.sort(choices, experts + always)
     }
 
     fn routed_sequences(&self, routing: &Routing, sequences: &Segments) -> Result<Segments> {
-        let ways = routing.loads.elem_count();
+        let experts = routing.loads.elem_count();
         let count = sequences.count();
         let spans = self.spans(sequences.iter(), 1)?;
-        let starts = self.unwritten(ways * count, DType::U32)?;
-        let args = args![&routing.tokens, &routing.offsets, &spans.table, out(&starts), ways, count];
+        let starts = self.uninit(experts * count, DType::U32)?;
+        let args = args![&routing.tokens, &routing.offsets, &spans.table, out(&starts), experts, count];
         // Each thread makes one binary search.
-        let probes = (routing.tokens.elem_count() as f64 / ways as f64).max(1.0).log2();
+        let probes = (routing.tokens.elem_count() as f64 / experts as f64).max(1.0).log2();
         let bytes = (1.0 + probes) * bytes_in([&starts]) + bytes_in([&routing.offsets]);
-        self.launch_at(Cost::bytes(bytes), "route_sequences", Grid::threads(ways * count), args)?;
+        self.launch_at(Cost::bytes(bytes), "route_sequences", Grid::threads(experts * count), args)?;
         let mut starts: Vec<usize> =
             starts.to_vec1::<u32>()?.into_iter().map(|start| start as usize).collect();
         if !self.executes() {
             // Nothing was chosen, so a rehearsal goes on as if the load were even.
             let each = routing.choices.dim(1)?;
-            let start = |way, first| (way * sequences.tokens() + first) * each / ways;
-            starts =
-                (0..ways).flat_map(|way| sequences.iter().map(move |rows| start(way, rows.start))).collect();
+            let start = |way, first| (way * sequences.tokens() + first) * each / experts;
+            starts = (0..experts)
+                .flat_map(|way| sequences.iter().map(move |rows| start(way, rows.start)))
+                .collect();
         }
         starts.push(routing.tokens.elem_count());
         Ok(Segments::from_lengths(starts.windows(2).map(|pair| pair[1] - pair[0])))
@@ -118,9 +119,9 @@ fn chosen_bytes(op: &RouteWeights, weights: &Tensor) -> f64 {
 
 impl Kernel<RouteWeights> for Cuda {
     fn forward(&self, op: &RouteWeights, inputs: &RouteWeightsInputs, _: Pass) -> Result<Forward> {
-        let (tokens, ways) = inputs.scores.dims2()?;
+        let (tokens, experts) = inputs.scores.dims2()?;
         let each = op.each(inputs);
-        let weights = self.unwritten((tokens, each), DType::F32)?;
+        let weights = self.uninit((tokens, each), DType::F32)?;
         self.launch_at(
             Cost::bytes(chosen_bytes(op, &weights)),
             "route_weights",
@@ -130,7 +131,7 @@ impl Kernel<RouteWeights> for Cuda {
                 &op.choices,
                 out(&weights),
                 tokens,
-                ways,
+                experts,
                 each,
                 op.weighting as usize,
                 op.scale as f32
@@ -146,7 +147,7 @@ impl Kernel<RouteWeights> for Cuda {
         _: &[Tensor],
         upstream: &[Tensor],
     ) -> Result<RouteWeightsInputs> {
-        let (tokens, ways) = scores.dims2()?;
+        let (tokens, experts) = scores.dims2()?;
         let d_scores = self.like(scores)?;
         let weighting = op.weighting as usize;
         let scale = op.scale as f32;
@@ -160,7 +161,7 @@ impl Kernel<RouteWeights> for Cuda {
                 &upstream[0],
                 out(&d_scores),
                 tokens,
-                ways,
+                experts,
                 op.each(inputs),
                 weighting,
                 scale
@@ -179,7 +180,7 @@ impl Kernel<Combine> for Cuda {
     ) -> Result<Forward> {
         let (tokens, terms) = weight.dims2()?;
         let width = x.dim(1)?;
-        let y = self.unwritten((tokens, width), x.dtype())?;
+        let y = self.uninit((tokens, width), x.dtype())?;
         self.launch(
             &typed("combine", x),
             Grid::cells(tokens, width),

@@ -97,7 +97,7 @@ impl Kernel<Norm> for Cuda {
         let dx = self.like(x)?;
         let d_gate = self.like_optional(gate)?;
         let groups = rows.div_ceil(height);
-        let parts = weight.as_ref().map(|_| self.unwritten((groups, width), DType::F32)).transpose()?;
+        let parts = weight.as_ref().map(|_| self.uninit((groups, width), DType::F32)).transpose()?;
         let activation = op.activation as usize;
         let share = op.share as f32;
         let eps = op.eps as f32;
@@ -132,7 +132,7 @@ impl Kernel<DecayGate> for Cuda {
         DecayGateInputs { x, a_log, bias }: &DecayGateInputs,
         _: Pass,
     ) -> Result<Forward> {
-        let g = self.unwritten(x.shape(), DType::F32)?;
+        let g = self.uninit(x.shape(), DType::F32)?;
         let (rows, width) = x.dims2()?;
         let height = 4;
         self.launch(
@@ -153,7 +153,7 @@ impl Kernel<DecayGate> for Cuda {
         let (rows, width) = x.dims2()?;
         let dx = self.like(x)?;
         let per_head = width / a_log.elem_count();
-        let by_bias = self.unwritten((rows.div_ceil(WALK), width), DType::F32)?;
+        let by_bias = self.uninit((rows.div_ceil(WALK), width), DType::F32)?;
         let by_rate = self.like(&by_bias)?;
         self.launch(
             &typed("decay_gate_backward", x),

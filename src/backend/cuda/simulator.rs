@@ -10,7 +10,7 @@ type Sink = extern "C" fn(*mut c_void, *const c_char);
 
 pub struct Simulator {
     record: extern "C" fn(Sink, *mut c_void),
-    declare: extern "C" fn(f64, f64),
+    builder: extern "C" fn(f64, f64),
     /// If not, launches are only logged, and all memory reads as zeros.
     pub executes: bool,
 }
@@ -23,15 +23,15 @@ impl Simulator {
             let driver = Library::new(library_filename("cuda")).ok()?;
             Some(Self {
                 record: *driver.get("ptx_simulator_record").ok()?,
-                declare: *driver.get("ptx_simulator_declare").ok()?,
+                builder: *driver.get("ptx_simulator_declare").ok()?,
                 executes: driver.get::<extern "C" fn() -> bool>("ptx_simulator_executes").ok()?(),
             })
         }
     }
 
     /// Says what this thread's next launch will do.
-    pub fn declare(&self, flops: f64, bytes: f64) {
-        (self.declare)(flops, bytes);
+    pub fn builder(&self, flops: f64, bytes: f64) {
+        (self.builder)(flops, bytes);
     }
 
     /// What this thread has asked of the simulator since the last call.

@@ -5,7 +5,7 @@ use candle_core::{DType, Tensor};
 
 use super::Cuda;
 use super::launch::{Plain, args, int, out};
-use super::tiles::product_grid;
+use super::tiles::matmul_grid;
 use crate::Result;
 use crate::backend::{SparseMemory, SparseRead};
 
@@ -31,7 +31,7 @@ pub fn read(
     pairs: &Tensor,
     SparseMemory { state, slots }: &SparseMemory,
 ) -> Result<Tensor> {
-    let (lanes, capacity, _) = slots.dims3()?;
+    let (seq_heads, capacity, _) = slots.dims3()?;
     let shape = SparseShape {
         cache: int(op.cache)?,
         evict: int(op.evict)?,
@@ -40,14 +40,14 @@ pub fn read(
         features: int(op.features)?,
         value_dim: int(op.value_dim)?,
     };
-    let rows = cuda.spans(op.lanes.iter(), 1)?;
-    let held = cuda.table((0..lanes).map(|lane| op.held(lane) as i64).collect())?;
-    let recalls = cuda.unwritten((lanes, capacity, op.value_dim + 1), DType::F32)?;
-    let scores = cuda.unwritten((lanes, capacity), DType::F32)?;
-    let o = cuda.unwritten((op.lanes.tokens(), op.value_dim), DType::F32)?;
+    let rows = cuda.spans(op.seq_heads.iter(), 1)?;
+    let held = cuda.table((0..seq_heads).map(|seq_head| op.held(seq_head) as i64).collect())?;
+    let recalls = cuda.uninit((seq_heads, capacity, op.value_dim + 1), DType::F32)?;
+    let scores = cuda.uninit((seq_heads, capacity), DType::F32)?;
+    let o = cuda.uninit((op.seq_heads.tokens(), op.value_dim), DType::F32)?;
     cuda.launch(
         "sparse_read",
-        product_grid(lanes),
+        matmul_grid(seq_heads),
         args![
             queries,
             pairs,

@@ -14,8 +14,8 @@ use crate::backend::Heads;
 pub const SIDE: usize = 16;
 pub const WARP: usize = 32;
 
-/// The launch of a kernel that is written with `product.cuh`.
-pub fn product_grid(blocks: usize) -> Grid {
+/// The launch of a kernel that is written with `matmul.cuh`.
+pub fn matmul_grid(blocks: usize) -> Grid {
     Grid { blocks, threads: 4 * WARP, shared: 0 }
 }
 
@@ -53,14 +53,14 @@ impl Tiles {
         blocks * SIDE * SIDE * self.0.size_in_bytes()
     }
 
-    /// Of so many products of two blocks. In f32 each takes three in tf32.
-    pub fn flops(self, products: usize) -> f64 {
-        (products * if self.0 == DType::BF16 { 1 } else { 3 }) as f64 * (2 * SIDE.pow(3)) as f64
+    /// Of so many matmuls of two blocks. In f32 each takes three in tf32.
+    pub fn flops(self, matmuls: usize) -> f64 {
+        (matmuls * if self.0 == DType::BF16 { 1 } else { 3 }) as f64 * (2 * SIDE.pow(3)) as f64
     }
 
     /// Of a launch that also touches its tensors whole.
-    pub fn cost(self, products: usize) -> Cost {
-        Cost { flops: self.flops(products), bytes: None }
+    pub fn cost(self, matmuls: usize) -> Cost {
+        Cost { flops: self.flops(matmuls), bytes: None }
     }
 }
 

@@ -26,7 +26,7 @@ pub struct Attention {
     pub past_only: bool,
     pub scale: f64,
     /// Adds a third output, `[N, H]`, with no gradient: each query's largest score, scaled and with its gates.
-    pub peaks: bool,
+    pub max_logits: bool,
 }
 
 operands!(Attention, called "attention", takes AttentionInputs { q, k, v; optional g });
@@ -47,7 +47,7 @@ impl Attention {
             window,
             past_only: false,
             scale,
-            peaks: false,
+            max_logits: false,
         }
     }
 
@@ -99,7 +99,7 @@ impl Op for Attention {
     }
 }
 
-/// LoLA's sparse cache (McDermott et al., 2025), for inference. A lane is one head of one sequence. For each
+/// LoLA's sparse cache (McDermott et al., 2025), for inference. A sequence-head is one head of one sequence. For each
 /// of its rows in turn:
 ///
 /// 1. The pair that has just left the window takes the next slot.
@@ -107,12 +107,12 @@ impl Op for Attention {
 ///    into that state. All are scored first, and the last slot in use fills each gap.
 /// 3. The query reads the window, the slots and the state under one normaliser.
 ///
-/// All tensors are wide. A row of `pairs` is `[k, phi(k), v, 1]`. One of `queries` is `[q, phi(q), o, log_sum]`,
+/// All tensors have the accumulation dtype. A row of `pairs` is `[k, phi(k), v, 1]`. One of `queries` is `[q, phi(q), o, log_sum]`,
 /// which ends in what [`Attention`] gave for the window. The output has a row of `V` for each.
 #[derive(Clone, Debug)]
 pub struct SparseRead {
-    pub lanes: Segments,
-    /// How many pairs each lane has had before.
+    pub seq_heads: Segments,
+    /// How many pairs each sequence-head has had before.
     pub seen: Vec<usize>,
     pub cache: usize,
     pub evict: usize,
@@ -123,9 +123,9 @@ pub struct SparseRead {
 
 /// What [`SparseRead`] changes in place.
 pub struct SparseMemory {
-    /// `[lanes, F, V + 1]`: the sum of `phi(k) [v, 1]^T`.
+    /// `[seq_heads, F, V + 1]`: the sum of `phi(k) [v, 1]^T`.
     pub state: Tensor,
-    /// `[lanes, at least `[`SparseRead::slots`]`, a row of pairs]`.
+    /// `[seq_heads, at least `[`SparseRead::slots`]`, a row of pairs]`.
     pub slots: Tensor,
 }
 
@@ -141,17 +141,17 @@ impl SparseRead {
         self.key_dim + self.features + self.value_dim + 1
     }
 
-    /// How many of a lane's slots are in use before this call.
-    pub fn held(&self, lane: usize) -> usize {
-        match self.seen[lane].checked_sub(self.cache + 1) {
+    /// How many of a sequence-head's slots are in use before this call.
+    pub fn held(&self, seq_head: usize) -> usize {
+        match self.seen[seq_head].checked_sub(self.cache + 1) {
             Some(since) => self.cache + 1 - self.evict + since % self.evict,
-            None => self.seen[lane],
+            None => self.seen[seq_head],
         }
     }
 
-    /// The most slots that any lane uses during this call.
+    /// The most slots that any sequence-head uses during this call.
     pub fn slots(&self) -> usize {
-        let pairs = self.lanes.iter().zip(&self.seen).map(|(rows, seen)| seen + rows.len());
+        let pairs = self.seq_heads.iter().zip(&self.seen).map(|(rows, seen)| seen + rows.len());
         pairs.max().unwrap_or(0).clamp(1, self.cache + 1)
     }
 }

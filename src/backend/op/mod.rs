@@ -25,7 +25,7 @@ pub const MAX_CONV_SIZE: usize = 16;
 
 /// The inputs that stay in f32 when the others are bf16. So do their gradients, final states, log-sums and
 /// the output of the decay gate.
-pub const ALWAYS_WIDE: [&str; 6] = ["g", "h0", "weight", "a_log", "bias", "scores"];
+pub const ALWAYS_F32: [&str; 6] = ["g", "h0", "weight", "a_log", "bias", "scores"];
 
 /// An op's named inputs, holding tensors, their gradients, or anything else.
 pub trait Operands {

@@ -1,4 +1,4 @@
-//! The differentiable parts of routing: how much each choice counts, and the sum of what the chosen ways gave.
+//! The differentiable parts of routing: how much each choice counts, and the sum of what the chosen experts gave.
 
 use candle_core::Tensor;
 
@@ -15,10 +15,10 @@ pub enum Weighting {
     AsScored,
 }
 
-/// `scale` times the weight of each of a token's choices, from `scores`, a wide `[N, ways]`.
+/// `scale` times the weight of each of a token's choices, from `scores`, an f32 `[N, experts]`.
 #[derive(Clone, Debug)]
 pub struct RouteWeights {
-    /// `[N, J]`, distinct within a row. A way that has no score gets a weight of 1. Without them, every way is chosen.
+    /// `[N, J]`, distinct within a row. A way that has no score gets a weight of 1. Without them, every expert is chosen.
     pub choices: Option<Tensor>,
     pub weighting: Weighting,
     pub scale: f64,
@@ -30,7 +30,7 @@ impl RouteWeights {
     /// Keeps a sum of scores that are all zero from making NaN.
     pub const EPS: f64 = 1e-20;
 
-    /// How many ways each token chose.
+    /// How many experts each token chose.
     pub fn each(&self, inputs: &RouteWeightsInputs) -> usize {
         self.choices.as_ref().unwrap_or(&inputs.scores).dims()[1]
     }

@@ -36,13 +36,14 @@ impl Kernel<Attention> for Reference {
         let heads = inputs.heads();
         let mut o = Rows::zeros(&[op.queries.tokens(), heads.count, heads.value_dim]);
         let mut log_sums = Rows::zeros(&o.shape[..2]);
-        let mut peaks = Rows::zeros(&o.shape[..2]);
-        each_query(op, &x, |i, head, key_head, weights, [log_sum, peak]| {
+        let mut max_logits = Rows::zeros(&o.shape[..2]);
+        each_query(op, &x, |i, head, key_head, weights, [log_sum, max_logit]| {
             log_sums.at_mut(i, head)[0] = log_sum;
-            peaks.at_mut(i, head)[0] = peak;
+            max_logits.at_mut(i, head)[0] = max_logit;
             weights.into_iter().for_each(|(j, p)| add_scaled(o.at_mut(i, head), p, x.v.at(j, key_head)));
         });
-        let outputs = [o, log_sums].into_iter().chain(op.peaks.then_some(peaks)).map(|rows| rows.tensor());
+        let outputs =
+            [o, log_sums].into_iter().chain(op.max_logits.then_some(max_logits)).map(|rows| rows.tensor());
         Ok(Forward { outputs: outputs.collect::<Result<_>>()?, saved: Vec::new() })
     }
 

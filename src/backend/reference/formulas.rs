@@ -25,7 +25,7 @@ impl<O: Formula> Kernel<O> for Reference {
         upstream: &[Tensor],
     ) -> Result<O::Inputs<Tensor>> {
         let variables = O::map(inputs, |_, x| Ok(Var::from_tensor(x)?.into_inner()))?;
-        let gradients = pull_back(&op.evaluate(&variables)?, upstream)?;
+        let gradients = vjp(&op.evaluate(&variables)?, upstream)?;
         O::map(&variables, |_, x| {
             Ok(gradients.get(x).map_or_else(|| x.zeros_like(), |dx| dx.detach().contiguous())?)
         })
@@ -33,7 +33,7 @@ impl<O: Formula> Kernel<O> for Reference {
 }
 
 /// Takes the gradients of the first few `outputs` back to the variables that they were computed from.
-pub fn pull_back(outputs: &[Tensor], upstream: &[Tensor]) -> candle_core::Result<GradStore> {
+pub fn vjp(outputs: &[Tensor], upstream: &[Tensor]) -> candle_core::Result<GradStore> {
     let terms = outputs.iter().zip(upstream).map(|(y, dy)| (y * dy)?.sum_all());
     Tensor::stack(&terms.collect::<Result<Vec<_>, _>>()?, 0)?.sum_all()?.backward()
 }
@@ -166,13 +166,15 @@ impl Formula for RouteWeights {
         &self,
         RouteWeightsInputs { scores }: &RouteWeightsInputs,
     ) -> candle_core::Result<Vec<Tensor>> {
-        let (tokens, ways) = scores.dims2()?;
+        let (tokens, experts) = scores.dims2()?;
         let choices = match &self.choices {
             Some(choices) => choices.to_device(scores.device())?,
-            None => Tensor::arange(0, ways as u32, scores.device())?.broadcast_left(tokens)?.contiguous()?,
+            None => {
+                Tensor::arange(0, experts as u32, scores.device())?.broadcast_left(tokens)?.contiguous()?
+            }
         };
-        let is_scored = choices.lt(ways as u32)?;
-        let own = scores.gather(&choices.minimum(ways as u32 - 1)?, 1)?;
+        let is_scored = choices.lt(experts as u32)?;
+        let own = scores.gather(&choices.minimum(experts as u32 - 1)?, 1)?;
         let terms = match self.weighting {
             Weighting::Softmax => {
                 let own = is_scored.where_cond(&own, &(own.zeros_like()? - f64::MAX)?)?;

@@ -14,7 +14,7 @@ use candle_core::{D, DType, Tensor};
 
 use super::*;
 use crate::Result;
-pub use formulas::{pull_back, sigmoid};
+pub use formulas::{sigmoid, vjp};
 pub use path::path;
 
 pub struct Reference;

@@ -4,7 +4,7 @@ use candle_core::{Result, Tensor};
 
 use crate::backend::Segments;
 
-/// The inputs are those of `ops::path`: `q`, `k`, `v`, `w`, `beta`, and perhaps `g`.
+/// The inputs are those of `autograd::path`: `q`, `k`, `v`, `w`, `beta`, and perhaps `g`.
 pub fn path(segments: &Segments, inputs: &[Tensor]) -> Result<Tensor> {
     let (_, heads, key_dim) = inputs[0].dims3()?;
     // Each as `[heads, tokens, width]`, with a copy of its key head for each query head.
@@ -20,7 +20,7 @@ pub fn path(segments: &Segments, inputs: &[Tensor]) -> Result<Tensor> {
     let mut outputs = Vec::new();
     let dots = |rows: &Tensor, row: &Tensor| rows.broadcast_mul(row)?.sum_keepdim(2);
     for rows in segments.iter() {
-        // Each earlier key as the tokens since have turned it, and the sum of their gates.
+        // Each earlier key as the tokens since have rotated it, and the sum of their gates.
         let mut past: Option<[Tensor; 2]> = None;
         for t in rows.clone() {
             let now = inputs.iter().map(|x| x.narrow(1, t, 1)).collect::<Result<Vec<_>>>()?;
@@ -32,9 +32,9 @@ pub fn path(segments: &Segments, inputs: &[Tensor]) -> Result<Tensor> {
             let [keys, biases] = match past {
                 None => [k.clone(), zero],
                 Some([keys, biases]) => {
-                    let turned = (&keys - dots(&keys, w)?.broadcast_mul(&w.broadcast_mul(beta)?)?)?;
+                    let rotated = (&keys - dots(&keys, w)?.broadcast_mul(&w.broadcast_mul(beta)?)?)?;
                     [
-                        Tensor::cat(&[&turned, k], 1)?,
+                        Tensor::cat(&[&rotated, k], 1)?,
                         Tensor::cat(&[&biases.broadcast_add(now.get(5).unwrap_or(&zero))?, &zero], 1)?,
                     ]
                 }

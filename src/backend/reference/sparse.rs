@@ -19,9 +19,9 @@ pub fn read(op: &SparseRead, queries: &Tensor, pairs: &Tensor, memory: &SparseMe
     let (queries, pairs, device) = (queries.to_vec2::<f64>()?, pairs.to_vec2::<f64>()?, pairs.device());
     let [keys, features, values] = op.columns();
     let mut outputs = Vec::new();
-    for (lane, rows) in op.lanes.iter().enumerate() {
-        let state = &mut states[lane];
-        let mut held = slots[lane][..op.held(lane)].to_vec();
+    for (seq_head, rows) in op.seq_heads.iter().enumerate() {
+        let state = &mut states[seq_head];
+        let mut held = slots[seq_head][..op.held(seq_head)].to_vec();
         for (query, pair) in queries[rows.clone()].iter().zip(&pairs[rows]) {
             held.push(pair.clone());
             if held.len() > op.cache {
@@ -54,9 +54,9 @@ pub fn read(op: &SparseRead, queries: &Tensor, pairs: &Tensor, memory: &SparseMe
                 .for_each(|(value, score)| add_scaled(&mut output, (score - top).exp() / total, value));
             outputs.extend(output);
         }
-        slots[lane][..held.len()].clone_from_slice(&held);
+        slots[seq_head][..held.len()].clone_from_slice(&held);
     }
     memory.state.slice_set(&Tensor::new(states, device)?, 0, 0)?;
     memory.slots.slice_set(&Tensor::new(slots, device)?, 0, 0)?;
-    Ok(Tensor::from_vec(outputs, (op.lanes.tokens(), op.value_dim), device)?)
+    Ok(Tensor::from_vec(outputs, (op.seq_heads.tokens(), op.value_dim), device)?)
 }

@@ -13,7 +13,7 @@ pub struct AttentionCase {
     pub past_only: bool,
     /// The strongest forget gate, if there are any.
     pub gates: Option<f64>,
-    /// An even one also asks for the peaks.
+    /// An even one also asks for the max logits.
     pub seed: u64,
 }
 
@@ -43,7 +43,7 @@ impl AttentionCase {
             Attention {
                 keys,
                 past_only: self.past_only,
-                peaks: self.seed.is_multiple_of(2),
+                max_logits: self.seed.is_multiple_of(2),
                 ..Attention::within(&queries, self.window.filter(|_| !self.past_only), heads.key_dim)
             },
             inputs,
@@ -72,8 +72,8 @@ impl AttentionCase {
 fn attention_case() -> impl Strategy<Value = AttentionCase> {
     let sequence = (prop_oneof![length(), 0..3_usize], prop_oneof![Just(0), length()], 0..3_usize);
     let gates = prop::option::of(prop::sample::select(&[-0.1, -2.0, -20.0][..]));
-    let sight = (prop::option::of(1..100_usize), prop::bool::weighted(0.25));
-    (prop::collection::vec(sequence, 1..4), heads(), sight, gates, any::<u64>()).prop_map(
+    let mask = (prop::option::of(1..100_usize), prop::bool::weighted(0.25));
+    (prop::collection::vec(sequence, 1..4), heads(), mask, gates, any::<u64>()).prop_map(
         |(sequences, heads, (window, past_only), gates, seed)| AttentionCase {
             sequences,
             heads,
@@ -109,21 +109,21 @@ proptest! {
         routines_agree(0.1, |Runtime { backend, .. }, place| {
             let mut draw = Draw::new(seed);
             let mut results = Vec::new();
-            let lanes = Segments::uniform(2, 0);
+            let seq_heads = Segments::uniform(2, 0);
             let evict = evict.min(cache + 1);
-            let mut op = SparseRead { lanes, seen: vec![0; 2], cache, evict, key_dim, features, value_dim };
+            let mut op = SparseRead { seq_heads, seen: vec![0; 2], cache, evict, key_dim, features, value_dim };
             let zeros = |shape: [usize; 3]| place("weight", Draw::new(0).uniform(&shape, |_| 0.0));
             let memory = SparseMemory { state: zeros([2, features, value_dim + 1])?, slots: zeros([2, cache + 1, op.width()])? };
             for lengths in &calls {
-                op.lanes = Segments::from_lengths([lengths[0] + 1, lengths[1]]);
+                op.seq_heads = Segments::from_lengths([lengths[0] + 1, lengths[1]]);
                 let mut rows = |last: fn(f64) -> f64| {
-                    let count = op.lanes.tokens();
+                    let count = op.seq_heads.tokens();
                     let x = draw.uniform(&[count, key_dim], |u| reach * (u - 0.5));
                     let phi = draw.uniform(&[count, features], |u| u * u + 1e-3);
                     place("weight", Tensor::cat(&[x, phi, draw.normal(&[count, value_dim]), draw.uniform(&[count, 1], last)], 1)?)
                 };
                 results.push(backend.sparse_read(&op, &rows(|u| 8.0 * u - 4.0)?, &rows(|_| 1.0)?, &memory)?);
-                op.seen.iter_mut().zip(op.lanes.iter()).for_each(|(seen, rows)| *seen += rows.len());
+                op.seen.iter_mut().zip(op.seq_heads.iter()).for_each(|(seen, rows)| *seen += rows.len());
             }
             Ok([results, vec![memory.state]].concat())
         })?;
@@ -175,12 +175,13 @@ fn decoding_from_latents_agrees() -> Result<()> {
 }
 
 #[test]
-fn a_peak_is_the_largest_score_that_a_query_sees() -> Result<()> {
+fn max_logits_are_the_largest_scores_that_queries_see() -> Result<()> {
     let column = |x: [f64; 3]| Tensor::from_slice(&x, (3, 1, 1), &candle_core::Device::Cpu);
     let q = column([1.0, -1.0, 2.0])?;
     let k = column([8.0, 4.0, 1.0])?;
     let inputs = AttentionInputs { q, v: k.clone(), k, g: Some(column([0.0, 0.0, -1.0])?.squeeze(2)?) };
-    let op = Attention { scale: 0.5, peaks: true, ..Attention::within(&Segments::uniform(1, 3), Some(2), 1) };
+    let op =
+        Attention { scale: 0.5, max_logits: true, ..Attention::within(&Segments::uniform(1, 3), Some(2), 1) };
     assert_eq!(numbers(&Reference.forward(&op, &inputs, Pass::Inference)?.outputs[2]), [4.0, -2.0, 3.0]);
     agree(&op, &inputs, 0.5)
 }

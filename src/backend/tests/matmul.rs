@@ -9,7 +9,7 @@ proptest! {
     fn matmul(
         (rows, cols) in (prop_oneof![1..6_usize, 1..200_usize], prop_oneof![width(), 500..600_usize]),
         terms in prop::collection::vec((prop_oneof![width(), 250..600_usize], any::<[bool; 2]>()), 1..3),
-        onto: bool,
+        with_addend: bool,
         seed: u64,
     ) {
         routines_agree(1.0, |Runtime { backend, dtype, .. }, place| {
@@ -18,15 +18,15 @@ proptest! {
                 true => Ok(place("x", draw.normal(&[cols, rows]))?.t()?),
                 false => place("x", draw.normal(&[rows, cols])),
             };
-            let addend = onto.then(|| matrix(rows, cols, false)).transpose()?;
+            let addend = with_addend.then(|| matrix(rows, cols, false)).transpose()?;
             let terms = terms.iter().map(|&(depth, [a, b])| Ok((matrix(rows, depth, a)?, matrix(depth, cols, b)?)));
             let terms = terms.collect::<Result<Vec<_>>>()?;
             let product = backend.matmul(&terms, addend.as_ref(), *dtype)?;
             let overwritten = backend.empty(&[rows, cols], *dtype)?;
-            let accumulated = backend.matmul(&terms, None, wide(*dtype))?;
+            let accumulated = backend.matmul(&terms, None, accumulation_dtype(*dtype))?;
             backend.gemm(&terms, Output::Overwrite(&overwritten), Precision::Full)?;
             backend.gemm(&terms[..1], Output::Accumulate(&accumulated), Precision::Full)?;
-            Ok(vec![overwritten, accumulated, backend.add(&product, &matrix(rows, cols, false)?)?, backend.matmul(&terms, None, wide(*dtype))?])
+            Ok(vec![overwritten, accumulated, backend.add(&product, &matrix(rows, cols, false)?)?, backend.matmul(&terms, None, accumulation_dtype(*dtype))?])
         })?;
     }
 
@@ -74,7 +74,7 @@ proptest! {
             let by_head = [[rows, heads, depth], [heads, widths[0], depth]].map(|shape| place("x", draw.normal(&shape)).unwrap());
             Ok([
                 backend.project(&plain)?,
-                backend.project(&Projection { dtype: wide(*dtype), ..plain })?,
+                backend.project(&Projection { dtype: accumulation_dtype(*dtype), ..plain })?,
                 backend.project(&Projection { weights: &weights[..1], addend: Some(&addend), ..plain })?,
                 vec![backend.project_heads(&by_head[0], &by_head[1])?],
             ].concat())

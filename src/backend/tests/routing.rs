@@ -11,15 +11,21 @@ fn router() -> impl Strategy<Value = (Router, usize)> {
 }
 
 /// Scores lie on a coarse grid, so that their sums are exact and there are many ties.
-fn routes_agree(router: &Router, ways: usize, sequences: &Segments, biased: bool, seed: u64) -> Result<()> {
+fn routes_agree(
+    router: &Router,
+    experts: usize,
+    sequences: &Segments,
+    biased: bool,
+    seed: u64,
+) -> Result<()> {
     let route = |runtime: &Runtime| -> Result<_> {
         let mut draw = Draw::new(seed);
-        let mut coarse =
+        let mut low_precision_matmuls =
             |shape: &[usize]| runtime.place_weight(&draw.uniform(shape, |u| (64.0 * u).round() / 32.0 - 1.0));
-        let scores = coarse(&[sequences.tokens(), ways])?;
-        let bias = coarse(&[ways])?;
+        let scores = low_precision_matmuls(&[sequences.tokens(), experts])?;
+        let bias = low_precision_matmuls(&[experts])?;
         let routing = runtime.backend.route(router, &scores, biased.then_some(&bias))?;
-        let loads = numbers(&routing.loads).into_iter().take(ways).map(|load| load as i64);
+        let loads = numbers(&routing.loads).into_iter().take(experts).map(|load| load as i64);
         runtime.backend.balance(&bias, &Tensor::from_iter(loads, &runtime.device)?, 0.25)?;
         let parts = runtime.backend.routed_sequences(&routing, sequences)?;
         let Routing { choices, places, tokens, offsets, loads } = routing;
@@ -36,20 +42,20 @@ proptest! {
     #![proptest_config(cases(60))]
 
     #[test]
-    fn routing((router, ways) in router(), sequences in segments(), biased: bool, seed: u64) {
-        routes_agree(&router, ways, &sequences, biased, seed)?;
+    fn routing((router, experts) in router(), sequences in segments(), biased: bool, seed: u64) {
+        routes_agree(&router, experts, &sequences, biased, seed)?;
     }
 
     #[test]
     fn route_weights(
-        (router, ways) in router(),
+        (router, experts) in router(),
         tokens in 1..50_usize,
         weighting in prop::sample::select(&[Weighting::Softmax, Weighting::Normalised, Weighting::AsScored][..]),
         all: bool,
         seed: u64,
     ) {
         let reach = if weighting == Weighting::Softmax { 20.0 } else { 1.0 };
-        let scores = Draw::new(seed).uniform(&[tokens, ways], |u| reach * (u + 0.1));
+        let scores = Draw::new(seed).uniform(&[tokens, experts], |u| reach * (u + 0.1));
         let choices = Reference.route(&router, &scores, None)?.choices;
         for runtime in runtimes() {
             let choices = (!all).then(|| choices.to_device(&runtime.device)).transpose()?;
@@ -58,14 +64,14 @@ proptest! {
     }
 
     #[test]
-    fn combine(tokens in 1..400_usize, terms in 1..5_usize, width in prop_oneof![width(), Just(300)], onto: bool, seed: u64) {
+    fn combine(tokens in 1..400_usize, terms in 1..5_usize, width in prop_oneof![width(), Just(300)], with_addend: bool, seed: u64) {
         let mut draw = Draw::new(seed);
         let rows = tokens * terms - tokens * terms / 4;
         let keys = draw.ids(tokens * terms, 1 << 20);
         let mut places = (0..(tokens * terms) as u32).collect::<Vec<_>>();
         places.sort_by_key(|&place| keys[place as usize]);
         places.iter_mut().filter(|place| **place as usize >= rows).for_each(|place| *place = NO_ROW);
-        let residual = onto.then(|| draw.normal(&[tokens, width]));
+        let residual = with_addend.then(|| draw.normal(&[tokens, width]));
         let inputs = CombineInputs { residual, x: draw.normal(&[rows, width]), weight: draw.normal(&[tokens, terms]) };
         for runtime in runtimes() {
             agree_on(&runtime, &Combine { places: Tensor::new(&places[..], &runtime.device)? }, &inputs, 0.1)?;

@@ -95,11 +95,11 @@ proptest! {
             let len = x.dim(axis)?;
             ids.iter_mut().filter(|id| **id == 9).for_each(|id| *id = NO_ROW);
             let part = backend.narrow(&x, axis, len / 2, len - len / 2)?;
-            let sizes = backend.cast(&flat.abs()?, wide(*dtype))?;
+            let sizes = backend.cast(&flat.abs()?, accumulation_dtype(*dtype))?;
             Ok(vec![
                 backend.concat(&[part.clone(), x, part], axis)?,
                 backend.gather(&table, &Tensor::new(&ids[..], table.device())?, *dtype)?,
-                backend.scatter(&flat, &ids, 11, wide(*dtype))?,
+                backend.scatter(&flat, &ids, 11, accumulation_dtype(*dtype))?,
                 backend.sum_groups(&flat, heads)?,
                 Tensor::new(backend.read(&[backend.totals(&sizes)?, backend.maxima(&sizes.neg()?)?])?, &candle_core::Device::Cpu)?,
             ])

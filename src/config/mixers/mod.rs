@@ -36,7 +36,7 @@ impl RosaConfig {
     pub(super) fn read(table: &mut Table, hidden_size: usize) -> Option<Self> {
         table.optional("rosa", |table, key| {
             table.table(key, |table| {
-                let bits = table.size("bits", 4, 1..=crate::ops::MAX_BITS);
+                let bits = table.size("bits", 4, 1..=crate::autograd::MAX_BITS);
                 table.require(
                     hidden_size.is_multiple_of(bits),
                     "bits",

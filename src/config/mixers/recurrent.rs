@@ -100,7 +100,7 @@ pub enum InnerOptimizer {
 #[derive(Clone, Copy, Debug)]
 pub struct OmegaConfig {
     /// The projections around the memory, which are those of `delta` or `gated_delta`.
-    pub frame: RuleConfig,
+    pub projections: RuleConfig,
     pub window: usize,
     pub chunk: usize,
     pub objective: Objective,
@@ -118,7 +118,7 @@ pub struct OmegaConfig {
 impl OmegaConfig {
     pub(super) fn read(table: &mut Table, hidden_size: usize) -> Self {
         let decay = if table.flag("decay", true) { Decay::Head } else { Decay::None };
-        let frame = RuleConfig::read(table, Rule { decay, write: Write::Delta }, hidden_size);
+        let projections = RuleConfig::read(table, Rule { decay, write: Write::Delta }, hidden_size);
         let memories =
             [("matrix", MemoryKind::Matrix), ("mlp", MemoryKind::Mlp), ("gated_mlp", MemoryKind::GatedMlp)];
         let optimizers = [
@@ -136,14 +136,14 @@ impl OmegaConfig {
             ),
             degree: table.optional("degree", |table, key| table.size(key, None, 1..=8)),
             memory: table.choice("memory", "matrix", &memories),
-            memory_size: table.size("memory_size", 2 * frame.value_dim, 1..=MAX_FEATURES),
+            memory_size: table.size("memory_size", 2 * projections.value_dim, 1..=MAX_FEATURES),
             optimizer: table.choice("optimizer", "descent", &optimizers),
             newton_schulz_steps: table.size("newton_schulz_steps", 5, 1..=32),
             gated_attention: table
                 .optional("gated_attention", |table, key| table.size(key, None, 1..=MAX_LENGTH)),
-            frame,
+            projections,
         };
-        let RuleConfig { heads, head_dim, value_heads, value_dim, .. } = config.frame;
+        let RuleConfig { heads, head_dim, value_heads, value_dim, .. } = config.projections;
         let features = config.features();
         table.require(value_heads == heads, "value_heads", "must equal `heads` in the Omega rule");
         let complaint = format!(
@@ -166,7 +166,7 @@ impl OmegaConfig {
 
     /// The width of a key as the memory sees it: the number of monomials up to the degree.
     pub fn features(&self) -> usize {
-        let width = self.frame.head_dim;
+        let width = self.projections.head_dim;
         self.degree.map_or(width, |degree| (1..=degree).fold(1, |count, i| count * (width + i) / i))
     }
 }
@@ -174,7 +174,7 @@ impl OmegaConfig {
 #[derive(Clone, Copy, Debug)]
 pub struct RsaConfig {
     /// The projections around the memory, which are those of `linear`.
-    pub frame: RuleConfig,
+    pub projections: RuleConfig,
     pub levels: usize,
     pub slots: usize,
     pub chunk: usize,
@@ -186,14 +186,19 @@ pub struct RsaConfig {
 
 impl RsaConfig {
     pub(super) fn read(table: &mut Table, hidden_size: usize) -> Self {
-        let frame = RuleConfig::read(table, Rule { decay: Decay::None, write: Write::Additive }, hidden_size);
-        table.require(frame.value_heads == frame.heads, "value_heads", "must equal `heads` in RSA");
+        let projections =
+            RuleConfig::read(table, Rule { decay: Decay::None, write: Write::Additive }, hidden_size);
+        table.require(
+            projections.value_heads == projections.heads,
+            "value_heads",
+            "must equal `heads` in RSA",
+        );
         Self {
-            frame,
+            projections,
             levels: table.size("levels", 2, 1..=16),
             slots: table.size("slots", 32, 2..=MAX_HEAD_DIM),
             chunk: table.size("chunk", 32, 1..=MAX_SPAN),
-            sharpness: table.number("sharpness", 2.0 * (frame.head_dim as f64).sqrt(), 1e-3..=1e3),
+            sharpness: table.number("sharpness", 2.0 * (projections.head_dim as f64).sqrt(), 1e-3..=1e3),
             query_read: table.flag("query_read", false),
         }
     }

@@ -37,12 +37,12 @@ fn stream_of(example: &Example) -> Stream {
 
 impl Synthetic {
     fn example(&self, stream: Stream, setting: Setting, index: u64) -> Result<Example> {
-        let purpose = match stream {
+        let mode = match stream {
             Stream::Training => "training",
             Stream::Validation => "validation",
             Stream::Test => "test",
         };
-        let mut random = random::stream(self.seed, purpose, index);
+        let mut random = random::stream(self.seed, mode, index);
         for _ in 0..100 * SHARES {
             let example = generators::generate(setting, self.task.vocab_size, &mut random)?;
             if stream_of(&example) == stream {

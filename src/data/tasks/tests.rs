@@ -3,8 +3,8 @@
 use std::collections::{HashMap, HashSet};
 
 use super::*;
+use crate::autograd::UNSCORED;
 use crate::data;
-use crate::ops::UNSCORED;
 use crate::testing::config;
 
 fn open(settings: &str) -> Result<Box<dyn Dataset>> {

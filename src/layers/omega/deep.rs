@@ -3,17 +3,17 @@
 use candle_core::Tensor;
 
 use super::step::Step;
-use super::{Stretch, Tokens};
+use super::{Span, Tokens};
 use crate::Result;
+use crate::autograd::{self, Activation, NO_ROW, Value};
 use crate::config::{InnerOptimizer, MemoryKind, OmegaConfig};
-use crate::layers::{Declare, Init, Stream, Weight, Weights};
-use crate::ops::{self, Activation, NO_ROW, Value};
+use crate::layers::{Init, ResidualStream, Weight, WeightBuilder, Weights};
 
 /// The matrices of one head's memory, each `[inputs, outputs]`. The last one gives the output.
 fn matrices(config: &OmegaConfig) -> Vec<[usize; 2]> {
     let features = config.features();
     let inner = config.memory_size;
-    let values = config.frame.value_dim;
+    let values = config.projections.value_dim;
     match config.memory {
         MemoryKind::Matrix => vec![[features, values]],
         MemoryKind::Mlp => vec![[features, inner], [inner, values]],
@@ -35,13 +35,13 @@ pub struct Deep {
 }
 
 impl Deep {
-    pub fn new(config: &OmegaConfig, stream: Stream, declare: &mut Declare) -> Self {
-        let heads = config.frame.heads;
+    pub fn new(config: &OmegaConfig, stream: ResidualStream, builder: &mut WeightBuilder) -> Self {
+        let heads = config.projections.heads;
         let shapes = matrices(config);
         let start = |(index, &[inputs, outputs]): (usize, &[usize; 2])| {
             // Keys have length one, so the first layers' outputs start with a deviation of a half.
             let spread = if index + 1 < shapes.len() { 0.5 } else { 0.1 / (inputs as f64).sqrt() };
-            declare.tensor(&format!("memory.{index}.weight"), &[heads, inputs, outputs], Init::Spread(spread))
+            builder.tensor(&format!("memory.{index}.weight"), &[heads, inputs, outputs], Init::Spread(spread))
         };
         let starts =
             shapes.iter().enumerate().filter(|_| config.memory != MemoryKind::Matrix).map(start).collect();
@@ -54,14 +54,14 @@ impl Deep {
         Self {
             config: *config,
             starts,
-            gates: (gates > 0).then(|| declare.matrix("optimizer_proj", gates, stream.width)),
+            gates: (gates > 0).then(|| builder.matrix("optimizer_proj", gates, stream.width)),
         }
     }
 
     pub fn gates(&self, w: &Weights, x: &Value) -> Result<Option<Value>> {
-        let gates = |weight| ops::activate(Activation::Sigmoid, 1.0, ops::linear(x, &w[weight])?);
+        let gates = |weight| autograd::activate(Activation::Sigmoid, 1.0, autograd::linear(x, &w[weight])?);
         self.gates
-            .map(|weight| gates(weight)?.reshape((x.dims()[0], self.config.frame.heads, ())))
+            .map(|weight| gates(weight)?.reshape((x.dims()[0], self.config.projections.heads, ())))
             .transpose()
     }
 
@@ -69,11 +69,11 @@ impl Deep {
         &self,
         w: &Weights,
         x: &Tokens,
-        stretches: &[Stretch],
+        stretches: &[Span],
         settled: &mut Vec<Tensor>,
     ) -> Result<Value> {
-        let OmegaConfig { chunk, window, frame, .. } = self.config;
-        let like = ops::widen(&x.gamma)?;
+        let OmegaConfig { chunk, window, projections, .. } = self.config;
+        let like = autograd::upcast(&x.gamma)?;
         // With the longest first, the sequences that have any given chunk are the first few.
         let mut order: Vec<usize> = (0..stretches.len()).collect();
         order.sort_by_key(|&sequence| std::cmp::Reverse(stretches[sequence].own.len()));
@@ -90,20 +90,29 @@ impl Deep {
         let by_chunk = |x: &Value, lead: usize| {
             let rows: Vec<u32> =
                 chunks().flat_map(|(index, sequence)| stretches[sequence].rows(index, chunk, lead)).collect();
-            ops::pieces(
-                &ops::gather(x, &rows)?.reshape((chunks().count(), chunk + lead, frame.heads, ()))?,
+            autograd::pieces(
+                &autograd::gather(x, &rows)?.reshape((
+                    chunks().count(),
+                    chunk + lead,
+                    projections.heads,
+                    (),
+                ))?,
                 0,
                 active.clone(),
             )
         };
-        let leads = [0, window - 1, window - 1].into_iter().chain(std::iter::repeat(0));
-        let pieces =
-            x.list().into_iter().zip(leads).map(|(x, lead)| by_chunk(x, lead)).collect::<Result<Vec<_>>>()?;
+        let is_main_process = [0, window - 1, window - 1].into_iter().chain(std::iter::repeat(0));
+        let pieces = x
+            .list()
+            .into_iter()
+            .zip(is_main_process)
+            .map(|(x, lead)| by_chunk(x, lead))
+            .collect::<Result<Vec<_>>>()?;
 
         if settled.is_empty() {
             let zeros = |&[rows, cols]: &[usize; 2]| {
                 Tensor::zeros(
-                    (stretches.len(), frame.heads, rows, cols),
+                    (stretches.len(), projections.heads, rows, cols),
                     like.detached().dtype(),
                     like.detached().device(),
                 )
@@ -111,20 +120,20 @@ impl Deep {
             *settled = state_shapes(&self.config).iter().map(zeros).collect::<Result<_, _>>()?;
         }
         let ids: Vec<u32> = order.iter().map(|&sequence| sequence as u32).collect();
-        let copy = |state: &Tensor| ops::gather(&state.copy()?.into(), &ids);
+        let copy = |state: &Tensor| autograd::gather(&state.copy()?.into(), &ids);
         let mut states = settled.iter().map(copy).collect::<Result<Vec<_>>>()?;
         let mut outputs = Vec::new();
         let step = Step::new(&self.config, like.detached())?;
         for (index, &count) in active.iter().enumerate() {
             let first: Vec<u32> = (0..count as u32).collect();
-            states = states.iter().map(|state| ops::gather(state, &first)).collect::<Result<_>>()?;
+            states = states.iter().map(|state| autograd::gather(state, &first)).collect::<Result<_>>()?;
             let inputs = pieces
                 .iter()
                 .map(|pieces| &pieces[index])
                 .chain(&states)
                 .chain(self.starts.iter().map(|&start| &w[start]));
             let step = step.clone();
-            states = ops::compose_all(&inputs.collect::<Vec<_>>(), move |inputs| step.evaluate(inputs))?;
+            states = autograd::compose_all(&inputs.collect::<Vec<_>>(), move |inputs| step.evaluate(inputs))?;
             outputs.push(states.remove(0));
             for (place, &sequence) in
                 order[..having((index + 1) * chunk)].iter().enumerate().skip(having((index + 2) * chunk))
@@ -140,11 +149,11 @@ impl Deep {
             let rows = (number as u32 * chunk as u32..).zip(stretches[sequence].rows(index, chunk, 0));
             places[sequence].extend(rows.filter(|&(_, row)| row != NO_ROW).map(|(place, _)| place));
         }
-        let outputs = ops::concat(&outputs.iter().collect::<Vec<_>>(), 0)?.reshape((
+        let outputs = autograd::concat(&outputs.iter().collect::<Vec<_>>(), 0)?.reshape((
             (),
-            frame.heads,
-            frame.value_dim,
+            projections.heads,
+            projections.value_dim,
         ))?;
-        ops::cast(&ops::gather(&outputs, &places.concat())?, x.v.detached().dtype())
+        autograd::cast(&autograd::gather(&outputs, &places.concat())?, x.v.detached().dtype())
     }
 }

@@ -6,8 +6,8 @@
 use candle_core::Tensor;
 
 use crate::Result;
-use crate::layers::{Declare, Init, Weight, Weights};
-use crate::ops::{self, Value};
+use crate::autograd::{self, Value};
+use crate::layers::{Init, Weight, WeightBuilder, Weights};
 
 pub struct Features {
     /// Each monomial's channels, in rising order. Those of degree one come first.
@@ -22,7 +22,7 @@ fn factorial(n: usize) -> f64 {
 }
 
 impl Features {
-    pub fn new(width: usize, degree: usize, declare: &mut Declare) -> Self {
+    pub fn new(width: usize, degree: usize, builder: &mut WeightBuilder) -> Self {
         let longer = |shorter: &Vec<Vec<u32>>| {
             let extend = |old: &Vec<u32>| {
                 (old.last().copied().unwrap_or(0)..width as u32)
@@ -37,7 +37,7 @@ impl Features {
         Self {
             monomials,
             degree,
-            coefficients: declare.tensor("coefficients", &[degree + 1], Init::Constant(0.0)),
+            coefficients: builder.tensor("coefficients", &[degree + 1], Init::Constant(0.0)),
         }
     }
 
@@ -56,18 +56,24 @@ impl Features {
             factorial(channels.len())
                 / channels.chunk_by(|a, b| a == b).map(|run| factorial(run.len())).product::<f64>()
         };
-        let orderings =
-            ops::constant_of(self.monomials.iter().map(orderings).collect(), self.monomials.len(), like)?;
-        let start =
-            ops::constant_of((0..=self.degree).map(|i| -factorial(i).ln()).collect(), self.degree + 1, like)?;
-        let [features] = ops::compose([x, &w[self.coefficients]], move |[x, gained]| {
-            let a = ops::softmax(&(gained + &start)?.unsqueeze(0)?)?.squeeze(0)?;
+        let orderings = autograd::constant_of(
+            self.monomials.iter().map(orderings).collect(),
+            self.monomials.len(),
+            like,
+        )?;
+        let start = autograd::constant_of(
+            (0..=self.degree).map(|i| -factorial(i).ln()).collect(),
+            self.degree + 1,
+            like,
+        )?;
+        let [features] = autograd::compose([x, &w[self.coefficients]], move |[x, gained]| {
+            let a = autograd::softmax(&(gained + &start)?.unsqueeze(0)?)?.squeeze(0)?;
             let x = Tensor::cat(&[x, &x.narrow(2, 0, 1)?.ones_like()?], 2)?;
             let scales = (a.index_select(&degrees, 0)? * &orderings)?.sqrt()?;
-            Ok([factors.iter().try_fold(scales, |product, channels| {
-                x.index_select(channels, 2)?.broadcast_mul(&product)
+            Ok([factors.iter().try_fold(scales, |batched_matmul, channels| {
+                x.index_select(channels, 2)?.broadcast_mul(&batched_matmul)
             })?])
         })?;
-        ops::cast(&features, like.dtype())
+        autograd::cast(&features, like.dtype())
     }
 }

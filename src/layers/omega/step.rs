@@ -1,15 +1,15 @@
 //! One chunk of a deep memory, as a tensor formula. Tensors are `[sequences, heads, rows, columns]`.
 //!
 //! A pair's step for a matrix is `x d^T`: that layer's input, and the error at its output. So the sum of a
-//! chunk's steps is again a product, and no matrix is formed for a token unless Newton-Schulz needs it. The
+//! chunk's steps is again a matmul, and no matrix is formed for a token unless Newton-Schulz needs it. The
 //! inner gradients are written out, so training differentiates through them like any other formula.
 
 use candle_core::{D, Result, Tensor};
 
 use super::deep::state_shapes;
+use crate::autograd::{self, sigmoid};
 use crate::backend::Objective;
 use crate::config::{InnerOptimizer, MemoryKind, OmegaConfig};
-use crate::ops::{self, sigmoid};
 
 #[derive(Clone)]
 pub struct Step {
@@ -34,11 +34,11 @@ impl Moving {
     /// Each token's row of `input` times its own matrix.
     fn apply(&self, input: &Tensor) -> Result<Tensor> {
         match self {
-            Self::Explicit(matrices) => product(&input.unsqueeze(3)?, matrices)?.squeeze(3),
+            Self::Explicit(matrices) => batched_matmul(&input.unsqueeze(3)?, matrices)?.squeeze(3),
             Self::Implicit { matrices, mixing, x, d } => {
-                let written = product(&(product(input, &x.t()?)? * mixing)?, d)?;
+                let written = batched_matmul(&(batched_matmul(input, &x.t()?)? * mixing)?, d)?;
                 matrices.iter().try_fold(written, |sum, (shares, matrix)| {
-                    sum + product(input, matrix)?.broadcast_mul(shares)?
+                    sum + batched_matmul(input, matrix)?.broadcast_mul(shares)?
                 })
             }
         }
@@ -50,7 +50,7 @@ impl Moving {
         match self {
             Self::Explicit(matrices) => last(matrices)?.squeeze(2),
             Self::Implicit { matrices, mixing, x, d } => {
-                let written = product(&x.t()?.broadcast_mul(&last(mixing)?)?, d)?;
+                let written = batched_matmul(&x.t()?.broadcast_mul(&last(mixing)?)?, d)?;
                 matrices
                     .iter()
                     .try_fold(written, |sum, (shares, matrix)| sum + matrix.broadcast_mul(&last(shares)?)?)
@@ -59,8 +59,8 @@ impl Moving {
     }
 }
 
-/// candle's own product takes at most two axes of batches.
-fn product(a: &Tensor, b: &Tensor) -> Result<Tensor> {
+/// candle's own matmul takes at most two axes of batches.
+fn batched_matmul(a: &Tensor, b: &Tensor) -> Result<Tensor> {
     let [flat_a, flat_b] = [a, b].map(|x| x.contiguous()?.flatten_to(x.rank() - 3));
     flat_a?.matmul(&flat_b?)?.reshape([&a.dims()[..a.rank() - 1], &[b.dim(D::Minus1)?]].concat())
 }
@@ -74,8 +74,8 @@ fn orthogonalise(x: &Tensor, steps: usize) -> Result<Tensor> {
     let size = (squared_lengths(x)?.sum_keepdim(D::Minus2)? + 1e-8)?.sqrt()?;
     (0..steps).try_fold(x.broadcast_div(&size)?, |x, _| {
         let cubed = match x.dim(D::Minus2)? < x.dim(D::Minus1)? {
-            true => product(&product(&x, &x.t()?)?, &x)?,
-            false => product(&x, &product(&x.t()?, &x)?)?,
+            true => batched_matmul(&batched_matmul(&x, &x.t()?)?, &x)?,
+            false => batched_matmul(&x, &batched_matmul(&x.t()?, &x)?)?,
         };
         (x * 1.5)? - (cubed * 0.5)?
     })
@@ -86,7 +86,7 @@ impl Step {
         let OmegaConfig { chunk, window, .. } = *config;
         let triangle = |diagonal| {
             let entries = (0..chunk).flat_map(|t| (0..=chunk).map(move |s| f64::from(s <= t + diagonal)));
-            ops::constant_of(entries.collect(), (chunk, chunk + 1), like)
+            autograd::constant_of(entries.collect(), (chunk, chunk + 1), like)
         };
         let lag = |t: usize, pair| (t + window - 1).checked_sub(pair).map_or(window, |lag| lag.min(window));
         let places = (0..chunk)
@@ -101,8 +101,8 @@ impl Step {
 
     /// `inputs` are those of `Tokens`, the states and the starts. The outputs are `o` and the next states.
     pub fn evaluate(&self, inputs: &[Tensor]) -> Result<Vec<Tensor>> {
-        let OmegaConfig { frame, chunk, optimizer, .. } = self.config;
-        let decays = frame.rule.gates(1) > 0;
+        let OmegaConfig { projections, chunk, optimizer, .. } = self.config;
+        let decays = projections.rule.gates(1) > 0;
         let has_momentum = optimizer != InnerOptimizer::Descent;
         let (tokens, rest) = inputs.split_at(4 + usize::from(decays) + usize::from(has_momentum));
         let (states, starts) = rest.split_at(state_shapes(&self.config).len());
@@ -119,18 +119,18 @@ impl Step {
         let (kept, fading) =
             self.fading(&if decays { tokens[4].clone() } else { gamma.narrow(3, 0, 1)?.zeros_like()? })?;
         let band = gamma.pad_with_zeros(3, 0, 1)?.flatten_from(2)?.index_select(&self.gate_places, 2)?;
-        let band = band.reshape((q.dim(0)?, frame.heads, chunk, ()))?;
+        let band = band.reshape((q.dim(0)?, projections.heads, chunk, ()))?;
         let mut memory = Vec::new();
         let mut next_momenta = Vec::new();
         for (index, (x, d)) in self.steps(k, v, changes, &starts)?.into_iter().enumerate() {
             let mut matrices = vec![(kept.clone(), changes[index].clone())];
             if !has_momentum {
-                memory.push(Moving::Implicit { matrices, mixing: product(&fading, &band)?, x, d });
+                memory.push(Moving::Implicit { matrices, mixing: batched_matmul(&fading, &band)?, x, d });
                 continue;
             }
             let eta = gates.narrow(3, 0, 1)?;
             let (carried, smoothing) = self.fading(&(&eta + 1e-20)?.log()?)?;
-            let mixing = product(&smoothing, &band.broadcast_mul(&eta.affine(-1.0, 1.0)?)?)?;
+            let mixing = batched_matmul(&smoothing, &band.broadcast_mul(&eta.affine(-1.0, 1.0)?)?)?;
             let momentum = Moving::Implicit {
                 matrices: vec![(carried.clone(), momenta[index].clone())],
                 mixing: mixing.clone(),
@@ -139,13 +139,14 @@ impl Step {
             };
             next_momenta.push(momentum.last()?);
             if optimizer == InnerOptimizer::Momentum {
-                matrices.push((product(&fading, &carried)?, momenta[index].clone()));
-                memory.push(Moving::Implicit { matrices, mixing: product(&fading, &mixing)?, x, d });
+                matrices.push((batched_matmul(&fading, &carried)?, momenta[index].clone()));
+                memory.push(Moving::Implicit { matrices, mixing: batched_matmul(&fading, &mixing)?, x, d });
                 continue;
             }
             let each =
                 |shares: &Tensor, matrix: &Tensor| shares.unsqueeze(4)?.broadcast_mul(&matrix.unsqueeze(2)?);
-            let mixed = |shares: &Tensor, matrices: &Tensor| product(shares, &matrices.flatten_from(3)?);
+            let mixed =
+                |shares: &Tensor, matrices: &Tensor| batched_matmul(shares, &matrices.flatten_from(3)?);
             let before = each(&carried, &momenta[index])?;
             let momentum = (mixed(&mixing, &x.unsqueeze(4)?.broadcast_mul(&d.unsqueeze(3)?)?)?
                 .reshape(before.shape())?
@@ -157,7 +158,7 @@ impl Step {
         }
 
         let layer = |index: usize, x: &Tensor| match starts.get(index) {
-            Some(start) => memory[index].apply(x)? + product(x, start)?,
+            Some(start) => memory[index].apply(x)? + batched_matmul(x, start)?,
             None => memory[index].apply(x),
         };
         let o = (self.answer(q, layer)?.0 / (q.dim(3)? as f64).sqrt())?.transpose(1, 2)?;
@@ -174,7 +175,7 @@ impl Step {
         let terms = logs.broadcast_mul(&self.passed)?;
         let sums =
             self.reached.narrow(1, 1, chunk)?.broadcast_as((logs.dim(0)?, logs.dim(1)?, chunk, chunk))?;
-        let left = product(&sums, &terms)?.exp()?.broadcast_mul(&self.reached)?;
+        let left = batched_matmul(&sums, &terms)?.exp()?.broadcast_mul(&self.reached)?;
         Ok((left.narrow(3, 0, 1)?, left.narrow(3, 1, chunk)?))
     }
 
@@ -198,7 +199,7 @@ impl Step {
             }
             _ => vec![silu, slope],
         };
-        let residual = x.narrow(3, 0, self.config.frame.value_dim)?;
+        let residual = x.narrow(3, 0, self.config.projections.value_dim)?;
         Ok(((layer(inner.len() - 1, &inner[0])? + residual)?, inner))
     }
 
@@ -213,10 +214,10 @@ impl Step {
         let matrix = |index: usize| {
             starts.get(index).map_or(Ok(changes[index].clone()), |start| start + &changes[index])
         };
-        let (answer, inner) = self.answer(k, |index, x| product(x, &matrix(index)?))?;
+        let (answer, inner) = self.answer(k, |index, x| batched_matmul(x, &matrix(index)?))?;
         let error = if self.config.objective == Objective::Squared { (v - answer)? } else { v.clone() };
         let Some((hidden, slopes)) = inner.split_first() else { return Ok(vec![(k.clone(), error)]) };
-        let back = product(&error, &matrix(slopes.len())?.t()?)?;
+        let back = batched_matmul(&error, &matrix(slopes.len())?.t()?)?;
         let steps = slopes.iter().map(|slope| (k, &back * slope)).chain([(hidden, Ok(error))]);
         // An MLP's gradients grow with its weights. Clipped to a length below one, they cannot run away.
         let clip = |(x, d): (&Tensor, Result<Tensor>)| {

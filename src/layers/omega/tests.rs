@@ -14,7 +14,7 @@ fn answer(config: &OmegaConfig, matrices: &[Tensor], x: &Tensor) -> candle_core:
         [gate, _] => x.matmul(gate)?.silu()?,
         _ => (x.matmul(&matrices[0])?.silu()? * x.matmul(&matrices[1])?)?,
     };
-    hidden.matmul(&matrices[matrices.len() - 1])? + x.narrow(1, 0, config.frame.value_dim)?
+    hidden.matmul(&matrices[matrices.len() - 1])? + x.narrow(1, 0, config.projections.value_dim)?
 }
 
 fn length(x: &Tensor) -> candle_core::Result<f64> {
@@ -90,8 +90,8 @@ fn every_member_of_the_family_equals_its_token_by_token_definition() -> Result<(
                 let mut draw = Draw::new(0);
                 let mixer = OmegaMixer::new(
                     config,
-                    Stream { width: 4, norm_eps: 0.0 },
-                    &mut Declare::new(&mut specs),
+                    ResidualStream { width: 4, norm_eps: 0.0 },
+                    &mut WeightBuilder::new(&mut specs),
                 );
                 let w =
                     Weights(specs.iter().map(|spec| draw.uniform(&spec.shape, |u| u - 0.5).into()).collect());
@@ -111,7 +111,7 @@ fn every_member_of_the_family_equals_its_token_by_token_definition() -> Result<(
                     .map(|&start| w[start].detached().get(0).unwrap())
                     .collect();
                 starts.extend(starts.is_empty().then(|| draw.uniform(&[6, 6], |_| 0.0)));
-                let got = mixer.run(&w, &x, &[Stretch { own: 0..LENGTH, first: 0 }], &mut Vec::new())?;
+                let got = mixer.run(&w, &x, &[Span { own: 0..LENGTH, first: 0 }], &mut Vec::new())?;
                 assert_close(&options, got.detached(), &token_by_token(config, &starts, &x)?, 1e-10, 0.0);
             }
         }
@@ -122,7 +122,7 @@ fn every_member_of_the_family_equals_its_token_by_token_definition() -> Result<(
 #[test]
 fn polynomial_features_give_the_truncated_exponential_of_the_dot_product() -> Result<()> {
     let mut specs = Vec::new();
-    let features = Features::new(5, 3, &mut Declare::new(&mut specs));
+    let features = Features::new(5, 3, &mut WeightBuilder::new(&mut specs));
     let x = Draw::new(0).normal(&[2, 1, 5]);
     let phi = features.of(&Weights(vec![Draw::new(0).uniform(&[4], |_| 0.0).into()]), &x.clone().into())?;
     let dot = |x: &Tensor| Ok::<_, crate::Error>(scalar(&(x.get(0)? * x.get(1)?)?.sum_all()?));

@@ -1,9 +1,9 @@
 //! The chunkwise form against the paper's recurrences, token by token.
 
 use super::*;
+use crate::autograd::Segments;
 use crate::config::MixerConfig;
-use crate::layers::{Purpose, Weights};
-use crate::ops::Segments;
+use crate::layers::{Mode, Weights};
 use crate::testing::{self, Draw, assert_close};
 
 /// One head. Every state is a running mean, and is updated before it is read.
@@ -22,7 +22,7 @@ fn by_token(rsa: &Rsa, w: &Weights, head: usize, [q, k, v]: [Tensor; 3]) -> Resu
     let mut states = rsa.levels.iter().map(start).collect::<Result<Vec<_>>>()?;
     let mut frozen = states.clone();
     let mut outputs = Vec::new();
-    let fit = |x: &Tensor, keys: &Tensor| ops::softmax(&(x.matmul(&keys.t()?)? * sharpness)?);
+    let fit = |x: &Tensor, keys: &Tensor| autograd::softmax(&(x.matmul(&keys.t()?)? * sharpness)?);
     for t in 0..q.dim(0)? {
         if t % chunk == 0 {
             frozen = states.clone();
@@ -37,7 +37,7 @@ fn by_token(rsa: &Rsa, w: &Weights, head: usize, [q, k, v]: [Tensor; 3]) -> Resu
             if let Some([for_keys, for_values]) = &level.refiners {
                 let [missed_key, missed_value] =
                     [(k - f.matmul(keys)?)?, (v - f.matmul(values)?)?].map(Value::from);
-                k = ops::l2_norm(for_keys.apply(w, &missed_key, Some(&missed_key))?)?.detached().clone();
+                k = autograd::l2_norm(for_keys.apply(w, &missed_key, Some(&missed_key))?)?.detached().clone();
                 v = for_values.apply(w, &missed_value, Some(&missed_value))?.detached().clone();
             }
         }
@@ -81,22 +81,26 @@ fn the_chunkwise_form_equals_the_recurrences() -> Result<()> {
         let mut specs = Vec::new();
         let mut draw = Draw::new(0);
         let segments = Segments::from_lengths([9, 0, 40]);
-        let rsa = Rsa::new(&config, Stream { width: 8, norm_eps: 1e-5 }, &mut Declare::new(&mut specs));
+        let rsa = Rsa::new(
+            &config,
+            ResidualStream { width: 8, norm_eps: 1e-5 },
+            &mut WeightBuilder::new(&mut specs),
+        );
         let w = Weights(specs.iter().map(|spec| draw.uniform(&spec.shape, |u| u - 0.5).into()).collect());
         let x = [draw.unit(&[49, 2, 6]), draw.unit(&[49, 2, 6]), draw.normal(&[49, 2, 4])];
         let got = rsa.recall(
-            &Call::new(&w, &[], &segments, Purpose::Predict),
+            &Context::new(&w, &[], &segments, Mode::Predict),
             x.clone().map(Value::from),
             &mut Memory::default(),
         )?;
         for (rows, head) in [(0..9, 0), (9..49, 0), (9..49, 1)] {
-            let lane = |x: &Tensor| {
+            let seq_head = |x: &Tensor| {
                 x.narrow(0, rows.start, rows.len()).and_then(|x| x.get_on_dim(1, head)?.contiguous()).unwrap()
             };
             assert_close(
                 options,
-                &lane(got.detached()),
-                &by_token(&rsa, &w, head, x.each_ref().map(lane))?,
+                &seq_head(got.detached()),
+                &by_token(&rsa, &w, head, x.each_ref().map(seq_head))?,
                 1e-10,
                 0.0,
             );

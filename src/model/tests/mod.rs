@@ -4,10 +4,10 @@ mod special_cases;
 
 use candle_core::Tensor;
 
-use super::{Batch, Method, Network};
+use super::{Batch, GradientOptions, Network};
+use crate::autograd::{Segments, UNSCORED};
 use crate::config::MixerConfig;
-use crate::layers::{Cache, Purpose};
-use crate::ops::{Segments, UNSCORED};
+use crate::layers::{Cache, Mode};
 use crate::testing::{self, Draw, assert_close, bits, is_bf16, on_host, scalar, tolerance};
 use crate::{Result, Runtime};
 
@@ -166,16 +166,16 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
         let is_first = network.runtime.device.is_cpu() && !is_bf16(&network.runtime);
         let reference = Network::new(&network.config, &Runtime::reference());
         let exact: Vec<Tensor> = weights.iter().map(on_host).collect();
-        let method = Method::whole(network, Purpose::Train);
-        let frozen = Method { trained: vec![false; weights.len()], ..method.clone() };
-        let got = network.learn(weights, &batch, &method)?;
-        let want = reference.learn(&exact, &batch, &method)?;
+        let options = GradientOptions::whole(network, Mode::Train);
+        let frozen = GradientOptions { trained: vec![false; weights.len()], ..options.clone() };
+        let got = network.forward_backward(weights, &batch, &options)?;
+        let want = reference.forward_backward(&exact, &batch, &options)?;
         assert!(
             (got.score.loss() - want.score.loss()).abs() < tolerance(&network.runtime, 1e-5, 0.02),
             "{name}"
         );
         let (got, want) = (got.gradients, want.gradients);
-        for ((index, spec), (got, want)) in method
+        for ((index, spec), (got, want)) in options
             .of(&Vec::from_iter(network.specs.iter().enumerate()))
             .into_iter()
             .zip(got.iter().zip(&want))
@@ -204,8 +204,8 @@ fn each_weight_gets_the_right_gradient() -> Result<()> {
                 let mut moved = exact.clone();
                 moved[index] = (&exact[index] + (&direction * step)?)?;
                 reference
-                    .learn(&moved, &batch, &frozen)
-                    .map(|lesson| lesson.score.nats + lesson.own_loss.unwrap_or(0.0))
+                    .forward_backward(&moved, &batch, &frozen)
+                    .map(|result| result.score.nats + result.aux_loss.unwrap_or(0.0))
             };
             let measured = (loss(STEP)? - loss(-STEP)?) / (2.0 * STEP);
             let predicted = scalar(&(want * &direction)?.sum_all()?);
@@ -232,8 +232,8 @@ fn a_saturated_decay_gate_gives_the_gradients_of_a_closed_one() -> Result<()> {
             subject.set(name, |weight| weight.affine(0.0, value))?;
             let Subject { network, weights, .. } = &subject;
             network
-                .learn(weights, &batch, &Method::whole(network, Purpose::Train))
-                .map(|lesson| lesson.gradients)
+                .forward_backward(weights, &batch, &GradientOptions::whole(network, Mode::Train))
+                .map(|result| result.gradients)
         };
         let closed = gradients("A_log", 30.0)?;
         for (name, value) in [("A_log", 100.0), ("A_log", 1e30), ("dt_bias", 1e30), ("dt_bias", 3e38)] {
@@ -249,10 +249,12 @@ fn a_saturated_decay_gate_gives_the_gradients_of_a_closed_one() -> Result<()> {
 fn checkpointing_changes_no_gradient_and_no_note() -> Result<()> {
     let batch = Batch { ids: ids(1, 40), targets: ids(2, 40), segments: Segments::from_lengths([33, 7]) };
     for_each_mixer(|subject @ Subject { name, network, weights }| {
-        let method = Method { wants_peaks: true, ..Method::whole(network, Purpose::Train) };
-        let want = network.learn(weights, &batch, &method)?;
-        let got = network.learn(weights, &batch, &Method { checkpointing: true, ..method })?;
-        assert_eq!((got.score, got.notes.numbers()), (want.score, want.notes.numbers()), "{name}");
+        let options =
+            GradientOptions { wants_max_logits: true, ..GradientOptions::whole(network, Mode::Train) };
+        let want = network.forward_backward(weights, &batch, &options)?;
+        let got =
+            network.forward_backward(weights, &batch, &GradientOptions { checkpointing: true, ..options })?;
+        assert_eq!((got.score, got.aux.numbers()), (want.score, want.aux.numbers()), "{name}");
         got.gradients
             .iter()
             .zip(&want.gradients)
@@ -269,13 +271,15 @@ fn gradients_that_add_up_in_place_are_the_sums_of_each_batch() -> Result<()> {
         segments: Segments::uniform(1, length),
     });
     for_each_mixer(|subject @ Subject { name, network, weights }| {
-        let method = Method { checkpointing: true, ..Method::whole(network, Purpose::Train) };
-        let got = network.accumulate(weights, batches.iter().map(Ok), &method)?;
-        let each =
-            batches.iter().map(|batch| network.learn(weights, batch, &method)).collect::<Result<Vec<_>>>()?;
-        assert_eq!(got.score.nats, each.iter().map(|lesson| lesson.score.nats).sum::<f64>(), "{name}");
+        let options = GradientOptions { checkpointing: true, ..GradientOptions::whole(network, Mode::Train) };
+        let got = network.accumulate(weights, batches.iter().map(Ok), &options)?;
+        let each = batches
+            .iter()
+            .map(|batch| network.forward_backward(weights, batch, &options))
+            .collect::<Result<Vec<_>>>()?;
+        assert_eq!(got.score.nats, each.iter().map(|result| result.score.nats).sum::<f64>(), "{name}");
         for (index, got) in got.gradients.iter().enumerate() {
-            let parts = Vec::from_iter(each.iter().map(|lesson| on_host(&lesson.gradients[index])));
+            let parts = Vec::from_iter(each.iter().map(|result| on_host(&result.gradients[index])));
             assert_close(&subject.name, got, &Tensor::stack(&parts, 0)?.sum(0)?, 1e-5, 1e-3);
         }
         Ok(())
@@ -298,7 +302,7 @@ fn a_graph_decodes_what_separate_launches_do() -> Result<()> {
             }
             Ok(tokens)
         };
-        if network.is_replayable() {
+        if network.supports_cuda_graph() {
             assert_eq!(decode(13)?, decode(0)?, "{name}");
         }
         Ok(())
@@ -333,7 +337,7 @@ fn no_output_depends_on_a_later_token() -> Result<()> {
             let after = subject.hidden(&[&changed], &mut [])?;
             let [earlier, same] = [before.narrow(0, 0, at)?, after.narrow(0, 0, at)?];
             if ["type: mom", "type: moe"].iter().any(|routes| subject.name.contains(routes)) {
-                // Later tokens change how many rows a memory or an expert projects, and so the order of a product's sums.
+                // Later tokens change how many rows a memory or an expert projects, and so the order of a matmul's sums.
                 subject.assert_same(&format!("before {at}"), &same, &earlier);
             } else {
                 assert!(bits(&earlier) == bits(&same), "{}: before {at}", subject.name);

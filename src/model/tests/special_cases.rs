@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::layers::WeightSpec;
-use crate::model::Lesson;
+use crate::model::LossAndGradients;
 use crate::testing::numbers;
 
 fn on_each_backend(test: impl Fn(&Runtime) -> Result<()>) -> Result<()> {
@@ -25,19 +25,22 @@ impl Subject {
         Ok(())
     }
 
-    fn stays_finite(&self, ids: Vec<u32>) -> Result<Lesson> {
+    fn stays_finite(&self, ids: Vec<u32>) -> Result<LossAndGradients> {
         let batch =
             Batch { segments: Segments::uniform(1, ids.len()), targets: super::ids(2, ids.len()), ids };
-        let lesson =
-            self.network.learn(&self.weights, &batch, &Method::whole(&self.network, Purpose::Train))?;
+        let result = self.network.forward_backward(
+            &self.weights,
+            &batch,
+            &GradientOptions::whole(&self.network, Mode::Train),
+        )?;
         let hidden = self.hidden(&[&batch.ids], &mut [])?;
         let finite = |x: &Tensor| numbers(x).iter().all(|x| x.is_finite());
         assert!(
-            lesson.score.nats.is_finite() && finite(&hidden) && lesson.gradients.iter().all(finite),
+            result.score.nats.is_finite() && finite(&hidden) && result.gradients.iter().all(finite),
             "{}",
             self.name
         );
-        Ok(lesson)
+        Ok(result)
     }
 }
 
@@ -120,10 +123,10 @@ fn one_key_repeated_for_4096_tokens_stays_finite() -> Result<()> {
                 // Every gate is wide open or shut.
                 subject.set("b_proj.weight", |weight| weight * 100.0)?;
             }
-            let lesson = subject.stays_finite(vec![3; 4096])?;
+            let result = subject.stays_finite(vec![3; 4096])?;
             // Equal tokens all go to the same memories.
             assert!(
-                lesson.notes.loads.iter().take(1).all(|load| load
+                result.aux.loads.iter().take(1).all(|load| load
                     .counts
                     .iter()
                     .filter(|&&count| count == 4096.0)
@@ -140,7 +143,7 @@ fn one_memory_with_all_tokens_and_huge_scores_stay_finite() -> Result<()> {
     on_each_backend(|runtime| {
         let mut mom = Subject::new("mixers: {m: {type: mom, top_k: 1, shared: false}}", runtime)?;
         mom.set("router.weight", Tensor::zeros_like)?;
-        assert_eq!(mom.stays_finite(ids(1, 100))?.notes.loads[0].counts, [100.0, 0.0, 0.0, 0.0]);
+        assert_eq!(mom.stays_finite(ids(1, 100))?.aux.loads[0].counts, [100.0, 0.0, 0.0, 0.0]);
         let mut lola = Subject::new("mixers: {m: {type: lola, window: 3, cache: 4}}", runtime)?;
         ["q_proj.weight", "k_proj.weight"]
             .iter()

@@ -8,14 +8,14 @@ use std::ops::Range;
 
 use super::{Head, KEYS, QUERIES, gates};
 use crate::backend::cpu::matrix::{Mat, Tile, copy, padded};
-use crate::backend::cpu::product::{Onto, product};
+use crate::backend::cpu::microkernel::{Accumulator, matmul};
 use crate::backend::cpu::simd::Simd;
 use crate::backend::cpu::steps;
 use crate::backend::cpu::uninit::UninitMat;
 use crate::backend::{AttentionInputs, Heads};
 
 /// What one task reads.
-pub struct Given<'a> {
+pub struct BackwardInputs<'a> {
     pub head: Head<'a>,
     pub o: Mat<'a>,
     pub d_o: Mat<'a>,
@@ -27,7 +27,7 @@ pub struct Given<'a> {
     pub keys: Range<usize>,
 }
 
-impl Given<'_> {
+impl BackwardInputs<'_> {
     /// Rows of `k`, counted from the first that this task writes.
     #[inline(always)]
     fn local(&self, rows: Range<usize>) -> Range<usize> {
@@ -73,7 +73,7 @@ impl Scratch {
     }
 
     #[inline(always)]
-    pub fn run<S: Simd>(&mut self, s: S, given: &Given, mut d: AttentionInputs<UninitMat>) {
+    pub fn run<S: Simd>(&mut self, s: S, given: &BackwardInputs, mut d: AttentionInputs<UninitMat>) {
         let head = &given.head;
         let all = 0..given.keys.len();
         copy(s, self.keys.rows_mut(all.clone()), head.x.k.rows(given.keys.clone()));
@@ -97,7 +97,7 @@ impl Scratch {
     }
 
     #[inline(always)]
-    fn block<S: Simd>(&mut self, s: S, given: &Given, queries: &Range<usize>) {
+    fn block<S: Simd>(&mut self, s: S, given: &BackwardInputs, queries: &Range<usize>) {
         let head = &given.head;
         let count = queries.len();
         let width = padded(queries.len());
@@ -120,9 +120,9 @@ impl Scratch {
             let v = self.values.rows(rows.clone()).cols(0..value_dim);
             let mut p = self.weights.corner_mut(height, width);
             let mut ds = self.d_scores.corner_mut(height, width);
-            product(s, p.reborrow(), Onto::Zero, k, self.queries_t.corner(key_dim, width));
+            matmul(s, p.reborrow(), Accumulator::Zero, k, self.queries_t.corner(key_dim, width));
             head.mask(s, p.reborrow(), queries, &keys);
-            product(s, ds.reborrow(), Onto::Zero, v, self.d_o_t.corner(value_dim, width));
+            matmul(s, ds.reborrow(), Accumulator::Zero, v, self.d_o_t.corner(value_dim, width));
             for key in 0..height {
                 let (p, ds) = (p.row(key), ds.row(key));
                 for at in s.offsets(width) {
@@ -135,21 +135,21 @@ impl Scratch {
             if head.gates.is_some() {
                 gates::gather(s, &mut self.d_sums, ds, given.local(head.own(queries)), rows.clone());
             }
-            product(
+            matmul(
                 s,
                 self.d_values.rows_mut(rows.clone()),
-                Onto::Output,
+                Accumulator::Output,
                 p.cols(0..count),
                 self.d_o.rows(0..count),
             );
-            product(
+            matmul(
                 s,
                 self.d_keys.rows_mut(rows),
-                Onto::Output,
+                Accumulator::Output,
                 ds.cols(0..count),
                 self.queries.rows(0..count),
             );
-            product(s, self.d_queries_t.corner_mut(key_dim, width), Onto::Output, k.t(), ds);
+            matmul(s, self.d_queries_t.corner_mut(key_dim, width), Accumulator::Output, k.t(), ds);
         }
     }
 }

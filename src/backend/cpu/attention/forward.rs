@@ -6,7 +6,7 @@ use super::{Head, KEYS, QUERIES};
 use crate::backend::Heads;
 use crate::backend::cpu::loss::shifted_exp;
 use crate::backend::cpu::matrix::{MatMut, Tile, copy, padded};
-use crate::backend::cpu::product::{Onto, product};
+use crate::backend::cpu::microkernel::{Accumulator, matmul};
 use crate::backend::cpu::simd::Simd;
 use crate::backend::cpu::uninit::UninitMat;
 
@@ -14,13 +14,13 @@ use crate::backend::cpu::uninit::UninitMat;
 pub struct Outputs<'a> {
     pub o: MatMut<'a>,
     pub log_sums: MatMut<'a>,
-    pub peaks: MatMut<'a>,
+    pub max_logits: MatMut<'a>,
 }
 
 impl<'a> Outputs<'a> {
     #[inline(always)]
-    pub fn init([o, log_sums, peaks]: [UninitMat<'a>; 3]) -> Self {
-        Self { o: o.init(), log_sums: log_sums.init(), peaks: peaks.init() }
+    pub fn init([o, log_sums, max_logits]: [UninitMat<'a>; 3]) -> Self {
+        Self { o: o.init(), log_sums: log_sums.init(), max_logits: max_logits.init() }
     }
 }
 
@@ -48,7 +48,7 @@ impl Scratch {
     /// Attends for one block of queries.
     #[inline(always)]
     pub fn run<S: Simd>(&mut self, s: S, head: &Head, queries: Range<usize>, outputs: Outputs) {
-        let Outputs { mut o, mut log_sums, mut peaks } = outputs;
+        let Outputs { mut o, mut log_sums, mut max_logits } = outputs;
         let x = &head.x;
         let width = padded(queries.len());
         let key_dim = x.k.width();
@@ -67,10 +67,10 @@ impl Scratch {
             copy(s, self.keys.rows_mut(0..height), x.k.rows(keys.clone()));
             copy(s, self.values.rows_mut(0..height), x.v.rows(keys.clone()));
             let mut scores = self.scores.corner_mut(height, width);
-            product(
+            matmul(
                 s,
                 scores.reborrow(),
-                Onto::Zero,
+                Accumulator::Zero,
                 self.keys.corner(height, key_dim),
                 self.queries_t.corner(key_dim, width),
             );
@@ -96,13 +96,13 @@ impl Scratch {
                 total.store_whole(&mut totals, at);
             }
             let values_t = self.values.corner(height, value_dim).t();
-            product(s, self.sums_t.corner_mut(value_dim, width), Onto::Output, values_t, scores.view());
+            matmul(s, self.sums_t.corner_mut(value_dim, width), Accumulator::Output, values_t, scores.view());
         }
         copy(s, o.reborrow(), self.sums_t.all().t());
         for row in 0..queries.len() {
             s.scale(o.row(row), totals[row].recip());
             log_sums.row(row)[0] = tops[row] + totals[row].ln();
-            peaks.row(row)[0] = tops[row];
+            max_logits.row(row)[0] = tops[row];
         }
     }
 }
@@ -111,7 +111,7 @@ impl Scratch {
 #[inline(always)]
 pub fn one_by_one<S: Simd>(s: S, head: &Head, queries: Range<usize>, outputs: Outputs) {
     let x = &head.x;
-    let Outputs { mut o, mut log_sums, mut peaks } = outputs;
+    let Outputs { mut o, mut log_sums, mut max_logits } = outputs;
     for (row, query) in queries.enumerate() {
         let keys = head.op.visible(head.sequence, query);
         let o = o.row(row);
@@ -127,6 +127,6 @@ pub fn one_by_one<S: Simd>(s: S, head: &Head, queries: Range<usize>, outputs: Ou
         }
         s.scale(o, total.recip());
         log_sums.row(row)[0] = top + total.ln();
-        peaks.row(row)[0] = top;
+        max_logits.row(row)[0] = top;
     }
 }

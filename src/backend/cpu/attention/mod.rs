@@ -35,9 +35,9 @@ struct Head<'a> {
 }
 
 /// The inputs, and each head's sums of gates if there are any.
-type Held<'a> = (AttentionInputs<Host<'a>>, Vec<gates::Sums>);
+type HostInputs<'a> = (AttentionInputs<Host<'a>>, Vec<gates::Sums>);
 
-fn hold<'a>(op: &Attention, inputs: &'a AttentionInputs) -> Result<Held<'a>> {
+fn hold<'a>(op: &Attention, inputs: &'a AttentionInputs) -> Result<HostInputs<'a>> {
     let x = Attention::map(inputs, |_, x| Host::of(x))?;
     let count = inputs.heads().count;
     let sums =
@@ -48,7 +48,13 @@ fn hold<'a>(op: &Attention, inputs: &'a AttentionInputs) -> Result<Held<'a>> {
 }
 
 impl<'a> Head<'a> {
-    fn new(op: &'a Attention, (x, gates): &'a Held, heads: Heads, sequence: usize, head: usize) -> Self {
+    fn new(
+        op: &'a Attention,
+        (x, gates): &'a HostInputs,
+        heads: Heads,
+        sequence: usize,
+        head: usize,
+    ) -> Self {
         let shared =
             |data: &'a Host, width| data.matrix(heads.key_heads() * width).head(head / heads.group, width);
         let q = x.q.matrix(heads.count * heads.key_dim).head(head, heads.key_dim);
@@ -134,16 +140,18 @@ impl Kernel<Attention> for Cpu {
             .enumerate()
             .flat_map(|(sequence, rows)| steps(rows, QUERIES).map(move |rows| (sequence, rows)))
             .collect();
-        let [mut o, mut log_sums, mut peaks] =
+        let [mut o, mut log_sums, mut max_logits] =
             [heads.value_dim, 1, 1].map(|width| Uninit::new(tokens * heads.count * width));
         let share = |room, width| {
             Uninit::matrix(room, heads.count * width)
                 .grid(blocks.iter().map(|(_, rows)| rows.len()), &vec![width; heads.count])
         };
-        let shares =
-            share(&mut o, heads.value_dim).into_iter().zip(share(&mut log_sums, 1)).zip(share(&mut peaks, 1));
+        let shares = share(&mut o, heads.value_dim)
+            .into_iter()
+            .zip(share(&mut log_sums, 1))
+            .zip(share(&mut max_logits, 1));
         let mut tasks: Vec<_> =
-            shares.map(|((o, log_sums), peaks)| [o, log_sums, peaks]).enumerate().collect();
+            shares.map(|((o, log_sums), max_logits)| [o, log_sums, max_logits]).enumerate().collect();
         // Head by head, so that its keys stay in the cache; and in each the longest rows first.
         tasks.sort_by_key(|(index, _)| (index % heads.count, std::cmp::Reverse(*index)));
         let task = |index: usize| {
@@ -172,8 +180,8 @@ impl Kernel<Attention> for Cpu {
         }
         let o = o.into_tensor((tokens, heads.count, heads.value_dim))?;
         let saved = vec![o, log_sums.into_tensor((tokens, heads.count))?];
-        let peaks = op.peaks.then(|| peaks.into_tensor((tokens, heads.count))).transpose()?;
-        Ok(Forward { outputs: saved.iter().cloned().chain(peaks).collect(), saved })
+        let max_logits = op.max_logits.then(|| max_logits.into_tensor((tokens, heads.count))).transpose()?;
+        Ok(Forward { outputs: saved.iter().cloned().chain(max_logits).collect(), saved })
     }
 
     fn backward(
@@ -218,7 +226,7 @@ impl Kernel<Attention> for Cpu {
             |scratch, (index, d)| {
                 let sequence = index / count / parts;
                 let head = index % count;
-                let given = backward::Given {
+                let given = backward::BackwardInputs {
                     head: Head::new(op, &x, heads, sequence, head),
                     o: o.matrix(count * value_dim).head(head, value_dim),
                     d_o: d_o.matrix(count * value_dim).head(head, value_dim),

@@ -1,8 +1,8 @@
 //! The Omega rule with a matrix memory. docs/omega.md derives the equations.
 //!
-//! A task is one head of one sequence, which [`walk`] takes through its chunks.
+//! A task is one head of one sequence, which [`state_pass`] takes through its chunks.
 
-mod walk;
+mod state_pass;
 
 use candle_core::Tensor;
 
@@ -13,7 +13,7 @@ use super::uninit::{Uninit, UninitMat};
 use super::{Cpu, parallel};
 use crate::Result;
 use crate::backend::{Forward, Heads, Kernel, Omega, OmegaInputs, Operands, Pass, Segments};
-use walk::Walk;
+use state_pass::StatePass;
 
 /// How a tensor is shared out: each sequence has some of its rows, and each head `width` columns of those.
 struct Split {
@@ -97,9 +97,15 @@ impl Kernel<Omega> for Cpu {
         let tasks = splits.o.share(&mut o).zip(splits.state.share(&mut ht)).zip(splits.kept.share(&mut kept));
         parallel::for_each_with(
             tasks.enumerate(),
-            || Walk::new(op, heads),
-            |walk, (lane, ((o, ht), kept))| {
-                with_simd!(self.isa, |s| walk.forward(s, &splits.inputs(&x, lane), o, ht.init_row(), kept));
+            || StatePass::new(op, heads),
+            |state_pass, (lane, ((o, ht), kept))| {
+                with_simd!(self.isa, |s| state_pass.forward(
+                    s,
+                    &splits.inputs(&x, lane),
+                    o,
+                    ht.init_row(),
+                    kept
+                ));
             },
         );
         let [o, ht, kept] = [o, ht, kept].map(Uninit::finish);
@@ -131,13 +137,13 @@ impl Kernel<Omega> for Cpu {
         });
         parallel::for_each_with(
             tasks,
-            || Walk::new(op, heads),
-            |walk, (lane, d)| {
+            || StatePass::new(op, heads),
+            |state_pass, (lane, d)| {
                 let d_ht = d_ht.as_ref().map_or(Mat::EMPTY, |d_ht| splits.state_in(d_ht, lane));
                 let x = splits.inputs(&x, lane);
                 let kept = splits.kept.of(&kept, lane);
                 let d_o = splits.o.of(&d_o, lane);
-                with_simd!(self.isa, |s| walk.backward(s, &x, kept, [d_o, d_ht], d));
+                with_simd!(self.isa, |s| state_pass.backward(s, &x, kept, [d_o, d_ht], d));
             },
         );
         drop(shares);

@@ -12,19 +12,19 @@
 //! `dg` at token `t` sums every path whose decay includes `alpha_t`. Paths without any decay are left
 //! out, not added and cancelled, so `dg` keeps its relative accuracy when all gates are strong.
 
-use super::Fixed;
+use super::ConstRule;
 use super::chunk::{CHUNK, Chunk, Record, query_scale};
 use super::pairs::{self, PairGradients};
 use crate::backend::RecurrenceInputs;
 use crate::backend::cpu::matrix::{Mat, MatMut, Tile, copy};
+use crate::backend::cpu::microkernel::{Accumulator, matmul_and_prefetch};
 use crate::backend::cpu::prefetch::Prefetcher;
-use crate::backend::cpu::product::{Onto, product_and_fetch};
 use crate::backend::cpu::simd::Simd;
 use crate::backend::cpu::steps;
 use crate::backend::cpu::uninit::UninitMat;
 
-/// One lane's share of what the backward pass reads.
-pub struct Given<'a> {
+/// One task's share of what the backward pass reads.
+pub struct BackwardInputs<'a> {
     pub x: RecurrenceInputs<Mat<'a>>,
     pub records: Mat<'a>,
     pub d_o: Mat<'a>,
@@ -32,7 +32,7 @@ pub struct Given<'a> {
 }
 
 /// One thread's scratch.
-pub struct Walk<R> {
+pub struct BackwardScratch<R> {
     record: Record,
     ahead: Prefetcher,
     chunk: Chunk<R>,
@@ -55,7 +55,7 @@ pub struct Walk<R> {
     d_gates: Tile,
 }
 
-impl<R: Fixed> Walk<R> {
+impl<R: ConstRule> BackwardScratch<R> {
     pub fn new(record: Record) -> Self {
         let Record { keys, values, .. } = record;
         Self {
@@ -80,7 +80,7 @@ impl<R: Fixed> Walk<R> {
     }
 
     #[inline(always)]
-    pub fn run<S: Simd>(&mut self, s: S, given: &Given, mut d: RecurrenceInputs<UninitMat>) {
+    pub fn run<S: Simd>(&mut self, s: S, given: &BackwardInputs, mut d: RecurrenceInputs<UninitMat>) {
         let x = &given.x;
         let record = self.record;
         copy(s, self.d_state.all_mut(), given.d_ht);
@@ -116,19 +116,19 @@ impl<R: Fixed> Walk<R> {
     fn through_values<S: Simd>(&mut self, s: S, squares: Mat, errors: Mat, mut dv: MatMut) {
         let height = self.chunk.height;
         let (d_o, mut minus_dv) = self.d_recalled.rows_mut(0..2 * height).split_rows(height);
-        product_and_fetch(
+        matmul_and_prefetch(
             s,
             &mut self.ahead,
             self.d_written.rows_mut(0..height),
-            Onto::Zero,
+            Accumulator::Zero,
             squares.rows(0..height).t(),
             d_o.view(),
         );
-        product_and_fetch(
+        matmul_and_prefetch(
             s,
             &mut self.ahead,
             self.d_written.rows_mut(0..height),
-            Onto::Output,
+            Accumulator::Output,
             self.chunk.leaving(),
             self.d_state.all(),
         );
@@ -142,11 +142,11 @@ impl<R: Fixed> Walk<R> {
             s.scale(self.d_written.row_mut(i), -self.chunk.beta[i]);
         }
         let t = squares.rows(2 * height..3 * height);
-        product_and_fetch(
+        matmul_and_prefetch(
             s,
             &mut self.ahead,
             minus_dv.reborrow(),
-            Onto::Zero,
+            Accumulator::Zero,
             t.t(),
             self.d_written.rows(0..height),
         );
@@ -163,11 +163,11 @@ impl<R: Fixed> Walk<R> {
         let values = self.record.values;
         copy(s, self.errors_t.corner_mut(values, height), errors.t());
         let mut da = self.d_scores.corner_mut(readers, height);
-        product_and_fetch(
+        matmul_and_prefetch(
             s,
             &mut self.ahead,
             da.reborrow(),
-            Onto::Zero,
+            Accumulator::Zero,
             self.d_recalled.rows(0..readers),
             self.errors_t.corner(values, height),
         );
@@ -200,29 +200,29 @@ impl<R: Fixed> Walk<R> {
         let readers = self.chunk.readers();
         let y = self.d_recalled.rows(0..readers);
         copy(s, self.state_t.all_mut(), state.t());
-        product_and_fetch(
+        matmul_and_prefetch(
             s,
             &mut self.ahead,
             self.d_entering.rows_mut(0..readers),
-            Onto::Zero,
+            Accumulator::Zero,
             y,
             self.state_t.all(),
         );
         copy(s, self.d_state_t.all_mut(), self.d_state.all().t());
-        product_and_fetch(
+        matmul_and_prefetch(
             s,
             &mut self.ahead,
             self.d_leaving.rows_mut(0..height),
-            Onto::Zero,
+            Accumulator::Zero,
             self.written.rows(0..height),
             self.d_state_t.all(),
         );
         self.chunk.decay_state(s, &mut self.d_state);
-        product_and_fetch(
+        matmul_and_prefetch(
             s,
             &mut self.ahead,
             self.d_state.all_mut(),
-            Onto::Output,
+            Accumulator::Output,
             self.chunk.entering().t(),
             y,
         );

@@ -6,7 +6,7 @@
 use std::marker::PhantomData;
 use std::ops::Range;
 
-use super::Fixed;
+use super::ConstRule;
 use crate::backend::cpu::matrix::{Mat, Tile, padded};
 use crate::backend::cpu::simd::{Simd, Vector};
 use crate::backend::{RecurrenceInputs, Rule, Write};
@@ -50,7 +50,7 @@ impl Record {
 /// A decay for each token: a row of key channels, or, for a decay per head, one vector of copies.
 pub struct Decays<R>(pub Tile, PhantomData<R>);
 
-impl<R: Fixed> Decays<R> {
+impl<R: ConstRule> Decays<R> {
     fn new(height: usize, keys: usize) -> Self {
         Self(Tile::zeros(height, if R::PER_CHANNEL { keys } else { 1 }), PhantomData)
     }
@@ -91,7 +91,7 @@ pub struct Chunk<R> {
     pub whole: Decays<R>,
 }
 
-impl<R: Fixed> Chunk<R> {
+impl<R: ConstRule> Chunk<R> {
     pub fn new(keys: usize) -> Self {
         Self {
             height: 0,

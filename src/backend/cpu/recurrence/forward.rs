@@ -11,16 +11,16 @@
 //! `W` is never formed.
 
 use super::chunk::{CHUNK, Chunk, Record};
-use super::{Fixed, pairs};
+use super::{ConstRule, pairs};
 use crate::backend::RecurrenceInputs;
 use crate::backend::cpu::matrix::{Mat, MatMut, Tile, copy};
+use crate::backend::cpu::microkernel::{Accumulator, matmul_and_prefetch};
 use crate::backend::cpu::prefetch::Prefetcher;
-use crate::backend::cpu::product::{Onto, product_and_fetch};
 use crate::backend::cpu::simd::Simd;
 use crate::backend::cpu::steps;
 use crate::backend::cpu::uninit::UninitMat;
 
-/// One lane's share of the outputs.
+/// One task's share of the outputs.
 pub struct Outputs<'a> {
     pub o: UninitMat<'a>,
     pub ht: UninitMat<'a>,
@@ -29,7 +29,7 @@ pub struct Outputs<'a> {
 }
 
 /// One thread's scratch.
-pub struct Walk<R> {
+pub struct ForwardScratch<R> {
     record: Record,
     ahead: Prefetcher,
     chunk: Chunk<R>,
@@ -43,7 +43,7 @@ pub struct Walk<R> {
     written: Tile,
 }
 
-impl<R: Fixed> Walk<R> {
+impl<R: ConstRule> ForwardScratch<R> {
     pub fn new(record: Record) -> Self {
         Self {
             record,
@@ -73,11 +73,11 @@ impl<R: Fixed> Walk<R> {
             let readers = self.chunk.readers();
             let width = x.v.width();
             pairs::scores(s, &self.chunk, &mut self.keys_t, self.squares.corner_mut(readers, height));
-            product_and_fetch(
+            matmul_and_prefetch(
                 s,
                 &mut self.ahead,
                 self.recalled.rows_mut(0..readers),
-                Onto::Zero,
+                Accumulator::Zero,
                 self.chunk.entering(),
                 self.state.all(),
             );
@@ -86,20 +86,20 @@ impl<R: Fixed> Walk<R> {
             } else {
                 copy(s, self.written.rows_mut(0..height), x.v.rows(rows.clone()));
             }
-            let from_state = Onto::Matrix(self.recalled.corner(rows.len(), width));
+            let from_state = Accumulator::Matrix(self.recalled.corner(rows.len(), width));
             let a_qk = self.squares.corner(rows.len(), height);
-            // SAFETY: the product is onto another matrix, so it only writes here.
+            // SAFETY: the matmul is onto another matrix, so it only writes here.
             let o = unsafe { out.o.take_top(rows.len()).promise_to_init() };
-            product_and_fetch(s, &mut self.ahead, o, from_state, a_qk, self.written.corner(height, width));
+            matmul_and_prefetch(s, &mut self.ahead, o, from_state, a_qk, self.written.corner(height, width));
             if out.records.height() > 0 {
                 self.save(s, out.records.take_top(1));
             }
             self.chunk.decay_state(s, &mut self.state);
-            product_and_fetch(
+            matmul_and_prefetch(
                 s,
                 &mut self.ahead,
                 self.state.all_mut(),
-                Onto::Output,
+                Accumulator::Output,
                 self.chunk.leaving().t(),
                 self.written.rows(0..height),
             );
@@ -121,11 +121,11 @@ impl<R: Fixed> Walk<R> {
             }
         }
         let t = self.squares.rows(2 * height..3 * height).cols(0..height);
-        product_and_fetch(
+        matmul_and_prefetch(
             s,
             &mut self.ahead,
             self.errors.rows_mut(0..height),
-            Onto::Zero,
+            Accumulator::Zero,
             t,
             self.recalled.rows(height..2 * height),
         );

@@ -5,27 +5,27 @@
 //! ```
 //!
 //! where a reader `r` is a query (`A_qk`, for `j <= i`) or a key (`A_kk`, for `j < i`). With a decay
-//! per head, `D` leaves the sum and this is a masked matrix product. With a decay per channel, the
-//! keys are decayed one token at a time inside the product. That costs one more multiplication for
+//! per head, `D` leaves the sum and this is a masked matmul. With a decay per channel, the
+//! keys are decayed one token at a time inside the matmul. That costs one more multiplication for
 //! every two, is exact for any gates, and needs no second path for strong ones.
 
-use super::Fixed;
+use super::ConstRule;
 use super::chunk::{CHUNK, Chunk};
 use crate::backend::cpu::matrix::{Mat, MatMut, Tile, copy};
-use crate::backend::cpu::product::{Onto, product};
+use crate::backend::cpu::microkernel::{Accumulator, matmul};
 use crate::backend::cpu::simd::Simd;
 
 /// Fills `a` with `[A_qk; A_kk]`. `keys_t` is scratch for the transposed keys.
 #[inline(always)]
-pub fn scores<R: Fixed, S: Simd>(s: S, chunk: &Chunk<R>, keys_t: &mut Tile, mut a: MatMut) {
+pub fn scores<R: ConstRule, S: Simd>(s: S, chunk: &Chunk<R>, keys_t: &mut Tile, mut a: MatMut) {
     let height = chunk.height;
     let width = chunk.keys().width();
     copy(s, keys_t.corner_mut(width, height), chunk.keys().t());
     if !R::PER_CHANNEL {
-        product(
+        matmul(
             s,
             a.reborrow(),
-            Onto::Zero,
+            Accumulator::Zero,
             chunk.plain.rows(0..chunk.readers()),
             keys_t.corner(width, height),
         );
@@ -40,7 +40,7 @@ pub fn scores<R: Fixed, S: Simd>(s: S, chunk: &Chunk<R>, keys_t: &mut Tile, mut 
 /// Clears what lies above the diagonal, and applies a decay per head. The queries' rows keep their
 /// diagonal if `diagonal` is 1, and lose it if it is 0; the keys' rows always lose it.
 #[inline(always)]
-pub fn mask<R: Fixed, S: Simd>(s: S, chunk: &Chunk<R>, mut a: MatMut, diagonal: f32) {
+pub fn mask<R: ConstRule, S: Simd>(s: S, chunk: &Chunk<R>, mut a: MatMut, diagonal: f32) {
     let zero = s.splat(0.0);
     for at in s.offsets(chunk.height) {
         let j = s.lane_numbers() + at as f32;
@@ -61,7 +61,7 @@ pub fn mask<R: Fixed, S: Simd>(s: S, chunk: &Chunk<R>, mut a: MatMut, diagonal: 
 
 /// Lanes run over `j`. Each vector of `keys_t` is decayed in place as the rows go down past it.
 #[inline(always)]
-fn channel_scores<R: Fixed, S: Simd, const ROWS: usize>(
+fn channel_scores<R: ConstRule, S: Simd, const ROWS: usize>(
     s: S,
     chunk: &Chunk<R>,
     keys_t: &mut Tile,
@@ -80,7 +80,7 @@ fn channel_scores<R: Fixed, S: Simd, const ROWS: usize>(
 
 #[inline(always)]
 #[allow(clippy::needless_range_loop)] // Index loops of constant length are what unrolls reliably.
-fn score_block<R: Fixed, S: Simd, const ROWS: usize, const ON_DIAGONAL: bool>(
+fn score_block<R: ConstRule, S: Simd, const ROWS: usize, const ON_DIAGONAL: bool>(
     s: S,
     chunk: &Chunk<R>,
     keys_t: &mut Tile,
@@ -132,13 +132,13 @@ impl PairGradients {
 
     /// `da` is the gradient of `[A_qk; A_kk]`, after [`mask`] without the diagonal.
     #[inline(always)]
-    pub fn compute<R: Fixed, S: Simd>(&mut self, s: S, chunk: &Chunk<R>, da: Mat) {
+    pub fn compute<R: ConstRule, S: Simd>(&mut self, s: S, chunk: &Chunk<R>, da: Mat) {
         let height = chunk.height;
         let readers = chunk.readers();
         let width = chunk.keys().width();
         if !R::PER_CHANNEL {
-            product(s, self.readers.rows_mut(0..readers), Onto::Zero, da, chunk.keys());
-            product(s, self.read.rows_mut(0..height), Onto::Zero, da.t(), chunk.plain.rows(0..readers));
+            matmul(s, self.readers.rows_mut(0..readers), Accumulator::Zero, da, chunk.keys());
+            matmul(s, self.read.rows_mut(0..height), Accumulator::Zero, da.t(), chunk.plain.rows(0..readers));
             return;
         }
         let mut at = 0;
@@ -154,7 +154,7 @@ impl PairGradients {
     /// Lanes run over channels. Covers `N` vectors from `at`, and returns how many channels that is.
     #[inline(always)]
     #[allow(clippy::needless_range_loop)]
-    fn channels<R: Fixed, S: Simd, const N: usize>(
+    fn channels<R: ConstRule, S: Simd, const N: usize>(
         &mut self,
         s: S,
         chunk: &Chunk<R>,

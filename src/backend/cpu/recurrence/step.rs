@@ -1,6 +1,6 @@
 //! One token, for decoding: decay, recall, write and read in two passes over the state.
 
-use super::Fixed;
+use super::ConstRule;
 use super::chunk::query_scale;
 use super::forward::Outputs;
 use crate::backend::cpu::matrix::Mat;
@@ -8,7 +8,7 @@ use crate::backend::cpu::simd::Simd;
 use crate::backend::{MAX_HEAD_DIM, RecurrenceInputs};
 
 #[inline(always)]
-pub fn run<R: Fixed, S: Simd>(s: S, x: &RecurrenceInputs<Mat>, out: Outputs) {
+pub fn run<R: ConstRule, S: Simd>(s: S, x: &RecurrenceInputs<Mat>, out: Outputs) {
     let q = x.q.row(0);
     let k = x.k.row(0);
     let v = x.v.row(0);

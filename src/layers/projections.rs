@@ -11,15 +11,15 @@
 use candle_core::Tensor;
 
 use super::cache::continued;
-use super::{Call, Declare, Init, Stream, Weight, Weights};
+use super::{Context, Init, ResidualStream, Weight, WeightBuilder, Weights};
 use crate::Result;
+use crate::autograd::{self, Activation, Recurrence, RecurrenceInputs, Segments, Value};
 use crate::backend::{Decay, Write};
 use crate::config::RuleConfig;
-use crate::ops::{self, Activation, Recurrence, RecurrenceInputs, Segments, Value};
 
-/// How a frame differs from that of a plain rule.
+/// How the projections differ from those of a plain rule.
 #[derive(Clone, Copy)]
-pub struct Variant {
+pub struct ProjectionOptions {
     /// With several memories, each has its own projections for `k`, `v`, `g` and `beta`.
     pub memories: Option<usize>,
     /// The share of them that a token writes to.
@@ -29,16 +29,16 @@ pub struct Variant {
     pub beta_scale: f64,
 }
 
-impl Variant {
+impl ProjectionOptions {
     pub const PLAIN: Self = Self { memories: None, share: 1.0, betas: 1, beta_scale: 1.0 };
 }
 
-pub struct Frame {
+pub struct Projections {
     pub config: RuleConfig,
     beta_scale: f64,
     norm_eps: f64,
     /// For `q`, `k` and `v`.
-    projections: [Weight; 3],
+    qkv: [Weight; 3],
     convolutions: Option<[Weight; 3]>,
     decay: Option<DecayWeights>,
     beta: Option<Weight>,
@@ -55,7 +55,7 @@ struct DecayWeights {
 }
 
 /// The rows that write to several memories.
-pub struct Writers<'a> {
+pub struct RoutedTokens<'a> {
     pub x: &'a Value,
     /// Where the rows of each memory begin.
     pub offsets: &'a Tensor,
@@ -64,91 +64,97 @@ pub struct Writers<'a> {
 }
 
 /// The last inputs of each convolution.
-pub type Recent = [Option<Tensor>; 3];
+pub type ConvState = [Option<Tensor>; 3];
 
-/// The cache of a frame around one call of the recurrence.
+/// What a recurrent layer keeps for decoding.
 #[derive(Default)]
-pub struct Memory {
-    pub recent: Recent,
+pub struct RecurrentState {
+    pub conv_state: ConvState,
     state: Option<Tensor>,
 }
 
-impl Frame {
-    pub fn new(config: &RuleConfig, variant: Variant, stream: Stream, declare: &mut Declare) -> Self {
+impl Projections {
+    pub fn new(
+        config: &RuleConfig,
+        variant: ProjectionOptions,
+        stream: ResidualStream,
+        builder: &mut WeightBuilder,
+    ) -> Self {
         let RuleConfig { rule, heads, head_dim, value_heads, value_dim, conv_size, .. } = *config;
         let keys = heads * head_dim;
         let values = value_heads * value_dim;
         let gates = value_heads * rule.gates(head_dim);
         let stack = variant.memories;
         let branches = [("q", keys), ("k", keys), ("v", values)];
-        let written = |declare: &mut Declare, name: &str, outputs, inputs| {
-            declare.reborrow().used_by(variant.share).matrices(name, stack, outputs, inputs)
+        let written = |builder: &mut WeightBuilder, name: &str, outputs, inputs| {
+            builder.reborrow().used_by(variant.share).matrices(name, stack, outputs, inputs)
         };
         Self {
             config: *config,
             beta_scale: variant.beta_scale * if config.negative_eigenvalues { 2.0 } else { 1.0 },
             norm_eps: stream.norm_eps,
-            projections: branches.map(|(name, width)| match name {
-                "q" => declare.matrix("q_proj", width, stream.width),
-                _ => written(declare, &format!("{name}_proj"), width, stream.width),
+            qkv: branches.map(|(name, width)| match name {
+                "q" => builder.matrix("q_proj", width, stream.width),
+                _ => written(builder, &format!("{name}_proj"), width, stream.width),
             }),
             convolutions: (conv_size > 0).then(|| {
                 branches.map(|(name, width)| {
-                    declare.tensor(&format!("{name}_conv1d.weight"), &[width, conv_size], Init::Normal)
+                    builder.tensor(&format!("{name}_conv1d.weight"), &[width, conv_size], Init::Normal)
                 })
             }),
             decay: (rule.decay != Decay::None).then(|| {
                 let low_rank = rule.decay == Decay::Channel;
                 let (name, width) = if low_rank { ("f_a_proj", head_dim) } else { ("f_proj", gates) };
                 DecayWeights {
-                    down: written(declare, name, width, stream.width),
-                    up: low_rank.then(|| written(declare, "f_b_proj", gates, head_dim)),
-                    a_log: declare.tensor("A_log", &[value_heads], Init::DecayRate),
-                    dt_bias: declare.tensor("dt_bias", &[gates], Init::TimeStep),
+                    down: written(builder, name, width, stream.width),
+                    up: low_rank.then(|| written(builder, "f_b_proj", gates, head_dim)),
+                    a_log: builder.tensor("A_log", &[value_heads], Init::DecayRate),
+                    dt_bias: builder.tensor("dt_bias", &[gates], Init::TimeStep),
                 }
             }),
             beta: (rule.write == Write::Delta)
-                .then(|| written(declare, "b_proj", value_heads * variant.betas, stream.width)),
+                .then(|| written(builder, "b_proj", value_heads * variant.betas, stream.width)),
             output_gate: config.output_gate.map(|_| {
                 [
-                    declare.matrix("g_a_proj", value_dim, stream.width),
-                    declare.matrix("g_b_proj", values, value_dim),
+                    builder.matrix("g_a_proj", value_dim, stream.width),
+                    builder.matrix("g_b_proj", values, value_dim),
                 ]
             }),
-            norm: declare.norm("o_norm", value_dim),
+            norm: builder.norm("o_norm", value_dim),
         }
     }
 
-    /// The memory's inputs, and what [`Self::output`] needs for its gate. With `writers`, all but `q` have
+    /// The memory's inputs, and what [`Self::output`] needs for its gate. With `routed`, all but `q` have
     /// their rows.
     pub fn inputs(
         &self,
-        call: &Call,
+        context: &Context,
         x: &Value,
-        writers: Option<Writers>,
-        mut recent: Option<&mut Recent>,
+        routed: Option<RoutedTokens>,
+        mut conv_state: Option<&mut ConvState>,
     ) -> Result<(RecurrenceInputs<Value>, Option<Value>)> {
-        let w = call.w;
+        let w = context.w;
         let RuleConfig { heads, head_dim, value_heads, value_dim, .. } = self.config;
-        let [q, k, v] = self.projections.map(|weight| &w[weight]);
+        let [q, k, v] = self.qkv.map(|weight| &w[weight]);
         let [decay, beta, gate] =
             [self.decay.as_ref().map(|decay| decay.down), self.beta, self.output_gate.map(|[down, _]| down)]
                 .map(|weight| weight.map(|weight| &w[weight]));
-        let (offsets, written) = writers
+        let (offsets, written) = routed
             .as_ref()
-            .map_or((None, call.segments), |writers| (Some(writers.offsets), writers.segments));
-        let ([q, k, v], [decay, beta, gate]) = match &writers {
-            None => ops::linears(x, [q, k, v], [decay, beta, gate])?,
-            Some(writers) => {
-                let ([q], [gate]) = ops::linears(x, [q], [gate])?;
+            .map_or((None, context.segments), |routed| (Some(routed.offsets), routed.segments));
+        let ([q, k, v], [decay, beta, gate]) = match &routed {
+            None => autograd::linears(x, [q, k, v], [decay, beta, gate])?,
+            Some(routed) => {
+                let ([q], [gate]) = autograd::linears(x, [q], [gate])?;
                 let ([k, v], [decay, beta]) =
-                    ops::grouped_linears(writers.x, offsets, [k, v], [decay, beta])?;
+                    autograd::grouped_linears(routed.x, offsets, [k, v], [decay, beta])?;
                 ([q, k, v], [decay, beta, gate])
             }
         };
-        let mut convolve = |branch, x, segments| self.convolve(w, branch, x, segments, recent.as_deref_mut());
+        let mut convolve =
+            |branch, x, segments| self.convolve(w, branch, x, segments, conv_state.as_deref_mut());
         let inputs = RecurrenceInputs {
-            q: convolve(0, q, call.segments)?.reshape(((), heads, head_dim))?,
+            q: convolve(0, q, context.segments)?.reshape(((), heads, head_dim))?,
             k: convolve(1, k, written)?.reshape(((), heads, head_dim))?,
             v: convolve(2, v, written)?.reshape(((), value_heads, value_dim))?,
             g: self
@@ -157,7 +163,7 @@ impl Frame {
                 .zip(decay)
                 .map(|(weights, x)| self.log_decay(w, weights, x, offsets))
                 .transpose()?,
-            beta: beta.map(|x| ops::activate(Activation::Sigmoid, self.beta_scale, x)).transpose()?,
+            beta: beta.map(|x| autograd::activate(Activation::Sigmoid, self.beta_scale, x)).transpose()?,
             h0: None,
         };
         Ok((inputs, gate))
@@ -168,11 +174,11 @@ impl Frame {
         &self,
         mut inputs: RecurrenceInputs<Value>,
         segments: &Segments,
-        mut memory: Option<&mut Memory>,
+        mut memory: Option<&mut RecurrentState>,
     ) -> Result<Value> {
         inputs.h0 = memory.as_mut().and_then(|memory| memory.state.take()).map(Value::from);
         let (o, state) =
-            ops::recurrence(Recurrence { rule: self.config.rule, segments: segments.clone() }, &inputs)?;
+            autograd::recurrence(Recurrence { rule: self.config.rule, segments: segments.clone() }, &inputs)?;
         if let Some(memory) = memory {
             memory.state = Some(state.detached().clone());
         }
@@ -182,9 +188,10 @@ impl Frame {
     /// Normalises and gates what the memory gave.
     pub fn output(&self, w: &Weights, o: &Value, gate: Option<Value>) -> Result<Value> {
         let o = o.reshape(((), self.config.value_dim))?;
-        let gate = self.output_gate.zip(gate).map(|([_, up], x)| ops::linear(&x, &w[up])?.reshape(o.dims()));
+        let gate =
+            self.output_gate.zip(gate).map(|([_, up], x)| autograd::linear(&x, &w[up])?.reshape(o.dims()));
         let gate = self.config.output_gate.zip(gate.transpose()?);
-        ops::gated_rms_norm(&o, &w[self.norm], self.norm_eps, gate)?.reshape(((), self.width()))
+        autograd::gated_rms_norm(&o, &w[self.norm], self.norm_eps, gate)?.reshape(((), self.width()))
     }
 
     pub fn width(&self) -> usize {
@@ -205,7 +212,7 @@ impl Frame {
     }
 
     /// How many numbers the convolutions remember for `q`, and for `k` and `v`.
-    pub fn recent_sizes(&self) -> [usize; 2] {
+    pub fn conv_state_sizes(&self) -> [usize; 2] {
         let keys = self.config.heads * self.config.head_dim;
         [keys, keys + self.width()].map(|width| width * self.config.conv_size.saturating_sub(1))
     }
@@ -217,27 +224,28 @@ impl Frame {
         branch: usize,
         x: Value,
         segments: &Segments,
-        recent: Option<&mut Recent>,
+        conv_state: Option<&mut ConvState>,
     ) -> Result<Value> {
         let head_dim = (branch < 2).then_some(self.config.head_dim);
-        let finish = |y: Value| head_dim.map_or(Ok(y.clone()), |size| ops::l2_norm(y.reshape(((), size))?));
+        let finish =
+            |y: Value| head_dim.map_or(Ok(y.clone()), |size| autograd::l2_norm(y.reshape(((), size))?));
         let Some(convolutions) = self.convolutions else {
-            return finish(ops::activate(Activation::Silu, 1.0, x)?);
+            return finish(autograd::activate(Activation::Silu, 1.0, x)?);
         };
         let weight = &w[convolutions[branch]];
-        let mut recent = recent.map(|recent| &mut recent[branch]);
+        let mut conv_state = conv_state.map(|conv_state| &mut conv_state[branch]);
         let is_step = !x.is_tracked() && segments.iter().all(|rows| rows.len() == 1);
-        if let Some(recent) = recent.as_deref_mut().filter(|_| is_step)
-            && let Some(history) = recent.take()
+        if let Some(conv_state) = conv_state.as_deref_mut().filter(|_| is_step)
+            && let Some(history) = conv_state.take()
         {
-            let (y, history) = ops::conv_step(&x, weight, history)?;
-            *recent = Some(history);
+            let (y, history) = autograd::conv_step(&x, weight, history)?;
+            *conv_state = Some(history);
             return finish(y);
         }
-        let op = continued(&x, weight, segments, recent)?;
+        let op = continued(&x, weight, segments, conv_state)?;
         match head_dim {
-            Some(head_dim) => ops::normalised_conv(op, &x, weight, head_dim),
-            None => ops::short_conv(op, &x, weight),
+            Some(head_dim) => autograd::normalised_conv(op, &x, weight, head_dim),
+            None => autograd::short_conv(op, &x, weight),
         }
     }
 
@@ -248,9 +256,10 @@ impl Frame {
         x: Value,
         offsets: Option<&Tensor>,
     ) -> Result<Value> {
-        let gate = |x| ops::decay_gate(ops::DecayGate::OF_STATE, x, &w[decay.a_log], &w[decay.dt_bias]);
+        let gate =
+            |x| autograd::decay_gate(autograd::DecayGate::OF_STATE, x, &w[decay.a_log], &w[decay.dt_bias]);
         let Some(up) = decay.up else { return gate(x) };
-        let g = gate(ops::grouped_linear(&x, offsets, &w[up])?)?;
+        let g = gate(autograd::grouped_linear(&x, offsets, &w[up])?)?;
         g.reshape(((), self.config.value_heads, self.config.head_dim))
     }
 }

@@ -7,7 +7,7 @@ use mpi::collective::SystemOperation;
 use mpi::environment::Universe;
 use mpi::traits::{Communicator, CommunicatorCollectives};
 
-use super::{Engine, Team};
+use super::{Communicator, ProcessGroup};
 use crate::Result;
 use crate::error::refuse;
 
@@ -18,22 +18,27 @@ struct Mpi {
     nccl: Option<super::nccl::Nccl>,
 }
 
-pub fn join() -> Result<Team> {
+pub fn join() -> Result<ProcessGroup> {
     let Some((universe, _)) = mpi::initialize_with_threading(mpi::Threading::Funneled) else {
         refuse!("MPI has been started in this process before");
     };
     let (rank, size) = (universe.world().rank(), universe.world().size());
     let local_rank = universe.world().split_shared(rank).rank() as usize;
-    let engine = Mpi {
+    let communicator = Mpi {
         universe: ManuallyDrop::new(universe),
         #[cfg(feature = "nccl")]
         nccl: None,
     };
-    Ok(Team { rank: rank as usize, local_rank, others: size as usize - 1, engine: Some(Box::new(engine)) })
+    Ok(ProcessGroup {
+        rank: rank as usize,
+        local_rank,
+        others: size as usize - 1,
+        communicator: Some(Box::new(communicator)),
+    })
 }
 
-impl Engine for Mpi {
-    fn gather(&self, numbers: &[f64]) -> Vec<f64> {
+impl Communicator for Mpi {
+    fn all_gather(&self, numbers: &[f64]) -> Vec<f64> {
         let world = self.universe.world();
         let mut all = vec![0.0; numbers.len() * world.size() as usize];
         if !all.is_empty() {
@@ -42,14 +47,14 @@ impl Engine for Mpi {
         all
     }
 
-    fn add_up(&mut self, bucket: &Tensor) -> Result<Tensor> {
+    fn all_reduce(&mut self, bucket: &Tensor) -> Result<Tensor> {
         #[cfg(feature = "nccl")]
         if let Device::Cuda(device) = bucket.device() {
             let nccl = self
                 .nccl
                 .take()
                 .map_or_else(|| super::nccl::Nccl::new(device, &self.universe.world()), Ok)?;
-            return self.nccl.insert(nccl).add_up(bucket);
+            return self.nccl.insert(nccl).all_reduce(bucket);
         }
         let own: Vec<f32> = bucket.to_vec1()?;
         let mut sum = vec![0.0_f32; own.len()];

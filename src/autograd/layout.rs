@@ -45,8 +45,8 @@ pub fn add(a: &Value, b: &Value) -> Result<Value> {
     Ok(only(tape::record("add", [a, b], vec![sum], |upstream| Ok(vec![upstream.first().cloned(); 2]))))
 }
 
-pub fn widen(x: &Value) -> Result<Value> {
-    cast(x, backend::wide(x.detached().dtype()))
+pub fn upcast(x: &Value) -> Result<Value> {
+    cast(x, backend::accumulation_dtype(x.detached().dtype()))
 }
 
 pub fn concat(parts: &[&Value], axis: usize) -> Result<Value> {

@@ -5,9 +5,9 @@ use candle_core::Tensor;
 
 use super::Weight;
 
-/// How many tokens a router sent each way.
+/// How many tokens a router sent to each expert.
 #[derive(Clone, Debug)]
-pub struct Load<T = Vec<f64>> {
+pub struct RouterLoad<T = Vec<f64>> {
     pub router: Weight,
     /// What the trainer moves towards an even load, and how far in a step.
     pub bias: Option<(Weight, f64)>,
@@ -16,50 +16,53 @@ pub struct Load<T = Vec<f64>> {
 
 /// The largest score of each head of an attention layer.
 #[derive(Clone, Debug)]
-pub struct Peak<T = Vec<f64>> {
+pub struct MaxLogits<T = Vec<f64>> {
     pub scores: T,
     /// To multiply a head's scores by `c`, multiply each of its rows in these weights by `c` to the power given.
     pub powers: Vec<(Weight, Vec<f64>)>,
 }
 
 #[derive(Clone, Debug)]
-pub struct Notes<T = Vec<f64>> {
-    pub loads: Vec<Load<T>>,
-    pub peaks: Vec<Peak<T>>,
+pub struct AuxOutputs<T = Vec<f64>> {
+    pub loads: Vec<RouterLoad<T>>,
+    pub max_logits: Vec<MaxLogits<T>>,
 }
 
-impl<T> Default for Notes<T> {
+impl<T> Default for AuxOutputs<T> {
     fn default() -> Self {
-        Self { loads: Vec::new(), peaks: Vec::new() }
+        Self { loads: Vec::new(), max_logits: Vec::new() }
     }
 }
 
-impl<T> Notes<T> {
+impl<T> AuxOutputs<T> {
     /// In a fixed order.
     pub fn parts(&self) -> impl Iterator<Item = &T> {
-        self.loads.iter().map(|load| &load.counts).chain(self.peaks.iter().map(|peak| &peak.scores))
+        self.loads
+            .iter()
+            .map(|load| &load.counts)
+            .chain(self.max_logits.iter().map(|max_logit| &max_logit.scores))
     }
 
-    /// Puts the notes of the layers before these in front.
+    /// Puts the auxiliary outputs of the layers before these in front.
     pub fn prepend(&mut self, earlier: Self) {
         self.loads.splice(..0, earlier.loads);
-        self.peaks.splice(..0, earlier.peaks);
+        self.max_logits.splice(..0, earlier.max_logits);
     }
 }
 
-impl Notes<Tensor> {
-    /// The same notes on the host, given the `numbers` of their [`Self::parts`].
-    pub fn with(self, numbers: &[f64]) -> Notes {
+impl AuxOutputs<Tensor> {
+    /// The same on the host, given the `numbers` of their [`Self::parts`].
+    pub fn with(self, numbers: &[f64]) -> AuxOutputs {
         let mut numbers = numbers.iter().copied();
         let mut take = |like: Tensor| Vec::from_iter(numbers.by_ref().take(like.elem_count()));
-        let load = |Load { router, bias, counts }| Load { router, bias, counts: take(counts) };
+        let load = |RouterLoad { router, bias, counts }| RouterLoad { router, bias, counts: take(counts) };
         let loads = self.loads.into_iter().map(load).collect();
-        let peak = |Peak { scores, powers }| Peak { scores: take(scores), powers };
-        Notes { loads, peaks: self.peaks.into_iter().map(peak).collect() }
+        let max_logit = |MaxLogits { scores, powers }| MaxLogits { scores: take(scores), powers };
+        AuxOutputs { loads, max_logits: self.max_logits.into_iter().map(max_logit).collect() }
     }
 }
 
-impl Notes {
+impl AuxOutputs {
     pub fn numbers(&self) -> Vec<f64> {
         self.parts().flatten().copied().collect()
     }
@@ -72,9 +75,9 @@ impl Notes {
             .flat_map(|load| &mut load.counts)
             .zip(&mut numbers)
             .for_each(|(count, more)| *count += more);
-        self.peaks
+        self.max_logits
             .iter_mut()
-            .flat_map(|peak| &mut peak.scores)
+            .flat_map(|max_logit| &mut max_logit.scores)
             .zip(numbers)
             .for_each(|(score, other)| *score = score.max(*other));
     }

@@ -1,7 +1,7 @@
 //! Against a search through all earlier text, and the paper's sums as they are written.
 
 use super::*;
-use crate::ops::Tape;
+use crate::autograd::Tape;
 use crate::testing::{Draw, assert_close, numbers, runtimes, tolerance};
 
 /// The symbols of a stream's runs, and where they start.

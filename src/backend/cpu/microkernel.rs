@@ -1,17 +1,17 @@
-//! The register-blocked matrix product that every other CPU kernel is built on.
+//! The register-blocked matmul that every other CPU kernel is built on.
 //!
 //! It runs on one thread, on operands that already sit in the cache. `a` is read one element at a
 //! time and broadcast, so it may be transposed at no cost; the rows of `b` are read as vectors.
-//! `c` is written through pointers and read only under [`Onto::Output`], so otherwise it need not be initialised.
+//! `c` is written through pointers and read only under [`Accumulator::Output`], so otherwise it need not be initialised.
 
 use super::arithmetic::{Arithmetic, Exact};
 use super::matrix::{Mat, MatMut};
 use super::prefetch::Prefetcher;
 use super::simd::{MAX_LANES, Simd};
 
-/// What a product is added to.
+/// What a matmul is added to.
 #[derive(Clone, Copy)]
-pub enum Onto<'a> {
+pub enum Accumulator<'a> {
     Zero,
     /// What the output holds already.
     Output,
@@ -21,33 +21,40 @@ pub enum Onto<'a> {
 /// How many terms of a sum are added between two bursts of prefetches.
 const PREFETCH_EVERY: usize = 16;
 
-/// `c = onto + a b`.
+/// `c = accumulator + a b`.
 #[inline(always)]
-pub fn product<S: Simd>(s: S, c: MatMut, onto: Onto, a: Mat, b: Mat) {
-    product_and_fetch(s, &mut Prefetcher::default(), c, onto, a, b);
+pub fn matmul<S: Simd>(s: S, c: MatMut, accumulator: Accumulator, a: Mat, b: Mat) {
+    matmul_and_prefetch(s, &mut Prefetcher::default(), c, accumulator, a, b);
 }
 
-/// `c = onto + a b`, while working off the queue of `ahead`.
+/// `c = accumulator + a b`, while working off the queue of `ahead`.
 #[inline(always)]
-pub fn product_and_fetch<S: Simd>(s: S, ahead: &mut Prefetcher, c: MatMut, onto: Onto, a: Mat, b: Mat) {
-    product_in(s, Exact, ahead, c, onto, [a, b]);
+pub fn matmul_and_prefetch<S: Simd>(
+    s: S,
+    ahead: &mut Prefetcher,
+    c: MatMut,
+    accumulator: Accumulator,
+    a: Mat,
+    b: Mat,
+) {
+    matmul_packed(s, Exact, ahead, c, accumulator, [a, b]);
 }
 
 /// The same, for operands that `arithmetic` has packed.
 #[inline(never)]
-pub fn product_in<S: Simd, A: Arithmetic<S>>(
+pub fn matmul_packed<S: Simd, A: Arithmetic<S>>(
     s: S,
     arithmetic: A,
     ahead: &mut Prefetcher,
     c: MatMut,
-    onto: Onto,
+    accumulator: Accumulator,
     [a, b]: [Mat; 2],
 ) {
     let c = c.view();
-    let addend = match onto {
-        Onto::Zero => None,
-        Onto::Output => Some(c),
-        Onto::Matrix(addend) => Some(addend),
+    let addend = match accumulator {
+        Accumulator::Zero => None,
+        Accumulator::Output => Some(c),
+        Accumulator::Matrix(addend) => Some(addend),
     };
     let fits = |m: Mat| m.height() == a.height() && m.width() == b.width() && !m.is_transposed();
     assert!(a.width() == b.height() && !b.is_transposed() && fits(c) && addend.is_none_or(fits));

@@ -1,4 +1,4 @@
-// Tensor-core products of matrices of any size, for kernels whose shapes are not known when they are built.
+// Tensor-core matmuls of matrices of any size, for kernels whose shapes are not known when they are built.
 //
 // An operand is anything that gives a float for (row, col), and zero outside: a Rows, or a lambda that
 // scales or transposes one. It is read through the cache, and is not staged in shared memory.
@@ -22,7 +22,7 @@ template <class A> DEVICE auto transposed(A a) {
 }
 
 // One block of a b, from operands rounded to T.
-template <class T, class A, class B> DEVICE Acc product(Corner at, int depth, A a, B b) {
+template <class T, class A, class B> DEVICE Acc matmul(Corner at, int depth, A a, B b) {
     Acc sum = {};
 #pragma unroll 1
     for (int k = 0; k < depth; k += SIDE) {

@@ -66,8 +66,8 @@ fn gradients_add_up_over_uses_and_a_cut_graph_is_an_error() -> Result<()> {
     let [x, w, unused] =
         [3.0, 5.0, 7.0].map(|value| tape.track(Tensor::new(&[[value]], &candle_core::Device::Cpu).unwrap()));
     // x + (x w) w, plus a term that does not pass gradients on.
-    let y = linear_onto(Some(&x), &linear(&x, &w)?, &w)?;
-    let y = linear_onto(Some(&y), &unused.detached().clone().into(), &x.detached().clone().into())?;
+    let y = linear_add(Some(&x), &linear(&x, &w)?, &w)?;
+    let y = linear_add(Some(&y), &unused.detached().clone().into(), &x.detached().clone().into())?;
     let one = y.detached().ones_like()?;
     let gradients = tape.backward([(y, one)])?;
     assert_eq!([scalar(&gradients.of(&x).unwrap()), scalar(&gradients.of(&w).unwrap())], [26.0, 30.0]);

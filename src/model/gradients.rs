@@ -7,26 +7,26 @@ use candle_core::Tensor;
 
 use super::{Batch, Network};
 use crate::Result;
-use crate::layers::{Call, Notes, Purpose, Role, Weights};
-use crate::ops::profile::{Label, mark};
-use crate::ops::{self, Gradients, Score, Tape, Value};
+use crate::autograd::profile::{Label, mark};
+use crate::autograd::{self, Gradients, Score, Tape, Value};
+use crate::layers::{AuxOutputs, Context, Mode, Role, Weights};
 
 #[derive(Clone, Debug)]
-pub struct Method {
+pub struct GradientOptions {
     /// For each weight, whether its gradient is wanted.
     pub trained: Vec<bool>,
-    pub purpose: Purpose,
+    pub mode: Mode,
     /// Keeps only each block's input, and computes the block again for its backward pass.
     pub checkpointing: bool,
-    /// As in [`Call`].
-    pub wants_peaks: bool,
+    /// As in [`Context`].
+    pub wants_max_logits: bool,
 }
 
-impl Method {
+impl GradientOptions {
     /// For every weight of `network` that has a gradient.
-    pub fn whole(network: &Network, purpose: Purpose) -> Self {
-        let trained = network.specs.iter().map(|spec| spec.role != Role::Counterweight).collect();
-        Self { trained, purpose, checkpointing: false, wants_peaks: false }
+    pub fn whole(network: &Network, mode: Mode) -> Self {
+        let trained = network.specs.iter().map(|spec| spec.role != Role::RouterBias).collect();
+        Self { trained, mode, checkpointing: false, wants_max_logits: false }
     }
 
     /// Of something for each weight, those of the trained ones.
@@ -37,11 +37,11 @@ impl Method {
 
 /// What some batches add to a step.
 #[derive(Default)]
-pub struct Lesson {
+pub struct LossAndGradients {
     pub score: Score,
     /// The layers' own losses, times the number of scored tokens.
-    pub own_loss: Option<f64>,
-    pub notes: Notes,
+    pub aux_loss: Option<f64>,
+    pub aux: AuxOutputs,
     /// For each weight that is trained, the gradient of the loss summed over the scored positions.
     pub gradients: Vec<Tensor>,
 }
@@ -49,8 +49,13 @@ pub struct Lesson {
 impl Network {
     /// Scores a batch, and finds the gradient of each weight that is trained. It is an error if one gets none, so that
     /// a layer which cuts the graph cannot train in silence.
-    pub fn learn(&self, weights: &[Tensor], batch: &Batch, method: &Method) -> Result<Lesson> {
-        self.accumulate(weights, [Ok(batch)], method)
+    pub fn forward_backward(
+        &self,
+        weights: &[Tensor],
+        batch: &Batch,
+        options: &GradientOptions,
+    ) -> Result<LossAndGradients> {
+        self.accumulate(weights, [Ok(batch)], options)
     }
 
     /// The sum of that over `batches`. The weights are rounded once for all of them, and gradients add up in place.
@@ -58,59 +63,60 @@ impl Network {
         &self,
         weights: &[Tensor],
         batches: impl IntoIterator<Item = Result<impl Borrow<Batch>>>,
-        method: &Method,
-    ) -> Result<Lesson> {
+        options: &GradientOptions,
+    ) -> Result<LossAndGradients> {
         let w = self.rounded(weights)?;
         mark(Label::Forward("round_weights"));
-        let mut lesson = Lesson::default();
+        let mut result = LossAndGradients::default();
         let mut gradients = vec![None; weights.len()];
         for batch in batches {
             let batch = batch?;
             mark(Label::Forward("data"));
-            let Lesson { score, own_loss, mut notes, .. } =
-                self.add_batch(&w, batch.borrow(), method, &mut gradients)?;
-            lesson.score += score;
-            lesson.own_loss = own_loss.map(|loss| loss + lesson.own_loss.unwrap_or(0.0));
-            notes.merge(&lesson.notes.numbers());
-            lesson.notes = notes;
+            let LossAndGradients { score, aux_loss, mut aux, .. } =
+                self.add_batch(&w, batch.borrow(), options, &mut gradients)?;
+            result.score += score;
+            result.aux_loss = aux_loss.map(|loss| loss + result.aux_loss.unwrap_or(0.0));
+            aux.merge(&result.aux.numbers());
+            result.aux = aux;
         }
-        for (spec, gradient) in method.of(&Vec::from_iter(&self.specs)).into_iter().zip(method.of(&gradients))
+        for (spec, gradient) in
+            options.of(&Vec::from_iter(&self.specs)).into_iter().zip(options.of(&gradients))
         {
-            lesson.gradients.push(gradient.ok_or_else(|| Gradients::missing(&spec.name))?);
+            result.gradients.push(gradient.ok_or_else(|| Gradients::missing(&spec.name))?);
         }
-        Ok(lesson)
+        Ok(result)
     }
 
-    /// Adds a batch's gradients to `sums`, and returns the rest of its lesson. The host waits for the device once, at the end.
+    /// Adds a batch's gradients to `sums`, and returns its loss and auxiliary outputs. The host waits for the device once, at the end.
     ///
     /// The blocks are taken in stages from the last to the first, each on a tape of its own.
     fn add_batch(
         &self,
         weights: &Weights,
         batch: &Batch,
-        method: &Method,
+        options: &GradientOptions,
         sums: &mut [Option<Tensor>],
-    ) -> Result<Lesson> {
+    ) -> Result<LossAndGradients> {
         let backend = self.runtime.backend;
         // The totals of the cross-entropy, and then each of the layers' own losses.
         let mut losses = Vec::new();
         let mut tokens = 0;
-        let mut notes = Notes::default();
+        let mut aux = AuxOutputs::default();
         let mut upstream = None;
-        for (blocks, input) in self.stages(weights, batch, method)?.into_iter().rev() {
+        for (blocks, input) in self.stages(weights, batch, options)?.into_iter().rev() {
             let tape = Tape::default();
             let track = |((value, &trained), sum): ((&Value, _), &Option<Tensor>)| {
                 let mut tracked = if trained { tape.track(value.detached().clone()) } else { value.clone() };
-                tracked.weight = ops::WeightState { accumulator: sum.clone(), ..value.weight.clone() };
+                tracked.weight = autograd::WeightState { accumulator: sum.clone(), ..value.weight.clone() };
                 tracked
             };
-            let w = Weights(weights.0.iter().zip(&method.trained).zip(&*sums).map(track).collect());
+            let w = Weights(weights.0.iter().zip(&options.trained).zip(&*sums).map(track).collect());
             let x = input.map(|x| tape.track(x));
-            let mut call = Call {
-                wants_peaks: method.wants_peaks,
-                ..Call::new(&w, &batch.ids, &batch.segments, method.purpose)
+            let mut context = Context {
+                wants_max_logits: options.wants_max_logits,
+                ..Context::new(&w, &batch.ids, &batch.segments, options.mode)
             };
-            let y = self.pass(&mut call, blocks, x.clone(), &mut [])?;
+            let y = self.pass(&mut context, blocks, x.clone(), &mut [])?;
             let mut seeds = match upstream {
                 Some(dy) => vec![(y, dy)],
                 None => {
@@ -120,11 +126,11 @@ impl Network {
                     scored.seeds
                 }
             };
-            for loss in call.losses {
+            for loss in context.losses {
                 losses.push(loss.detached().clone());
-                seeds.push((loss.clone(), ops::constant_of(vec![tokens as f64], (), loss.detached())?));
+                seeds.push((loss.clone(), autograd::constant_of(vec![tokens as f64], (), loss.detached())?));
             }
-            notes.prepend(call.notes);
+            aux.prepend(context.aux);
             let found = tape.backward(seeds)?;
             upstream = x.and_then(|x| found.of(&x));
             for (sum, part) in sums.iter_mut().zip(&w.0).filter_map(|(sum, w)| Some((sum, found.of(w)?))) {
@@ -132,13 +138,13 @@ impl Network {
             }
             mark(Label::Forward("accumulate_gradients"));
         }
-        let numbers = backend.read(&Vec::from_iter(losses.iter().chain(notes.parts()).cloned()))?;
+        let numbers = backend.read(&Vec::from_iter(losses.iter().chain(aux.parts()).cloned()))?;
         let (own, noted) = numbers[2..].split_at(losses.len() - 1);
         mark(Label::Forward("read_losses"));
-        Ok(Lesson {
+        Ok(LossAndGradients {
             score: Score { nats: numbers[0], hits: numbers[1] as usize, tokens },
-            own_loss: own.iter().map(|loss| tokens as f64 * loss).reduce(|a, b| a + b),
-            notes: notes.with(noted),
+            aux_loss: own.iter().map(|loss| tokens as f64 * loss).reduce(|a, b| a + b),
+            aux: aux.with(noted),
             gradients: Vec::new(),
         })
     }
@@ -148,17 +154,17 @@ impl Network {
         &self,
         w: &Weights,
         batch: &Batch,
-        method: &Method,
+        options: &GradientOptions,
     ) -> Result<Vec<(Range<usize>, Option<Tensor>)>> {
         let count = self.config.layers.len();
-        if !method.checkpointing {
+        if !options.checkpointing {
             return Ok(vec![(0..count, None)]);
         }
         let mut stages = vec![(0..1, None)];
         for block in 1..count {
             let (before, input) = stages[block - 1].clone();
-            let mut call = Call::new(w, &batch.ids, &batch.segments, method.purpose);
-            let output = self.pass(&mut call, before, input.map(Value::from), &mut [])?;
+            let mut context = Context::new(w, &batch.ids, &batch.segments, options.mode);
+            let output = self.pass(&mut context, before, input.map(Value::from), &mut [])?;
             stages.push((block..block + 1, Some(output.detached().clone())));
         }
         Ok(stages)

@@ -10,14 +10,14 @@
 use std::ops::Range;
 
 use crate::backend::cpu::matrix::{Mat, MatMut, Tile, copy};
-use crate::backend::cpu::product::{Onto, product};
+use crate::backend::cpu::microkernel::{Accumulator, matmul};
 use crate::backend::cpu::simd::Simd;
 use crate::backend::cpu::steps;
 use crate::backend::cpu::uninit::UninitMat;
 use crate::backend::{Heads, Objective, Omega, OmegaInputs};
 
 /// One thread's scratch.
-pub struct Walk<'a> {
+pub struct StatePass<'a> {
     op: &'a Omega,
     heads: Heads,
     alpha: Vec<f32>,
@@ -40,14 +40,14 @@ pub struct Walk<'a> {
     d_readers: Tile,
     keys_t: Tile,
     /// `E^T`, `M^T` or `dM^T`.
-    turned: Tile,
+    transposed: Tile,
 }
 
-/// `c = onto + a b^T`.
+/// `c = accumulator + a b^T`.
 #[inline(always)]
-fn product_t<S: Simd>(s: S, turned: &mut Tile, c: MatMut, onto: Onto, a: Mat, b: Mat) {
-    copy(s, turned.corner_mut(b.width(), b.height()), b.t());
-    product(s, c, onto, a, turned.corner(b.width(), b.height()));
+fn matmul_t<S: Simd>(s: S, transposed: &mut Tile, c: MatMut, accumulator: Accumulator, a: Mat, b: Mat) {
+    copy(s, transposed.corner_mut(b.width(), b.height()), b.t());
+    matmul(s, c, accumulator, a, transposed.corner(b.width(), b.height()));
 }
 
 /// `to = a . b`.
@@ -58,7 +58,7 @@ fn multiply<S: Simd>(s: S, to: &mut [f32], a: &[f32], b: &[f32]) {
     }
 }
 
-impl<'a> Walk<'a> {
+impl<'a> StatePass<'a> {
     pub fn new(op: &'a Omega, heads: Heads) -> Self {
         let Heads { key_dim, value_dim, .. } = heads;
         let chunk = op.chunk;
@@ -81,7 +81,7 @@ impl<'a> Walk<'a> {
             d_scores: Tile::zeros(chunk, span),
             d_readers: Tile::zeros(chunk + span, key_dim),
             keys_t: Tile::zeros(key_dim, span),
-            turned: Tile::zeros(value_dim, key_dim.max(span)),
+            transposed: Tile::zeros(value_dim, key_dim.max(span)),
         }
     }
 
@@ -123,15 +123,15 @@ impl<'a> Walk<'a> {
         let q = self.readers.corner(tokens, key_dim);
         let k = x.k.rows(pairs.clone());
         copy(s, self.keys_t.all_mut(), k.t());
-        product(s, self.scores.rows_mut(0..tokens), Onto::Zero, q, self.keys_t.all());
+        matmul(s, self.scores.rows_mut(0..tokens), Accumulator::Zero, q, self.keys_t.all());
         for t in 0..tokens {
             multiply(s, self.mixing.row_mut(t), self.scores.row(t), self.weights.row(t + 1));
         }
         let memory = memory.unwrap_or(self.state.corner(key_dim, value_dim));
-        product(
+        matmul(
             s,
             self.recalled.corner_mut(reading, value_dim),
-            Onto::Zero,
+            Accumulator::Zero,
             self.readers.corner(reading, key_dim),
             memory,
         );
@@ -172,8 +172,8 @@ impl<'a> Walk<'a> {
             for t in 0..tokens {
                 s.scale(self.recalled.row_mut(t), self.weights.row(t + 1)[span]);
             }
-            let from_state = Onto::Matrix(self.recalled.corner(tokens, value_dim));
-            product(
+            let from_state = Accumulator::Matrix(self.recalled.corner(tokens, value_dim));
+            matmul(
                 s,
                 o.take_top(tokens).init(),
                 from_state,
@@ -183,7 +183,7 @@ impl<'a> Walk<'a> {
             if tokens == self.op.chunk {
                 self.decay_state(s);
                 let keys = self.readers.rows(tokens..tokens + span).cols(0..key_dim);
-                product(s, self.state.all_mut(), Onto::Output, keys.t(), self.written.all());
+                matmul(s, self.state.all_mut(), Accumulator::Output, keys.t(), self.written.all());
             }
         }
         copy(s, MatMut::new(ht, value_dim), self.state.all());
@@ -219,15 +219,15 @@ impl<'a> Walk<'a> {
             }
             let y = self.recalled.corner(reading, value_dim);
             let readers = self.readers.corner(reading, key_dim);
-            product_t(
+            matmul_t(
                 s,
-                &mut self.turned,
+                &mut self.transposed,
                 self.d_readers.corner_mut(reading, key_dim),
-                Onto::Output,
+                Accumulator::Output,
                 y,
                 memory,
             );
-            product(s, self.state.corner_mut(key_dim, value_dim), Onto::Output, readers.t(), y);
+            matmul(s, self.state.corner_mut(key_dim, value_dim), Accumulator::Output, readers.t(), y);
             let mut dq = d.q.take_bottom(tokens).init();
             for t in 0..tokens {
                 s.set_scaled(dq.row(t), scale, self.d_readers.row(t));
@@ -249,9 +249,16 @@ impl<'a> Walk<'a> {
     fn through_output<S: Simd>(&mut self, s: S, d_o: Mat, d_errors: MatMut) {
         let tokens = d_o.height();
         let span = self.op.span();
-        product(s, d_errors, Onto::Zero, self.mixing.corner(tokens, span).t(), d_o);
+        matmul(s, d_errors, Accumulator::Zero, self.mixing.corner(tokens, span).t(), d_o);
         let errors = self.errors.corner(span, d_o.width());
-        product_t(s, &mut self.turned, self.d_scores.corner_mut(tokens, span), Onto::Zero, d_o, errors);
+        matmul_t(
+            s,
+            &mut self.transposed,
+            self.d_scores.corner_mut(tokens, span),
+            Accumulator::Zero,
+            d_o,
+            errors,
+        );
         for t in 0..tokens {
             let weights = self.weights.row(t + 1);
             let d_weights = self.d_weights.row_mut(t);
@@ -265,8 +272,8 @@ impl<'a> Walk<'a> {
         }
         let d_scores = self.d_scores.corner(tokens, span);
         let (dq, dk) = self.d_readers.rows_mut(0..tokens + span).split_rows(tokens);
-        product(s, dq, Onto::Zero, d_scores, self.readers.rows(tokens..tokens + span));
-        product(s, dk, Onto::Zero, d_scores.t(), self.readers.rows(0..tokens));
+        matmul(s, dq, Accumulator::Zero, d_scores, self.readers.rows(tokens..tokens + span));
+        matmul(s, dk, Accumulator::Zero, d_scores.t(), self.readers.rows(0..tokens));
     }
 
     /// Adds what the next memory gives them, and decays its gradient.
@@ -278,12 +285,19 @@ impl<'a> Walk<'a> {
         let keys = tokens..tokens + span;
         let d_state = self.state.corner(key_dim, value_dim);
         let dk = self.d_readers.rows_mut(keys.clone()).cols(0..key_dim);
-        product_t(s, &mut self.turned, dk, Onto::Output, self.written.corner(span, value_dim), d_state);
+        matmul_t(
+            s,
+            &mut self.transposed,
+            dk,
+            Accumulator::Output,
+            self.written.corner(span, value_dim),
+            d_state,
+        );
         // From here on `written` holds its own gradient.
-        product(
+        matmul(
             s,
             self.written.all_mut(),
-            Onto::Zero,
+            Accumulator::Zero,
             self.readers.rows(keys).cols(0..key_dim),
             self.state.all(),
         );

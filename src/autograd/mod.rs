@@ -27,13 +27,13 @@ pub use crate::backend::{
     RopeInputs, Router, Routing, Segments, ShortConv, ShortConvInputs, SparseMemory, SparseRead, Weighting,
 };
 pub use compose::{compose, compose_all, constant, constant_of, softmax};
-pub use layout::{add, cast, concat, embedding, gather, pieces, repeat_heads, split, unaffected_by, widen};
-pub use linear::{grouped_linear, grouped_linears, linear, linear_onto, linears, logits, project_heads};
+pub use layout::{add, cast, concat, embedding, gather, pieces, repeat_heads, split, unaffected_by, upcast};
+pub use linear::{grouped_linear, grouped_linears, linear, linear_add, linears, logits, project_heads};
 pub use loss::{CrossEntropy, Score, UNSCORED, cross_entropy};
 pub use path::{PathInputs, PathPast, path};
 pub use rosa::{MAX_BITS, Route, rosa};
 pub use routing::{collect, combine, dispatch, route, route_weights, routed_sequences};
-pub use stacks::{Factor, product};
+pub use stacks::{Factor, batched_matmul};
 pub use tape::{Gradients, Tape, Value, WeightState};
 
 /// Runs a fused op, and returns all its outputs.
@@ -108,7 +108,7 @@ pub fn conv_step(x: &Value, weight: &Value, history: Tensor) -> Result<(Value, T
     backend::of(&history)?.conv_step(&inputs, history).map(|(y, history)| (y.into(), history))
 }
 
-/// The largest of each column of a wide matrix. It has no gradient.
+/// The largest of each column of an f32 matrix. It has no gradient.
 pub fn maxima(x: &Value) -> Result<Tensor> {
     backend::of(x.detached())?.maxima(x.detached())
 }

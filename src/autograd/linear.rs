@@ -2,13 +2,13 @@
 //!
 //! In a grouped projection, `W` is `[groups, out, in]`, and each group of neighbouring rows has its own. The groups'
 //! `offsets` are on the device.
-//! A weight is rounded to the precision of `x` for the products. Its gradient is wide.
+//! A weight is rounded to the precision of `x` for the matmuls. Its gradient has the accumulation dtype.
 
 use candle_core::Tensor;
 
 use super::{Value, only, tape};
 use crate::Result;
-use crate::backend::{self, Output, Projection, wide};
+use crate::backend::{self, Output, Projection, accumulation_dtype};
 use crate::error::require;
 
 pub fn linear(x: &Value, weight: &Value) -> Result<Value> {
@@ -19,21 +19,21 @@ pub fn grouped_linear(x: &Value, offsets: Option<&Tensor>, weight: &Value) -> Re
     project(x, offsets, &[weight], None).map(only)
 }
 
-/// `x W^T` in wide precision, without a gradient.
+/// `x W^T` in the accumulation dtype, without a gradient.
 pub fn logits(x: &Tensor, weight: &Value) -> Result<Tensor> {
     let projection = Projection {
         x,
         weights: &[weight.rounded(x.dtype())?.unsqueeze(0)?],
         offsets: None,
         addend: None,
-        dtype: wide(x.dtype()),
+        dtype: accumulation_dtype(x.dtype()),
         precision: weight.weight.precision,
     };
     Ok(backend::of(x)?.project(&projection)?.swap_remove(0))
 }
 
-/// `residual + x W^T`, with the sum made inside the product.
-pub fn linear_onto(residual: Option<&Value>, x: &Value, weight: &Value) -> Result<Value> {
+/// `residual + x W^T`, with the sum made inside the matmul.
+pub fn linear_add(residual: Option<&Value>, x: &Value, weight: &Value) -> Result<Value> {
     project(x, None, &[weight], residual).map(only)
 }
 
@@ -120,7 +120,7 @@ fn project(
                     let sum = sum.as_ref().map(|sum| sum.get(0)).transpose()?;
                     backend.gemm(
                         &[(dy.t()?, x.clone())],
-                        Output::onto(sum.as_ref(), wide(dtype)),
+                        Output::accumulating(sum.as_ref(), accumulation_dtype(dtype)),
                         precision,
                     )?
                 }

@@ -4,7 +4,9 @@ use candle_core::Tensor;
 
 use super::{NO_ROW, Router, Routing, Segments, Value, Weighting, apply, only, profile, tape};
 use crate::Result;
-use crate::backend::{self, Combine, CombineInputs, Kernel, Pass, RouteWeights, RouteWeightsInputs, wide};
+use crate::backend::{
+    self, Combine, CombineInputs, Kernel, Pass, RouteWeights, RouteWeightsInputs, accumulation_dtype,
+};
 use crate::error::require;
 
 /// Chooses by `scores + bias`. No gradient passes through the choice.
@@ -14,12 +16,12 @@ pub fn route(router: &Router, scores: &Value, bias: Option<&Value>) -> Result<Ro
     routing
 }
 
-/// The rows of each way and sequence, in that order.
+/// The rows of each expert and sequence, in that order.
 pub fn routed_sequences(routing: &Routing, sequences: &Segments) -> Result<Segments> {
     backend::of(&routing.loads)?.routed_sequences(routing, sequences)
 }
 
-/// The weight of each choice of `routing`, or else of every way.
+/// The weight of each choice of `routing`, or else of every expert.
 pub fn route_weights(
     scores: &Value,
     routing: Option<&Routing>,
@@ -39,7 +41,7 @@ pub fn dispatch(x: &Value, routing: &Routing) -> Result<Value> {
     let shape = routing.choices.shape().clone();
     let rows = tape::record("dispatch", [x], vec![rows], move |mut upstream| {
         let x = upstream.swap_remove(0);
-        let weight = Tensor::ones(shape, wide(x.dtype()), x.device())?;
+        let weight = Tensor::ones(shape, accumulation_dtype(x.dtype()), x.device())?;
         Ok(vec![
             Kernel::forward(backend, &op, &CombineInputs { x, weight, residual: None }, Pass::Inference)?
                 .outputs

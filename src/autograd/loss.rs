@@ -8,7 +8,7 @@ use candle_core::Tensor;
 use super::profile::{Label, mark};
 use super::{Value, embedding};
 use crate::Result;
-use crate::backend::{self, Output, wide};
+use crate::backend::{self, Output, accumulation_dtype};
 use crate::error::{refuse, require};
 
 /// The target of a position that is not scored.
@@ -97,14 +97,17 @@ pub(super) fn in_slices(x: &Value, head: &Value, targets: &[u32], slice: usize) 
     let gradient = (x.is_tracked() || head.is_tracked()).then_some(dtype);
     for first in (0..count).step_by(slice) {
         let own = |x: &Tensor| x.narrow(0, first, slice.min(count - first));
-        let logits =
-            backend.gemm(&[(own(x.detached())?, weight.t()?)], Output::New(wide(dtype)), precision)?;
+        let logits = backend.gemm(
+            &[(own(x.detached())?, weight.t()?)],
+            Output::New(accumulation_dtype(dtype)),
+            precision,
+        )?;
         let rows = backend.row_losses(&logits, &own(&targets)?, gradient)?;
         drop(logits);
         scores.push(rows.scores);
         let Some(d_logits) = rows.gradient else { continue };
         if head.is_tracked() {
-            let output = Output::onto(dw.as_ref(), wide(dtype));
+            let output = Output::accumulating(dw.as_ref(), accumulation_dtype(dtype));
             dw = Some(backend.gemm(&[(d_logits.t()?, own(x.detached())?)], output, precision)?);
         }
         if let Some(dx) = &dx {

@@ -57,14 +57,14 @@ impl Route {
 }
 
 /// One route of one sequence within `[N, C]`.
-struct Lane {
+struct SeqHead {
     first: usize,
     len: usize,
     width: usize,
     bits: usize,
 }
 
-impl Lane {
+impl SeqHead {
     fn at(&self, token: usize) -> std::ops::Range<usize> {
         self.first + token * self.width..self.first + token * self.width + self.bits
     }
@@ -109,13 +109,17 @@ fn on_host(x: &Tensor) -> Result<Vec<f64>> {
     Ok(x.flatten_all()?.to_device(&Device::Cpu)?.to_dtype(DType::F64)?.to_vec1()?)
 }
 
-/// Puts each lane's numbers in their places in a tensor like `like`.
-fn assemble<'a>(lanes: &[Lane], parts: impl Iterator<Item = &'a Vec<f64>>, like: &Tensor) -> Result<Tensor> {
+/// Puts each sequence-head's numbers in their places in a tensor like `like`.
+fn assemble<'a>(
+    seq_heads: &[SeqHead],
+    parts: impl Iterator<Item = &'a Vec<f64>>,
+    like: &Tensor,
+) -> Result<Tensor> {
     let mut all = vec![0.0; like.elem_count()];
-    for (lane, part) in lanes.iter().zip(parts) {
-        part.chunks(lane.bits)
+    for (seq_head, part) in seq_heads.iter().zip(parts) {
+        part.chunks(seq_head.bits)
             .enumerate()
-            .for_each(|(token, numbers)| all[lane.at(token)].copy_from_slice(numbers));
+            .for_each(|(token, numbers)| all[seq_head.at(token)].copy_from_slice(numbers));
     }
     Ok(Tensor::from_vec(all, like.shape(), &Device::Cpu)?.to_dtype(like.dtype())?.to_device(like.device())?)
 }
@@ -134,22 +138,22 @@ pub fn rosa(
         && width % bits == 0;
     require!(fits, "rosa: cannot cut {tokens} by {width} numbers into symbols of {bits} bits");
     let x = [on_host(&like)?, on_host(inputs[1].detached())?, on_host(inputs[2].detached())?];
-    let lanes = segments.iter().flat_map(|rows| {
-        (0..width).step_by(bits).map(move |col| Lane {
+    let seq_heads = segments.iter().flat_map(|rows| {
+        (0..width).step_by(bits).map(move |col| SeqHead {
             first: rows.start * width + col,
             len: rows.len(),
             width,
             bits,
         })
     });
-    let lanes = Vec::from_iter(lanes);
+    let seq_heads = Vec::from_iter(seq_heads);
     let training = inputs.iter().any(|x| x.is_tracked());
 
-    let retrieve = |lane: &Lane, route: &mut Route| {
+    let retrieve = |seq_head: &SeqHead, route: &mut Route| {
         let advance = |token| {
-            route.advance(x.each_ref().map(|x| lane.symbol(x, token)), if training { bits } else { 0 })
+            route.advance(x.each_ref().map(|x| seq_head.symbol(x, token)), if training { bits } else { 0 })
         };
-        let destinations: Vec<Destinations> = (0..lane.len).map(advance).collect();
+        let destinations: Vec<Destinations> = (0..seq_head.len).map(advance).collect();
         let unpacked = |symbol: &dyn Fn(u8) -> u8| {
             let symbols =
                 destinations.iter().map(|to| route.values.get(to[0] as usize).map_or(0, |&v| symbol(v)));
@@ -160,24 +164,26 @@ pub fn rosa(
     let (results, destinations): (Vec<_>, Vec<_>) = match cache {
         Some(routes) => {
             require!(
-                routes.is_empty() || routes.len() == lanes.len(),
+                routes.is_empty() || routes.len() == seq_heads.len(),
                 "rosa: the cache has another number of sequences"
             );
-            routes.resize_with(lanes.len(), || Route::new(bits));
-            lanes.par_iter().zip(routes).map(|(lane, route)| retrieve(lane, route)).unzip()
+            routes.resize_with(seq_heads.len(), || Route::new(bits));
+            seq_heads.par_iter().zip(routes).map(|(seq_head, route)| retrieve(seq_head, route)).unzip()
         }
-        None => lanes.par_iter().map(|lane| retrieve(lane, &mut Route::new(bits))).unzip(),
+        None => seq_heads.par_iter().map(|seq_head| retrieve(seq_head, &mut Route::new(bits))).unzip(),
     };
     let [read, found] =
-        [0, 1].map(|which| assemble(&lanes, results.iter().map(|result| &result[which]), &like));
+        [0, 1].map(|which| assemble(&seq_heads, results.iter().map(|result| &result[which]), &like));
     let read = tape::record("rosa", inputs, vec![read?], move |upstream| {
         let theta = on_host(&upstream[0])?;
-        let parts: Vec<_> = lanes
+        let parts: Vec<_> = seq_heads
             .par_iter()
             .zip(&destinations)
-            .map(|(lane, destinations)| lane.gradients(&x, destinations, &theta))
+            .map(|(seq_head, destinations)| seq_head.gradients(&x, destinations, &theta))
             .collect();
-        (0..3).map(|which| assemble(&lanes, parts.iter().map(|part| &part[which]), &like).map(Some)).collect()
+        (0..3)
+            .map(|which| assemble(&seq_heads, parts.iter().map(|part| &part[which]), &like).map(Some))
+            .collect()
     });
     Ok((only(read), found?.into()))
 }

@@ -1,12 +1,12 @@
 //! A formula in candle's operations as one node of the tape, for what is too small or too rare to have a
-//! kernel. It works in wide precision. Only its inputs are kept: the backward pass evaluates it again.
+//! kernel. It works in the accumulation dtype. Only its inputs are kept: the backward pass evaluates it again.
 
 use candle_core::{D, Device, Shape, Tensor, Var};
 
-use super::{Value, tape, widen};
+use super::{Value, tape, upcast};
 use crate::Result;
-use crate::backend::reference::pull_back;
-use crate::backend::wide;
+use crate::backend::accumulation_dtype;
+use crate::backend::reference::vjp;
 
 type Tensors = candle_core::Result<Vec<Tensor>>;
 
@@ -23,7 +23,7 @@ pub fn compose_all(
     inputs: &[&Value],
     formula: impl Fn(&[Tensor]) -> Tensors + Send + 'static,
 ) -> Result<Vec<Value>> {
-    let inputs = inputs.iter().map(|x| widen(x)).collect::<Result<Vec<_>>>()?;
+    let inputs = inputs.iter().map(|x| upcast(x)).collect::<Result<Vec<_>>>()?;
     let (tensors, tracked): (Vec<Tensor>, Vec<bool>) =
         inputs.iter().map(|x| (x.detached().clone(), x.is_tracked())).unzip();
     let outputs = formula(&tensors)?.iter().map(Tensor::contiguous).collect::<Tensors>()?;
@@ -31,13 +31,13 @@ pub fn compose_all(
         let variable =
             |(x, tracked): (Tensor, bool)| Ok(if tracked { Var::from_tensor(&x)?.into_inner() } else { x });
         let variables = tensors.into_iter().zip(tracked).map(variable).collect::<Tensors>()?;
-        let gradients = pull_back(&formula(&variables)?, &upstream)?;
+        let gradients = vjp(&formula(&variables)?, &upstream)?;
         let gradient = |x: &Tensor| gradients.get(x).map(|dx| dx.detach().contiguous()).transpose();
         Ok(variables.iter().map(gradient).collect::<Result<_, _>>()?)
     }))
 }
 
-/// `numbers` as a wide constant, with the shape and device of `like`.
+/// `numbers` as an f32 constant, with the shape and device of `like`.
 pub fn constant(numbers: Vec<f64>, like: &Value) -> Result<Value> {
     Ok(constant_of(numbers, like.dims(), like.detached())?.into())
 }
@@ -45,7 +45,7 @@ pub fn constant(numbers: Vec<f64>, like: &Value) -> Result<Value> {
 /// The same, with any `shape`.
 pub fn constant_of(numbers: Vec<f64>, shape: impl Into<Shape>, like: &Tensor) -> candle_core::Result<Tensor> {
     Tensor::from_vec(numbers, shape.into(), &Device::Cpu)?
-        .to_dtype(wide(like.dtype()))?
+        .to_dtype(accumulation_dtype(like.dtype()))?
         .to_device(like.device())
 }
 

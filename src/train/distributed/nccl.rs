@@ -29,7 +29,7 @@ impl Nccl {
         Ok(Self(group.map_err(failed)?))
     }
 
-    pub fn add_up(&self, bucket: &Tensor) -> Result<Tensor> {
+    pub fn all_reduce(&self, bucket: &Tensor) -> Result<Tensor> {
         Ok(bucket.apply_op1_no_bwd(self)?)
     }
 }

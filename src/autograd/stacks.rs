@@ -5,7 +5,7 @@ use candle_core::Tensor;
 use super::{Value, constant_of, only, tape};
 use crate::{Result, backend};
 
-/// A stack as a factor of a product.
+/// A stack as a factor of a matmul.
 #[derive(Clone, Copy)]
 pub enum Factor<'a> {
     Plain(&'a Value),
@@ -22,23 +22,23 @@ impl<'a> Factor<'a> {
     }
 }
 
-fn multiply(a: &Tensor, b: &Tensor, onto: Option<&Tensor>) -> Result<Tensor> {
-    backend::of(a)?.matmul(&[(a.clone(), b.clone())], onto, a.dtype())
+fn multiply(a: &Tensor, b: &Tensor, addend: Option<&Tensor>) -> Result<Tensor> {
+    backend::of(a)?.matmul(&[(a.clone(), b.clone())], addend, a.dtype())
 }
 
-/// `onto + a b`, matrix by matrix.
-pub fn product(onto: Option<&Value>, a: Factor, b: Factor) -> Result<Value> {
-    let ((left, a_turned, a), (right, b_turned, b)) = (a.parts()?, b.parts()?);
-    let c = multiply(&a, &b, onto.map(Value::detached))?;
+/// `addend + a b`, matrix by matrix.
+pub fn batched_matmul(addend: Option<&Value>, a: Factor, b: Factor) -> Result<Value> {
+    let ((left, a_transposed, a), (right, b_transposed, b)) = (a.parts()?, b.parts()?);
+    let c = multiply(&a, &b, addend.map(Value::detached))?;
     let wanted = [left, right].map(Value::is_tracked);
     Ok(only(tape::record(
         "batched_matmul",
-        [left, right].into_iter().chain(onto),
+        [left, right].into_iter().chain(addend),
         vec![c],
         move |upstream| {
             let dc = &upstream[0];
-            let da = || if a_turned { multiply(&b, &dc.t()?, None) } else { multiply(dc, &b.t()?, None) };
-            let db = || if b_turned { multiply(&dc.t()?, &a, None) } else { multiply(&a.t()?, dc, None) };
+            let da = || if a_transposed { multiply(&b, &dc.t()?, None) } else { multiply(dc, &b.t()?, None) };
+            let db = || if b_transposed { multiply(&dc.t()?, &a, None) } else { multiply(&a.t()?, dc, None) };
             Ok(vec![wanted[0].then(da).transpose()?, wanted[1].then(db).transpose()?, Some(dc.clone())])
         },
     )))
@@ -64,7 +64,7 @@ pub fn masked(x: &Value, factor: impl Fn(usize, usize) -> f64) -> Result<Value> 
     })))
 }
 
-/// `count` identity matrices, in the wide precision and on the device of `like`.
+/// `count` identity matrices, in the accumulation dtype and on the device of `like`.
 pub fn identities(count: usize, size: usize, like: &Value) -> Result<Value> {
     let one = constant_of(
         (0..size * size).map(|at| f64::from(at % (size + 1) == 0)).collect(),

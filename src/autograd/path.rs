@@ -1,7 +1,7 @@
 //! PaTH attention (Yang et al., 2025): `score(t, j) = k_j^T M_(j+1) ... M_t q_t`, with `M = I - beta w w^T`.
 //!
 //! Cut the product at any point between `j` and `t`, and the score is a plain dot product of a key that has been
-//! turned forward and a query that has been turned back. So PaTH is a few calls of tiled attention, joined by their
+//! rotated forward and a query that has been rotated back. So PaTH is a few calls of tiled attention, joined by their
 //! log-sums: one within chunks, and one for each doubling, in which a block's queries see the block before it.
 //! docs/attention.md has the equations.
 
@@ -11,8 +11,8 @@ use candle_core::{DType, Tensor};
 
 use super::Factor::{Plain, Transposed};
 use super::{
-    Attention, AttentionInputs, NO_ROW, Op, Segments, Value, cast, combine, concat, gather, product, stacks,
-    widen,
+    Attention, AttentionInputs, NO_ROW, Op, Segments, Value, batched_matmul, cast, combine, concat, gather,
+    stacks, upcast,
 };
 use crate::Result;
 use crate::backend::reference;
@@ -27,9 +27,9 @@ pub struct PathInputs {
     pub beta: Value,
 }
 
-/// What decoding keeps: keys that have been turned up to now, values and gates. A lane is one key head of one sequence.
+/// What decoding keeps: keys that have been rotated up to now, values and gates. A sequence-head is one key head of one sequence.
 pub struct PathPast {
-    lanes: Segments,
+    seq_heads: Segments,
     /// `[k, v]` and perhaps `g`.
     rows: Vec<Value>,
 }
@@ -63,20 +63,20 @@ struct Part {
     log_sums: Value,
 }
 
-/// Lanes, each padded to whole chunks. Tensors are `[chunks, rows, width]`, and a row of `q` has all heads of its group.
-struct Walk {
+/// Sequence-heads, each padded to whole chunks. Tensors are `[chunks, rows, width]`, and a row of `q` has all heads of its group.
+struct Chunks {
     chunk: usize,
     group: usize,
     dtype: DType,
-    /// The chunks of each lane.
-    lanes: Segments,
-    /// Turned back to the start of their block, and forward to its end.
+    /// The chunks of each sequence-head.
+    seq_heads: Segments,
+    /// Rotated back to the start of their block, and forward to its end.
     q: Value,
     k: Value,
     v: Value,
     g: Option<Value>,
     /// What a whole block does to a query, as a row. Blocks are in the order of their chunks.
-    turns: Value,
+    rotations: Value,
     parts: Vec<Part>,
 }
 
@@ -93,39 +93,44 @@ fn replaced(old: &Value, places: &[u32], new: &Value) -> Result<Value> {
     gather(&concat(&[old, &new.reshape([&[places.len()], &old.dims()[1..]].concat())?], 0)?, &sources)
 }
 
-impl Walk {
+impl Chunks {
     /// Attends within chunks, which are the first blocks. `rows` has the token and key head of each padded row.
-    fn start(inputs: &PathInputs, lanes: Segments, chunk: usize, rows: &[u32]) -> Result<Self> {
+    fn start(inputs: &PathInputs, seq_heads: Segments, chunk: usize, rows: &[u32]) -> Result<Self> {
         let x = &inputs.attention;
-        let count = lanes.tokens();
+        let count = seq_heads.tokens();
         let (tokens, key_heads, key_dim) = x.k.detached().dims3()?;
         let group = x.q.dims()[1] / key_heads;
         let flat = |x: &Value| x.reshape((tokens * key_heads, ()));
         let chunked = |x: &Value, height: usize| gather(&flat(x)?, rows)?.reshape((count, height, ()));
-        let q = chunked(&widen(&x.q)?, chunk * group)?;
-        let k = chunked(&widen(&x.k)?, chunk)?;
-        let w = chunked(&widen(&inputs.w)?, chunk)?;
-        let beta = chunked(&widen(&inputs.beta)?, chunk)?.reshape(((), 1))?;
+        let q = chunked(&upcast(&x.q)?, chunk * group)?;
+        let k = chunked(&upcast(&x.k)?, chunk)?;
+        let w = chunked(&upcast(&inputs.w)?, chunk)?;
+        let beta = chunked(&upcast(&inputs.beta)?, chunk)?.reshape(((), 1))?;
         let beta_w =
             combine(w.reshape(((), key_dim))?, beta, ids(0..rows.len()).collect())?.reshape(w.dims())?;
 
-        let solve = stacks::unit_inverse(&product(None, Plain(&beta_w), Transposed(&w))?)?;
-        let u = product(None, Plain(&stacks::masked(&solve, |_, _| -1.0)?), Plain(&beta_w))?;
-        let reach =
-            stacks::masked(&product(None, Plain(&q), Transposed(&w))?, |t, p| f64::from(p <= t / group))?;
+        let solve = stacks::unit_inverse(&batched_matmul(None, Plain(&beta_w), Transposed(&w))?)?;
+        let u = batched_matmul(None, Plain(&stacks::masked(&solve, |_, _| -1.0)?), Plain(&beta_w))?;
+        let reach = stacks::masked(&batched_matmul(None, Plain(&q), Transposed(&w))?, |t, p| {
+            f64::from(p <= t / group)
+        })?;
         let later =
-            stacks::masked(&product(None, Plain(&k), Transposed(&beta_w))?, |j, p| -f64::from(p > j))?;
-        let later = product(None, Plain(&later), Transposed(&solve))?;
+            stacks::masked(&batched_matmul(None, Plain(&k), Transposed(&beta_w))?, |j, p| -f64::from(p > j))?;
+        let later = batched_matmul(None, Plain(&later), Transposed(&solve))?;
         let mut walk = Self {
             chunk,
             group,
             dtype: x.q.detached().dtype(),
-            lanes,
-            q: product(Some(&q), Plain(&reach), Plain(&u))?,
-            k: product(Some(&k), Plain(&later), Plain(&w))?,
+            seq_heads,
+            q: batched_matmul(Some(&q), Plain(&reach), Plain(&u))?,
+            k: batched_matmul(Some(&k), Plain(&later), Plain(&w))?,
             v: chunked(&x.v, chunk)?,
             g: x.g.as_ref().map(|g| chunked(g, chunk)).transpose()?,
-            turns: product(Some(&stacks::identities(count, key_dim, &w)?), Transposed(&w), Plain(&u))?,
+            rotations: batched_matmul(
+                Some(&stacks::identities(count, key_dim, &w)?),
+                Transposed(&w),
+                Plain(&u),
+            )?,
             parts: Vec::new(),
         };
         let inputs = AttentionInputs {
@@ -171,8 +176,8 @@ impl Walk {
         let mut pairs = Vec::new();
         let mut firsts = Vec::new();
         let mut block = 0;
-        for chunks in self.lanes.iter().flat_map(|lane| {
-            lane.clone().step_by(2 * span).map(move |start| start..lane.end.min(start + 2 * span))
+        for chunks in self.seq_heads.iter().flat_map(|seq_head| {
+            seq_head.clone().step_by(2 * span).map(move |start| start..seq_head.end.min(start + 2 * span))
         }) {
             firsts.push(block);
             pairs.extend((chunks.len() > span).then_some((chunks.clone(), block)));
@@ -207,30 +212,37 @@ impl Walk {
         )?;
         if continues {
             let blocks = [0, 1].map(|second| Vec::from_iter(pairs.iter().map(|(_, block)| block + second)));
-            let first = gather(&self.turns, &blocks[0])?;
-            let second = gather(&self.turns, &blocks[1])?;
+            let first = gather(&self.rotations, &blocks[0])?;
+            let second = gather(&self.rotations, &blocks[1])?;
             let whole = (pairs.len(), (), key_dim);
-            self.q =
-                replaced(&self.q, &late, &product(None, Plain(&queries.reshape(whole)?), Plain(&first))?)?;
+            self.q = replaced(
+                &self.q,
+                &late,
+                &batched_matmul(None, Plain(&queries.reshape(whole)?), Plain(&first))?,
+            )?;
             self.k = replaced(
                 &self.k,
                 &early,
-                &product(None, Plain(&gather(&self.k, &early)?.reshape(whole)?), Transposed(&second))?,
+                &batched_matmul(None, Plain(&gather(&self.k, &early)?.reshape(whole)?), Transposed(&second))?,
             )?;
-            self.turns = gather(
-                &replaced(&self.turns, &blocks[0], &product(None, Plain(&second), Plain(&first))?)?,
+            self.rotations = gather(
+                &replaced(
+                    &self.rotations,
+                    &blocks[0],
+                    &batched_matmul(None, Plain(&second), Plain(&first))?,
+                )?,
                 &firsts,
             )?;
         }
         Ok(())
     }
 
-    /// Once each lane is one block: attends to `past`, and returns it with this call's `lengths` rows added to each lane.
+    /// Once each sequence-head is one block: attends to `past`, and returns it with this call's `lengths` rows added to each sequence-head.
     fn remember(&mut self, past: Option<PathPast>, lengths: &[usize]) -> Result<PathPast> {
         let key_dim = self.k.dims()[2];
-        let own = |lane: usize| {
-            ids(self.lanes.rows(lane).start * self.chunk
-                ..self.lanes.rows(lane).start * self.chunk + lengths[lane])
+        let own = |seq_head: usize| {
+            ids(self.seq_heads.rows(seq_head).start * self.chunk
+                ..self.seq_heads.rows(seq_head).start * self.chunk + lengths[seq_head])
         };
         let own: Vec<Range<u32>> = (0..lengths.len()).map(own).collect();
         let new = [&self.k, &self.v]
@@ -243,14 +255,14 @@ impl Walk {
                 .iter()
                 .map(|x| gather(x, &Vec::from_iter(own.iter().cloned().flatten())))
                 .collect::<Result<_>>()?;
-            return Ok(PathPast { lanes: Segments::from_lengths(lengths.iter().copied()), rows });
+            return Ok(PathPast { seq_heads: Segments::from_lengths(lengths.iter().copied()), rows });
         };
-        require!(past.lanes.count() == lengths.len(), "path: the cache has another number of sequences");
-        let lanes =
-            Segments::from_lengths(past.lanes.iter().zip(lengths).map(|(rows, more)| rows.len() + more));
-        let kept = past.lanes.tokens() as u32;
+        require!(past.seq_heads.count() == lengths.len(), "path: the cache has another number of sequences");
+        let seq_heads =
+            Segments::from_lengths(past.seq_heads.iter().zip(lengths).map(|(rows, more)| rows.len() + more));
+        let kept = past.seq_heads.tokens() as u32;
         let order: Vec<u32> = past
-            .lanes
+            .seq_heads
             .iter()
             .zip(&own)
             .flat_map(|(rows, own)| ids(rows).chain(own.clone().map(|row| kept + row)))
@@ -263,14 +275,14 @@ impl Walk {
         };
 
         let asking: Vec<usize> = (0..lengths.len())
-            .filter(|&lane| lengths[lane] > 0 && !past.lanes.rows(lane).is_empty())
+            .filter(|&seq_head| lengths[seq_head] > 0 && !past.seq_heads.rows(seq_head).is_empty())
             .collect();
         let mut all = joined(&past.rows)?;
-        let rows = Vec::from_iter(asking.iter().flat_map(|&lane| own[lane].clone()));
+        let rows = Vec::from_iter(asking.iter().flat_map(|&seq_head| own[seq_head].clone()));
         if !asking.is_empty() {
             let op = self.to_the_past(
-                Segments::from_lengths(asking.iter().map(|&lane| lengths[lane])),
-                asking.iter().map(|&lane| lanes.rows(lane)).collect(),
+                Segments::from_lengths(asking.iter().map(|&seq_head| lengths[seq_head])),
+                asking.iter().map(|&seq_head| seq_heads.rows(seq_head)).collect(),
             );
             let q = gather(&self.q.reshape(((), self.group, key_dim))?, &rows)?;
             self.attend(
@@ -279,12 +291,14 @@ impl Walk {
                 AttentionInputs { q, k: all[0].clone(), v: all[1].clone(), g: all.get(2).cloned() },
             )?;
         }
-        let busy: Vec<u32> = ids(0..lengths.len()).filter(|&lane| lengths[lane as usize] > 0).collect();
-        let turns = replaced(&stacks::identities(lengths.len(), key_dim, &self.k)?, &busy, &self.turns)?;
-        let offsets = past.lanes.offsets(turns.detached().device())?;
-        past.rows[0] = super::grouped_linear(&past.rows[0], Some(&offsets), &turns)?;
+        let busy: Vec<u32> =
+            ids(0..lengths.len()).filter(|&seq_head| lengths[seq_head as usize] > 0).collect();
+        let rotations =
+            replaced(&stacks::identities(lengths.len(), key_dim, &self.k)?, &busy, &self.rotations)?;
+        let offsets = past.seq_heads.offsets(rotations.detached().device())?;
+        past.rows[0] = super::grouped_linear(&past.rows[0], Some(&offsets), &rotations)?;
         all[0] = joined(&past.rows[..1])?.remove(0);
-        Ok(PathPast { lanes, rows: all })
+        Ok(PathPast { seq_heads, rows: all })
     }
 
     /// Weighs the parts by their log-sums. `rows` is as for [`Self::start`], and the result is in its order of `count`.
@@ -327,23 +341,23 @@ pub fn path(inputs: &PathInputs, segments: &Segments, cache: Option<&mut Option<
     let (tokens, key_heads, key_dim) = inputs.w.detached().dims3()?;
     // Many more reflections than dimensions are far from independent, and their solve loses digits.
     let chunk = segments.longest().min(4 * key_dim).next_power_of_two().min(CHUNK);
-    let lanes: Vec<_> =
+    let seq_heads: Vec<_> =
         segments.iter().flat_map(|rows| (0..key_heads).map(move |head| (rows.clone(), head))).collect();
     let padded = |(rows, head): (Range<usize>, usize)| {
         let len = rows.len().next_multiple_of(chunk);
         rows.map(move |token| (token * key_heads + head) as u32).chain(std::iter::repeat(NO_ROW)).take(len)
     };
     let (rows, lengths) = (
-        Vec::from_iter(lanes.iter().cloned().flat_map(padded)),
-        Vec::from_iter(lanes.iter().map(|(rows, _)| rows.len())),
+        Vec::from_iter(seq_heads.iter().cloned().flat_map(padded)),
+        Vec::from_iter(seq_heads.iter().map(|(rows, _)| rows.len())),
     );
-    let mut walk = Walk::start(
+    let mut walk = Chunks::start(
         inputs,
         Segments::from_lengths(lengths.iter().map(|length| length.div_ceil(chunk))),
         chunk,
         &rows,
     )?;
-    let longest = walk.lanes.longest();
+    let longest = walk.seq_heads.longest();
     for span in (0..longest.next_power_of_two().ilog2()).map(|level| 1 << level) {
         walk.double(span, 2 * span < longest || cache.is_some())?;
     }
