@@ -17,11 +17,17 @@
 //! # Ok::<(), chunkwise::Error>(())
 //! ```
 //!
+//! For a candle model of your own, [`ops`] has the kernels as differentiable functions, and [`nn`] has the mixers as modules.
+//! [`mixer`] shows how to add a mixer to our models.
+//!
 //! The work runs on rayon's current thread pool. docs/architecture.md maps the inside.
 
 mod autograd;
 mod backend;
+#[cfg(feature = "baselines")]
 mod baselines;
+#[cfg(feature = "cli")]
+pub mod cli;
 mod config;
 mod data;
 mod error;
@@ -30,8 +36,12 @@ mod files;
 pub mod kernel;
 mod layers;
 mod memory;
+pub mod mixer;
 mod model;
+pub mod nn;
+pub mod ops;
 mod random;
+#[cfg(feature = "reports")]
 mod report;
 mod runtime;
 mod sweep;
@@ -39,12 +49,14 @@ mod sweep;
 mod testing;
 mod train;
 
+#[cfg(feature = "baselines")]
 pub use baselines::{Baseline, BaselineData, Mixture};
-pub use config::{Config, ReadOptions};
+pub use config::{Config, ConfigBuilder, ReadOptions, register_mixer};
 pub use data::{FileReport, Preparation, Prepared, Stream};
-pub use error::{Error, Result};
+pub use error::{Error, ErrorKind, Result};
 pub use eval::{Evaluation, Generation, Part, Sampling};
-pub use model::Model;
+pub use model::{Model, check_mixer};
+#[cfg(feature = "reports")]
 pub use report::Report;
 pub use runtime::Runtime;
 pub use sweep::{Sweep, SweepEvent};

@@ -45,6 +45,7 @@ pub fn require_within(available: u64, place: &str, work: &str, parts: &[(&str, f
         parts.iter().map(|(part, bytes)| format!("{} for {part}", HumanBytes(*bytes as u64))).collect();
     require!(
         needed <= available as f64,
+        Limit,
         "{work} is too large for {place}: it needs about {}, and {} is available. {TO_USE_LESS}",
         parts.join(" and "),
         HumanBytes(available)

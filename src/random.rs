@@ -1,6 +1,8 @@
 //! All randomness comes from here, so that one seed fixes everything.
 
+use candle_core::{Device, Tensor};
 use rand::{Rng, SeedableRng};
+use rand_distr::StandardNormal;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 pub type Random = rand_chacha::ChaCha8Rng;
@@ -26,5 +28,32 @@ pub fn shuffled(mut index: u64, count: u64, random: &mut Random) -> u64 {
         if index < count {
             return index;
         }
+    }
+}
+
+/// Seeded f64 tensors whose values are exact in f32, so that all backends start from the same numbers.
+pub struct Draw(Random);
+
+impl Draw {
+    pub fn new(seed: u64) -> Self {
+        Self(stream(seed, "test", 0))
+    }
+
+    fn fill(&mut self, shape: &[usize], next: impl Fn(&mut Random) -> f64) -> Tensor {
+        let values = (0..shape.iter().product()).map(|_| f64::from(next(&mut self.0) as f32)).collect();
+        Tensor::from_vec(values, shape, &Device::Cpu).expect("there is a value for each element")
+    }
+
+    pub fn normal(&mut self, shape: &[usize]) -> Tensor {
+        self.fill(shape, |random| random.sample(StandardNormal))
+    }
+
+    /// `f` of numbers that are uniform in `[0, 1)`.
+    pub fn uniform(&mut self, shape: &[usize], f: impl Fn(f64) -> f64) -> Tensor {
+        self.fill(shape, |random| f(random.random()))
+    }
+
+    pub fn ids(&mut self, count: usize, below: usize) -> Vec<u32> {
+        (0..count).map(|_| self.0.random_range(0..below as u32)).collect()
     }
 }

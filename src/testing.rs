@@ -2,16 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
-use candle_core::{D, DType, Device, Tensor};
+use candle_core::{D, DType, Tensor};
 use proptest::prelude::{ProptestConfig, Strategy, any, prop};
 use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
-use rand::Rng;
-use rand_distr::StandardNormal;
 
 use crate::backend::cpu::{self, Cpu};
 use crate::config::{Config, Document};
-use crate::random::{self, Random};
+use crate::model::suite;
+pub use crate::model::suite::{is_bf16, tolerance};
+pub use crate::random::Draw;
 use crate::{Result, Runtime};
 
 /// The backends under test: those that the build adds. So the same test bodies run on each instruction set
@@ -26,38 +26,7 @@ pub fn runtimes() -> Vec<Runtime> {
     }
 }
 
-/// On a GPU's activations, or on a CPU's matmuls.
-pub fn is_bf16(runtime: &Runtime) -> bool {
-    runtime.dtype == DType::BF16 || runtime.low_precision_matmuls
-}
-
-/// The error allowed for a runtime: `full` in f32, and `half` in bf16, which has 8 bits to f32's 24.
-pub fn tolerance(runtime: &Runtime, full: f64, half: f64) -> f64 {
-    if is_bf16(runtime) { half } else { full }
-}
-
-/// Seeded f64 tensors whose values are exact in f32, so that all backends start from the same numbers.
-pub struct Draw(Random);
-
 impl Draw {
-    pub fn new(seed: u64) -> Self {
-        Self(random::stream(seed, "test", 0))
-    }
-
-    fn fill(&mut self, shape: &[usize], next: impl Fn(&mut Random) -> f64) -> Tensor {
-        let values = (0..shape.iter().product()).map(|_| f64::from(next(&mut self.0) as f32)).collect();
-        Tensor::from_vec(values, shape, &Device::Cpu).unwrap()
-    }
-
-    pub fn normal(&mut self, shape: &[usize]) -> Tensor {
-        self.fill(shape, |random| random.sample(StandardNormal))
-    }
-
-    /// `f` of numbers that are uniform in `[0, 1)`.
-    pub fn uniform(&mut self, shape: &[usize], f: impl Fn(f64) -> f64) -> Tensor {
-        self.fill(shape, |random| f(random.random()))
-    }
-
     /// Rows of length one.
     pub fn unit(&mut self, shape: &[usize]) -> Tensor {
         let x = self.normal(shape);
@@ -68,15 +37,11 @@ impl Draw {
         };
         if x.elem_count() == 0 { x } else { unit().unwrap() }
     }
-
-    pub fn ids(&mut self, count: usize, below: usize) -> Vec<u32> {
-        (0..count).map(|_| self.0.random_range(0..below as u32)).collect()
-    }
 }
 
 /// In f64 on the CPU.
 pub fn on_host(x: &Tensor) -> Tensor {
-    x.to_device(&Device::Cpu).and_then(|x| x.to_dtype(DType::F64)).unwrap()
+    suite::on_host(x).unwrap()
 }
 
 pub fn numbers(x: &Tensor) -> Vec<f64> {
@@ -91,16 +56,9 @@ pub fn bits(x: &Tensor) -> Vec<u64> {
     numbers(x).into_iter().map(f64::to_bits).collect()
 }
 
-/// The RMS error must be at most `tolerance` times the RMS of `want`, or times `floor` if that is larger.
 #[track_caller]
 pub fn assert_close(what: &str, got: &Tensor, want: &Tensor, tolerance: f64, floor: f64) {
-    assert_eq!(got.dims(), want.dims(), "{what}");
-    let (got, want) = (numbers(got), numbers(want));
-    let rms =
-        |values: Vec<f64>| (values.iter().map(|x| x * x).sum::<f64>() / values.len().max(1) as f64).sqrt();
-    let error = rms(got.iter().zip(&want).map(|(got, want)| got - want).collect());
-    let size = rms(want);
-    assert!(error <= tolerance * size.max(floor), "{what}: an error of {error:.2e} on values of {size:.2e}");
+    suite::require_close(what, got, want, tolerance, floor).unwrap();
 }
 
 pub fn with_threads<T: Send>(threads: usize, work: impl FnOnce() -> T + Send) -> T {

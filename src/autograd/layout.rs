@@ -40,7 +40,7 @@ pub fn cast(x: &Value, dtype: DType) -> Result<Value> {
 }
 
 pub fn add(a: &Value, b: &Value) -> Result<Value> {
-    require!(a.dims() == b.dims(), "add: {:?} and {:?} differ", a.dims(), b.dims());
+    require!(a.dims() == b.dims(), Shape, "add: {:?} and {:?} differ", a.dims(), b.dims());
     let sum = backend::of(a.detached())?.add(a.detached(), b.detached())?;
     Ok(only(tape::record("add", [a, b], vec![sum], |upstream| Ok(vec![upstream.first().cloned(); 2]))))
 }
@@ -55,6 +55,7 @@ pub fn concat(parts: &[&Value], axis: usize) -> Result<Value> {
     let others = |part: &Tensor| [&part.dims()[..axis], &part.dims()[axis + 1..]].concat();
     require!(
         tensors.iter().all(|part| others(part) == others(&tensors[0])),
+        Shape,
         "concat: {tensors:?} differ outside axis {axis}"
     );
     let joined = backend::of(&tensors[0])?.concat(&tensors, axis)?;
@@ -76,7 +77,7 @@ pub fn repeat_heads(x: &Value, heads: usize) -> Result<Value> {
 pub fn embedding(table: &Value, ids: &[u32], dtype: DType) -> Result<Value> {
     let count = table.dims()[0];
     if let Some(id) = ids.iter().find(|&&id| id as usize >= count) {
-        refuse!("token {id} is outside the model's vocabulary of {count}");
+        refuse!(Shape, "token {id} is outside the model's vocabulary of {count}");
     }
     pick(table, ids, dtype)
 }
@@ -90,6 +91,7 @@ pub fn gather(x: &Value, ids: &[u32]) -> Result<Value> {
     }
     require!(
         ids.iter().all(|&id| id == NO_ROW || (id as usize) < count),
+        Shape,
         "gather: an id is past {count} rows"
     );
     pick(&x.reshape((count, rest.iter().product::<usize>()))?, ids, x.detached().dtype())?

@@ -61,7 +61,7 @@ pub fn grouped_linears<const N: usize, const M: usize>(
 /// `x` is `[N, H, in]`, and `weight` is `[H, out, in]`. It is for decoding, and has no gradient.
 pub fn project_heads(x: &Value, weight: &Tensor) -> Result<Value> {
     let fits = matches!((x.dims(), weight.dims()), ([_, a, b], [c, _, d]) if (a, b) == (c, d));
-    require!(fits, "project_heads: x is {:?}, and the weight {:?}", x.dims(), weight.dims());
+    require!(fits, Shape, "project_heads: x is {:?}, and the weight {:?}", x.dims(), weight.dims());
     Ok(backend::of(weight)?.project_heads(x.detached(), weight)?.into())
 }
 
@@ -84,6 +84,7 @@ fn project(
             && addend.is_none_or(|addend| addend.dims() == [rows, out]));
         require!(
             fits,
+            Shape,
             "linear: x is {:?}, the weight {:?} and the residual {addend:?}",
             x.dims(),
             weight.dims()

@@ -73,15 +73,16 @@ pub(super) fn in_slices(x: &Value, head: &Value, targets: &[u32], slice: usize) 
     let (vocabulary, width) = head.detached().dims2()?;
     require!(
         x.dims() == [targets.len(), width],
+        Shape,
         "cross-entropy: x is {:?} for {} targets",
         x.dims(),
         targets.len()
     );
     let (rows, scored): (Vec<u32>, Vec<u32>) =
         (0..).zip(targets).filter(|(_, target)| **target != UNSCORED).unzip();
-    require!(!scored.is_empty(), "cross-entropy: no position is scored");
+    require!(!scored.is_empty(), Shape, "cross-entropy: no position is scored");
     if let Some(target) = scored.iter().find(|&&target| target as usize >= vocabulary) {
-        refuse!("token {target} is outside the model's vocabulary of {vocabulary}");
+        refuse!(Shape, "token {target} is outside the model's vocabulary of {vocabulary}");
     }
     let dtype = x.detached().dtype();
     let x = if scored.len() == targets.len() { x.clone() } else { embedding(x, &rows, dtype)? };

@@ -1,8 +1,9 @@
-//! Differentiable functions on candle tensors.
+//! The trainer's autograd, and the differentiable ops that it knows.
 //!
 //! Each checks its shapes, runs on the backend that its tensors belong to, and records its backward
 //! pass on the [`Tape`]. Layers are written in these terms only, so they never see a device.
 
+mod bridge;
 mod compose;
 mod layout;
 mod linear;
@@ -26,7 +27,8 @@ pub use crate::backend::{
     FilterInputs, NO_ROW, Norm, NormInputs, Omega, OmegaInputs, Op, Recurrence, RecurrenceInputs, Rope,
     RopeInputs, Router, Routing, Segments, ShortConv, ShortConvInputs, SparseMemory, SparseRead, Weighting,
 };
-pub use compose::{compose, compose_all, constant, constant_of, softmax};
+pub use bridge::{as_candle_op, dense, without_gradient};
+pub use compose::{compose, compose_all, constant, constant_of, formula, softmax};
 pub use layout::{add, cast, concat, embedding, gather, pieces, repeat_heads, split, unaffected_by, upcast};
 pub use linear::{grouped_linear, grouped_linears, linear, linear_add, linears, logits, project_heads};
 pub use loss::{CrossEntropy, Score, UNSCORED, cross_entropy};

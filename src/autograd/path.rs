@@ -41,8 +41,12 @@ impl PathInputs {
         let op = Attention::within(segments, None, 1);
         op.check(&<Attention as crate::backend::Operands>::map(x, |_, x| Ok(x.detached().clone()))?)?;
         let (w, beta) = (self.w.dims(), self.beta.dims());
-        require!(w == k && beta == &k[..2], "path: k is {k:?}, so w cannot be {w:?} with a beta of {beta:?}");
-        require!(k[0] == segments.tokens() && k[0] > 0, "path: it needs a token, and a key for each");
+        require!(
+            w == k && beta == &k[..2],
+            Shape,
+            "path: k is {k:?}, so w cannot be {w:?} with a beta of {beta:?}"
+        );
+        require!(k[0] == segments.tokens() && k[0] > 0, Shape, "path: it needs a token, and a key for each");
         Ok(())
     }
 
@@ -257,7 +261,11 @@ impl Chunks {
                 .collect::<Result<_>>()?;
             return Ok(PathPast { seq_heads: Segments::from_lengths(lengths.iter().copied()), rows });
         };
-        require!(past.seq_heads.count() == lengths.len(), "path: the cache has another number of sequences");
+        require!(
+            past.seq_heads.count() == lengths.len(),
+            Shape,
+            "path: the cache has another number of sequences"
+        );
         let seq_heads =
             Segments::from_lengths(past.seq_heads.iter().zip(lengths).map(|(rows, more)| rows.len() + more));
         let kept = past.seq_heads.tokens() as u32;

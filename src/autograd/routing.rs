@@ -66,6 +66,7 @@ pub fn combine(x: Value, weight: Value, places: Vec<u32>) -> Result<Value> {
     }
     require!(
         uses.pop() == Some(0) && uses.iter().all(|&uses| uses == 1),
+        Shape,
         "combine: the places must name each of {rows} rows once"
     );
     let places = Tensor::new(places, x.detached().device())?;

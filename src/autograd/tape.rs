@@ -7,18 +7,18 @@
 //! candle's own graph would serve, at a price: it allows an op three inputs and one output, clears a
 //! buffer and adds into it for every gradient, and keeps all activations to the end.
 
-use std::cell::RefCell;
-use std::rc::Rc;
+use std::sync::{Arc, Mutex};
 
 use candle_core::{DType, Shape, Tensor, shape::ShapeWithOneHole};
 
 use super::profile::{Label, mark};
 use crate::Result;
 use crate::backend::{self, Pass, Precision};
+use crate::error::lock;
 
 /// From the gradients of a node's outputs to those of its inputs. Those of the last outputs are left out
 /// if nothing used them. An input that is a constant may get none.
-type Backward = Box<dyn FnOnce(Vec<Tensor>) -> Result<Vec<Option<Tensor>>>>;
+type Backward = Box<dyn FnOnce(Vec<Tensor>) -> Result<Vec<Option<Tensor>>> + Send>;
 
 struct Node {
     name: &'static str,
@@ -36,14 +36,14 @@ struct Recording {
 }
 
 #[derive(Clone, Default)]
-pub struct Tape(Rc<RefCell<Recording>>);
+pub struct Tape(Arc<Mutex<Recording>>);
 
-/// A contiguous tensor that gradients may flow through.
+/// A tensor in the trainer's autograd. [`formula`](crate::mixer::formula) computes with it as a candle tensor.
 #[derive(Clone)]
 pub struct Value {
     tensor: Tensor,
     slot: Option<(Tape, usize)>,
-    pub weight: WeightState,
+    pub(crate) weight: WeightState,
 }
 
 /// What the matmuls with a weight make use of.
@@ -58,7 +58,7 @@ pub struct WeightState {
 }
 
 impl From<Tensor> for Value {
-    /// A constant.
+    /// A constant, which must be contiguous.
     fn from(tensor: Tensor) -> Self {
         Self { tensor, slot: None, weight: WeightState::default() }
     }
@@ -70,12 +70,17 @@ impl Value {
         &self.tensor
     }
 
+    /// Its shape.
     pub fn dims(&self) -> &[usize] {
         self.tensor.dims()
     }
 
-    pub fn is_tracked(&self) -> bool {
+    pub(crate) fn is_tracked(&self) -> bool {
         self.slot.is_some()
+    }
+
+    fn slot(&self) -> Option<usize> {
+        self.slot.as_ref().map(|(_, slot)| *slot)
     }
 
     /// A weight's numbers as `dtype`.
@@ -86,7 +91,10 @@ impl Value {
         }
     }
 
-    /// Free in both directions: the result shares this value's memory and its slot.
+    /// Copies nothing, in either direction.
+    ///
+    /// # Errors
+    /// If `shape` has another number of elements.
     pub fn reshape(&self, shape: impl ShapeWithOneHole) -> Result<Self> {
         Ok(Self { tensor: self.tensor.reshape(shape)?, ..self.clone() })
     }
@@ -110,10 +118,10 @@ pub fn record<'a>(
     let Some((tape, _)) = slots.iter().flatten().next() else {
         return outputs.into_iter().map(Value::from).collect();
     };
-    let first = tape.0.borrow().slots.len();
+    let first = lock(&tape.0).slots.len();
     let values: Vec<Value> = outputs.into_iter().map(|output| tape.track(output)).collect();
     let inputs = slots.iter().map(|slot| slot.map(|(_, slot)| *slot)).collect();
-    tape.0.borrow_mut().nodes.push(Node {
+    lock(&tape.0).nodes.push(Node {
         name,
         inputs,
         outputs: first..first + values.len(),
@@ -125,17 +133,42 @@ pub fn record<'a>(
 impl Tape {
     /// A value whose gradient is wanted.
     pub fn track(&self, tensor: Tensor) -> Value {
-        let slots = &mut self.0.borrow_mut().slots;
+        let slots = &mut lock(&self.0).slots;
         slots.push((tensor.shape().clone(), tensor.dtype()));
         Value { tensor, slot: Some((self.clone(), slots.len() - 1)), weight: WeightState::default() }
     }
 
+    fn finish(self) -> Recording {
+        std::mem::take(&mut lock(&self.0))
+    }
+
     /// Takes `seeds`, each an output with its gradient, back to everything that was tracked.
     pub fn backward(self, seeds: impl IntoIterator<Item = (Value, Tensor)>) -> Result<Gradients> {
-        let Recording { mut nodes, slots } = self.0.take();
+        self.finish().backward(seeds.into_iter().map(|(value, gradient)| (value.slot(), Some(gradient))))
+    }
+
+    /// The same for later, and for any thread: from the gradients of `outputs` to those of `inputs`.
+    pub fn into_vjp(
+        self,
+        inputs: &[Value],
+        outputs: &[Value],
+    ) -> impl FnOnce(Vec<Option<Tensor>>) -> Result<Vec<Option<Tensor>>> + Send + use<> {
+        let recording = self.finish();
+        let [inputs, outputs] =
+            [inputs, outputs].map(|values| Vec::from_iter(values.iter().map(Value::slot)));
+        move |upstream| {
+            let gradients = recording.backward(outputs.into_iter().zip(upstream))?;
+            Ok(inputs.into_iter().map(|slot| gradients.sums[slot?].clone()).collect())
+        }
+    }
+}
+
+impl Recording {
+    fn backward(self, seeds: impl Iterator<Item = (Option<usize>, Option<Tensor>)>) -> Result<Gradients> {
+        let Self { mut nodes, slots } = self;
         let mut gradients = Gradients { sums: vec![None; slots.len()], slots };
-        for (value, gradient) in seeds {
-            gradients.add(value.slot.map(|(_, slot)| slot), Some(gradient))?;
+        for (slot, gradient) in seeds {
+            gradients.add(slot, gradient)?;
         }
         while let Some(Node { name, inputs, outputs, backward }) = nodes.pop() {
             let used = outputs
@@ -179,6 +212,6 @@ impl Gradients {
 
     /// The gradient of a value from [`Tape::track`], if the seeds depend on it.
     pub fn of(&self, value: &Value) -> Option<Tensor> {
-        value.slot.as_ref().and_then(|(_, slot)| self.sums[*slot].clone())
+        self.sums[value.slot()?].clone()
     }
 }

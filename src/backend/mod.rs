@@ -145,6 +145,8 @@ pub fn of(tensor: &Tensor) -> Result<&'static dyn Backend> {
         (Device::Cpu, DType::F64) => Ok(&reference::Reference),
         #[cfg(feature = "cuda")]
         (Device::Cuda(device), DType::F32 | DType::BF16) => Ok(cuda::Cuda::of(device)?),
-        (device, dtype) => refuse!("there are no {} kernels for {:?}", dtype.as_str(), device.location()),
+        (device, dtype) => {
+            refuse!(Shape, "there are no {} kernels for {:?}", dtype.as_str(), device.location())
+        }
     }
 }

@@ -29,6 +29,20 @@ impl Segments {
         Self::from_lengths(std::iter::repeat_n(length, count))
     }
 
+    /// From where each starts and the last ends, which must be at `tokens`.
+    pub fn from_cu_seqlens(offsets: &[usize], tokens: usize) -> Result<Self> {
+        require!(
+            offsets.len() > 1 && offsets[0] == 0 && offsets.is_sorted() && offsets.last() == Some(&tokens),
+            Shape,
+            "cu_seqlens must rise from 0 to the {tokens} tokens"
+        );
+        Ok(Self { offsets: offsets.into() })
+    }
+
+    pub fn cu_seqlens(&self) -> &[usize] {
+        &self.offsets
+    }
+
     pub fn count(&self) -> usize {
         self.offsets.len() - 1
     }
@@ -54,6 +68,7 @@ impl Segments {
     pub fn offsets(&self, device: &Device) -> Result<Tensor> {
         require!(
             u32::try_from(self.tokens()).is_ok(),
+            Limit,
             "{} rows are above the limit of 2^32 - 1",
             self.tokens()
         );

@@ -44,6 +44,7 @@ impl Text {
         self.tokens.extend(tokens.into_iter().take(MOST_TOKENS + 1));
         require!(
             self.tokens.len() <= MOST_TOKENS,
+            Limit,
             "a baseline takes at most {MOST_TOKENS} tokens; `--set max_tokens=N` fits it to the first N"
         );
         if ends && self.tokens.len() > self.ends.last().copied().unwrap_or(0) {
@@ -141,6 +142,7 @@ impl Text {
         }
         require!(
             text.tokens.iter().all(|&token| (token as usize) < alphabet),
+            Data,
             "the corpus has a token that its tokenizer lacks"
         );
         Ok(text)

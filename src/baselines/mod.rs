@@ -139,6 +139,7 @@ impl Request {
         require!(!text.tokens.is_empty(), "the training data is empty");
         require!(
             text.alphabet <= largest_alphabet,
+            Limit,
             "an alphabet of {} tokens is too large for {name}, which takes at most {largest_alphabet}",
             text.alphabet
         );

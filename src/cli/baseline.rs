@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use chunkwise::BaselineData;
+use crate::BaselineData;
 
 use super::reading::Reading;
 use super::{Context, Failure, eval, notify};
@@ -45,7 +45,7 @@ impl Baseline {
             (None, Some("words")) => BaselineData::Words(files),
             (None, _) => BaselineData::Tokens(files, self.tokenizer),
         };
-        let result = chunkwise::Baseline::run_reading(
+        let result = crate::Baseline::run_reading(
             &self.kind,
             &self.set,
             &data,

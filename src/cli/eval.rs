@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use chunkwise::{Evaluation, Mixture, Model};
+use crate::{Evaluation, Mixture, Model};
 
 use super::reading::Reading;
 use super::{Context, Failure, Overrides, baseline, notify, warn};

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use chunkwise::Model;
+use crate::Model;
 
 use super::{Context, Failure};
 

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 
-use chunkwise::{Model, Sampling};
+use crate::{Model, Sampling};
 
 use super::{Context, Failure, Overrides, notify, warn};
 
@@ -38,11 +38,8 @@ pub struct Generate {
 
 impl Generate {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
-        let mut sampling = Sampling::default();
-        sampling.max_tokens = self.max_tokens;
-        sampling.temperature = self.temperature;
-        sampling.seed = self.seed;
-        (sampling.top_k, sampling.top_p) = (self.top_k, self.top_p);
+        let Self { max_tokens, temperature, top_k, top_p, seed, .. } = self;
+        let sampling = Sampling { max_tokens, temperature, top_k, top_p, seed };
         let model = Model::load(&self.model, &self.overrides.set, &context.runtime)?;
         model.warnings().for_each(warn);
         let mut unprinted = self.prompt.as_str();

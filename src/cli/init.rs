@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 
-use chunkwise::Error;
+use crate::Error;
 
 use super::{Context, Failure};
 

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use chunkwise::kernel::{self, Form, Measurement, Workload, WorkloadShape};
+use crate::kernel::{self, Form, Measurement, Workload, WorkloadShape};
 
 use super::{Context, Failure};
 

@@ -1,5 +1,6 @@
-//! Parsing and printing, with a file for each command. Results go to standard output, and all else to
-//! standard error.
+//! The `chunkwise` command, for a program that has [registered](crate::register_mixer) mixers of its own.
+
+// A file for each command parses and prints. Results go to standard output, and all else to standard error.
 
 mod baseline;
 mod eval;
@@ -22,7 +23,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use chunkwise::{Error, ProcessGroup, Runtime};
+use crate::{Error, ProcessGroup, Runtime};
 use clap::{Args, Parser, Subcommand};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
@@ -155,8 +156,13 @@ fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
     }
 }
 
+/// Runs the command that this process's arguments name. It sets up rayon's global thread pool, so call it before any op.
 pub fn main() -> ExitCode {
     let Err(failure) = run(Cli::parse()) else { return ExitCode::SUCCESS };
-    notify(format_args!("error: {failure}"));
-    ExitCode::from(if matches!(failure.downcast_ref(), Some(Error::Input(_))) { 2 } else { 1 })
+    let (message, status) = match failure.downcast_ref() {
+        Some(Error::Input(with_kind)) => (with_kind.clone(), 2),
+        _ => (failure.to_string(), 1),
+    };
+    notify(format_args!("error: {message}"));
+    ExitCode::from(status)
 }

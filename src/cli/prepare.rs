@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
-use chunkwise::{Config, Preparation, ReadOptions, Stream};
+use crate::{Config, Preparation, ReadOptions, Stream};
 use indicatif::HumanCount;
 
 use super::progress::Bytes;
@@ -70,9 +70,7 @@ impl Prepare {
     pub fn run(mut self, context: &Context) -> Result<(), Failure> {
         let Some(config) = &self.task.task else {
             if !self.overrides.set.is_empty() {
-                return Err(
-                    chunkwise::Error::Input("--set changes a config, and so needs --task".into()).into()
-                );
+                return Err(crate::Error::Input("--set changes a config, and so needs --task".into()).into());
             }
             return self.corpus.run(context, self.reading.options(), &self.files, &self.out);
         };
@@ -98,18 +96,21 @@ impl Corpus {
         files: &[PathBuf],
         out: &Path,
     ) -> Result<(), Failure> {
-        let mut how = Preparation::default();
-        how.tokenizer = self.tokenizer;
-        how.vocab_size = self.vocab_size;
-        how.end_token = self.end_token;
-        how.shard_tokens = self.shard_tokens;
-        how.from_tokens = self.from_tokens;
-        how.token_type = self.token_type;
-        how.format = reading.format.unwrap_or(how.format);
-        how.encoding = reading.encoding.unwrap_or(how.encoding);
-        how.field = reading.field.unwrap_or(how.field);
-        how.documents = reading.documents.unwrap_or(how.documents);
-        how.skip_bad_rows = reading.skip_bad_rows;
+        let Self { tokenizer, vocab_size, end_token, from_tokens, token_type, shard_tokens } = self;
+        let usual = Preparation::default();
+        let how = Preparation {
+            tokenizer,
+            vocab_size,
+            end_token,
+            shard_tokens,
+            from_tokens,
+            token_type,
+            format: reading.format.unwrap_or(usual.format),
+            encoding: reading.encoding.unwrap_or(usual.encoding),
+            field: reading.field.unwrap_or(usual.field),
+            documents: reading.documents.unwrap_or(usual.documents),
+            skip_bad_rows: reading.skip_bad_rows,
+        };
         if let Some(size) = how.vocab_size.filter(|_| !how.from_tokens) {
             notify(format_args!("training a tokenizer of up to {size} tokens"));
         }

@@ -1,6 +1,6 @@
 //! The flags of every command that reads a corpus.
 
-use chunkwise::ReadOptions;
+use crate::ReadOptions;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Reading files")]
@@ -24,13 +24,8 @@ pub struct Reading {
 
 impl Reading {
     pub fn options(self) -> ReadOptions {
-        let mut options = ReadOptions::default();
-        options.field = self.field;
-        options.encoding = self.encoding;
-        options.documents = self.documents;
-        options.format = self.format;
-        options.skip_bad_rows = self.skip_bad_rows;
-        options
+        let Self { field, encoding, documents, format, skip_bad_rows } = self;
+        ReadOptions { field, encoding, documents, format, skip_bad_rows }
     }
 
     /// As overrides of a config's `data` keys.

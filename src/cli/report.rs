@@ -32,7 +32,7 @@ pub fn publish(
     out: &Path,
     mut facts: serde_json::Value,
 ) -> Result<(), Failure> {
-    let report = chunkwise::Report::read(inputs)?;
+    let report = crate::Report::read(inputs)?;
     let files = report.write(out)?;
     facts["files"] = files.iter().map(|file| file.to_string_lossy()).collect();
     context.report(

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use chunkwise::SweepEvent;
+use crate::SweepEvent;
 
 use super::{Context, Failure, Overrides, notify, progress, report, until_signal, warn};
 
@@ -26,7 +26,7 @@ impl Sweep {
         let name = self.config.file_stem().unwrap_or_default().to_string_lossy();
         let out = self.out.unwrap_or(Path::new("runs").join(format!("sweep-{name}")));
         let carry_on = until_signal()?;
-        let sweep = chunkwise::Sweep::new(&self.config, &self.overrides.set, &out, &context.runtime)?;
+        let sweep = crate::Sweep::new(&self.config, &self.overrides.set, &out, &context.runtime)?;
         sweep.warnings().iter().for_each(warn);
         let (runs, bar) = (sweep.runs(), progress::bar(sweep.runs() as u64, "{pos}/{len} runs"));
         notify(format_args!("{}: {runs} runs on {}", out.display(), context.runtime));

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use chunkwise::{Config, Destination, OpTime, Outcome, Plan, ProcessGroup, Summary, Trainer};
+use crate::{Config, Destination, OpTime, Outcome, Plan, ProcessGroup, Summary, Trainer};
 use indicatif::{HumanBytes, HumanCount};
 
 use super::progress::Progress;

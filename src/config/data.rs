@@ -131,6 +131,7 @@ impl DataConfig {
             }
             _ => require!(
                 *options == ReadOptions::default(),
+                Config,
                 "flags such as --field and --encoding are for text files, and this data has none"
             ),
         }

@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 use serde_saphyr::Spanned;
 
 use crate::error::{refuse, require};
-use crate::{Error, Result, files};
+use crate::{ErrorKind, Result, files};
 
 #[derive(Clone, Debug)]
 pub enum Origin {
@@ -19,6 +19,8 @@ pub enum Origin {
     },
     /// The text of a `--set`.
     Override(String),
+    /// A program made it.
+    Code,
 }
 
 impl Origin {
@@ -26,7 +28,7 @@ impl Origin {
     pub fn directory(&self) -> &Path {
         match self {
             Self::File { path, .. } => path.parent().unwrap_or(Path::new("")),
-            Self::Override(_) => Path::new(""),
+            Self::Override(_) | Self::Code => Path::new(""),
         }
     }
 }
@@ -37,6 +39,7 @@ impl fmt::Display for Origin {
             Self::File { path, line: Some(line) } => write!(f, "{}, line {line}", path.display()),
             Self::File { path, line: None } => write!(f, "{}", path.display()),
             Self::Override(text) => write!(f, "--set {text}"),
+            Self::Code => write!(f, "the config"),
         }
     }
 }
@@ -60,27 +63,33 @@ impl Document {
         }
     }
 
+    /// Settings that a program made.
+    pub fn made(root: Value) -> Self {
+        Self { root, origins: [(String::new(), Origin::Code)].into(), is_stored: false }
+    }
+
     pub fn read(path: &Path) -> Result<Self> {
-        Self::parse(&files::read_settings(path)?, path)
+        ErrorKind::Config.within(|| Self::parse(&files::read_settings(path)?, path))
     }
 
     /// A resolved config that a run stored. One that was cut short would silently take defaults.
     pub fn read_stored(path: &Path) -> Result<Self> {
-        let document = Self::read(path)?;
+        let document = Self::read(path).map_err(|cause| ErrorKind::Checkpoint.error(cause))?;
         let whole =
             document.root.get("train").is_some_and(|train| train.get(super::train::LAST_KEY).is_some());
-        require!(whole, "{} is damaged: its end is missing", path.display());
+        require!(whole, Checkpoint, "{} is damaged: its end is missing", path.display());
         Ok(Self { is_stored: true, ..document })
     }
 
     pub fn parse(text: &str, path: &Path) -> Result<Self> {
         let invalid = |cause: serde_saphyr::Error| {
-            Error::Input(format!("{}: {}", path.display(), in_plain_words(&cause)))
+            ErrorKind::Config.error(format!("{}: {}", path.display(), in_plain_words(&cause)))
         };
         let mut document = Self::translated(yaml(text).map_err(invalid)?, path);
-        require!(!document.root.is_null(), "{} is empty", path.display());
+        require!(!document.root.is_null(), Config, "{} is empty", path.display());
         require!(
             document.root.is_object(),
+            Config,
             "{} is not a config: it should be lines of `key: value`",
             path.display()
         );
@@ -102,11 +111,11 @@ impl Document {
         for text in overrides {
             let parts = text.split_once('=').map(|(key, value)| (key.trim(), value));
             let Some((key, value)) = parts.filter(|(key, _)| !key.split('.').any(str::is_empty)) else {
-                refuse!("--set {text}: this should be KEY=VALUE, such as train.steps=20");
+                refuse!(Config, "--set {text}: this should be KEY=VALUE, such as train.steps=20");
             };
             // To YAML a pattern such as `*.csv` is an alias, of which there are none here.
-            let value = if value.starts_with('*') { Ok(value.into()) } else { yaml(value) }
-                .map_err(|cause| Error::Input(format!("--set {text}: {}", in_plain_words(&cause))))?;
+            let value = if value.starts_with('*') { Ok(value.into()) } else { parse_value(value) }
+                .map_err(|cause| ErrorKind::Config.error(format!("--set {text}: {cause}")))?;
             self.set(key, value, &Origin::Override(text.clone()))?;
         }
         Ok(self)
@@ -114,7 +123,7 @@ impl Document {
 
     /// Keeps the model and its training, and takes everything else from `task`.
     pub fn with_task(mut self, task: &Self) -> Result<Self> {
-        require!(task.root.get("data").is_some(), "{} has no `data` section", task.origin(""));
+        require!(task.root.get("data").is_some(), Config, "{} has no `data` section", task.origin(""));
         self.set("seed", 0.into(), task.origin(""))?;
         for (key, value) in task
             .root
@@ -141,12 +150,12 @@ impl Document {
 
     pub(super) fn set(&mut self, key: &str, value: Value, origin: &Origin) -> Result<()> {
         const DEEPEST: usize = 16;
-        require!(key.split('.').count() <= DEEPEST, "{origin}: no setting lies that deep");
+        require!(key.split('.').count() <= DEEPEST, Config, "{origin}: no setting lies that deep");
         let mut node = &mut self.root;
         let mut path = String::new();
         for name in key.split('.') {
             let Some(table) = as_table(node) else {
-                refuse!("{origin}: `{path}` is a single value, with no `{name}` in it")
+                refuse!(Config, "{origin}: `{path}` is a single value, with no `{name}` in it")
             };
             *node = Value::Object(table);
             path = join(&path, name);
@@ -174,6 +183,10 @@ impl Document {
 /// Only `true` and `false` are booleans, so that a mixer may be called `n` or `on`.
 fn yaml<T: de::DeserializeOwned>(text: &str) -> Result<T, serde_saphyr::Error> {
     serde_saphyr::from_str_with_options(text, serde_saphyr::options! { strict_booleans: true })
+}
+
+pub fn parse_value(text: &str) -> Result<Value> {
+    yaml(text).map_err(|cause| ErrorKind::Config.error(in_plain_words(&cause)))
 }
 
 fn in_plain_words(error: &serde_saphyr::Error) -> String {

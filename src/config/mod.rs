@@ -3,7 +3,9 @@
 //! A [`Document`] is the untyped YAML with `--set` applied. A [`Table`] reads typed values out of it.
 //! The other modules each hold one section's types, beside the function that reads them.
 
+#[cfg(feature = "baselines")]
 mod baseline;
+mod builder;
 mod data;
 mod document;
 mod mixers;
@@ -20,12 +22,14 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
+#[cfg(feature = "baselines")]
 pub use baseline::{Parameter, read_parameters};
+pub use builder::ConfigBuilder;
 pub use data::{CorpusConfig, DataConfig, Setting, Source, Storage, Task, TaskConfig};
-pub use document::Document;
+pub use document::{Document, parse_value};
 pub use mixers::*;
-pub use model::{ExpertsConfig, FeedForwardConfig, ModelConfig};
+pub use model::{ExpertsConfig, FeedForwardConfig, INIT_STD, ModelConfig, NORM_EPS};
 pub use reading::{Encoding, ReadOptions, Reading, Syntax, Unit};
 pub use sweep::{CellConfig, SweepConfig};
 pub use table::suggest;
@@ -41,7 +45,14 @@ const MAX_STEPS: usize = 1_000_000_000;
 /// Numbers above zero that f32 can hold.
 const POSITIVE: (Bound<f64>, Bound<f64>) = (Bound::Excluded(0.0), Bound::Included(1e38));
 
-/// A model, its data and how to train it, with every default filled in and every value checked.
+/// A model, its data and how to train it, with every default filled in and every value checked. It comes from
+/// a file, from a string of YAML, or from a [`ConfigBuilder`].
+///
+/// ```
+/// let config: chunkwise::Config = "{model: {pattern: [kda, mla]}, data: mqar}".parse()?;
+/// assert!(config.to_yaml()?.contains("hidden_size: 256"));
+/// # Ok::<(), chunkwise::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Config {
     pub(crate) seed: u64,
@@ -59,6 +70,11 @@ impl Config {
     /// If the file cannot be read, or has an unknown key or a bad value. The message gives the line.
     pub fn load(path: &Path, overrides: &[String]) -> Result<Self> {
         Self::resolve(&Document::read(path)?.with_overrides(overrides)?)
+    }
+
+    /// Starts a config in code, with every key at its default.
+    pub fn builder() -> ConfigBuilder {
+        ConfigBuilder::new()
     }
 
     pub(crate) fn resolve(document: &Document) -> Result<Self> {
@@ -87,7 +103,7 @@ impl Config {
         if kept.is_empty() {
             return Ok(self);
         }
-        let mut document = Document::translated(self.resolved.clone(), Path::new("the config"));
+        let mut document = Document::made(self.resolved.clone());
         for (key, was) in kept {
             document.set(key, was, &document.origin("").clone())?;
         }
@@ -95,9 +111,12 @@ impl Config {
     }
 
     /// The config with nothing left to defaults.
-    pub(crate) fn to_yaml(&self) -> Result<String> {
+    ///
+    /// # Errors
+    /// If YAML cannot express one of its values.
+    pub fn to_yaml(&self) -> Result<String> {
         serde_saphyr::to_string(&self.resolved)
-            .map_err(|cause| Error::Input(format!("cannot write the config: {cause}")))
+            .map_err(|cause| ErrorKind::Config.error(format!("cannot write the config: {cause}")))
     }
 
     /// Equal for equal configs.
@@ -123,5 +142,14 @@ impl Config {
         walk(String::new(), &self.resolved, &other.resolved, &mut found);
         found.retain(|(key, _)| !ignored.iter().any(|parent| document::is_within(key, parent)));
         found
+    }
+}
+
+/// Reads YAML. Paths in it are relative to the working directory.
+impl std::str::FromStr for Config {
+    type Err = Error;
+
+    fn from_str(yaml: &str) -> Result<Self> {
+        Self::resolve(&Document::parse(yaml, Path::new("the config"))?)
     }
 }

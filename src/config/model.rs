@@ -3,8 +3,11 @@
 use std::collections::BTreeMap;
 
 use super::{
-    DataConfig, MAX_VOCABULARY, MAX_WIDTH, MixerConfig, POSITIVE, Revised, RosaConfig, Table, suggest,
+    AnyMixerConfig, DataConfig, MAX_VOCABULARY, MAX_WIDTH, POSITIVE, Revised, RosaConfig, Table, suggest,
 };
+
+pub const NORM_EPS: f64 = 1e-5;
+pub const INIT_STD: f64 = 0.02;
 
 const MAX_LAYERS: usize = 1024;
 /// In all layers together.
@@ -15,7 +18,7 @@ pub struct ModelConfig {
     pub vocab_size: usize,
     pub hidden_size: usize,
     /// The mixer of each layer.
-    pub layers: Vec<MixerConfig>,
+    pub layers: Vec<AnyMixerConfig>,
     /// For each layer.
     pub rosa: Vec<Option<RosaConfig>>,
     pub ffn: Option<FeedForwardConfig>,
@@ -130,17 +133,17 @@ impl ModelConfig {
             rosa,
             ffn,
             tie_embeddings: table.flag("tie_embeddings", false),
-            norm_eps: table.number("norm_eps", 1e-5, 1e-30..=1.0),
-            init_std: table.number("init_std", 0.02, POSITIVE),
+            norm_eps: table.number("norm_eps", NORM_EPS, 1e-30..=1.0),
+            init_std: table.number("init_std", INIT_STD, POSITIVE),
         }
     }
 }
 
-fn read_layers(table: &mut Table, hidden_size: usize) -> Vec<(MixerConfig, Option<RosaConfig>)> {
+fn read_layers(table: &mut Table, hidden_size: usize) -> Vec<(AnyMixerConfig, Option<RosaConfig>)> {
     let pattern = table.words("pattern", &["kda", "kda", "kda", "mla"]);
     table.require(!pattern.is_empty(), "pattern", "is empty, but must name at least one mixer");
     let count = table.size("num_layers", pattern.len(), 1..=MAX_LAYERS);
-    let types = MixerConfig::names();
+    let types = AnyMixerConfig::names();
     let everywhere = RosaConfig::read(table, hidden_size);
     let mixers: BTreeMap<String, _> = table.table("mixers", |mixers| {
         for name in mixers.keys() {
@@ -158,7 +161,7 @@ fn read_layers(table: &mut Table, hidden_size: usize) -> Vec<(MixerConfig, Optio
                     name.clone(),
                     mixers.table(&name, |mixer| {
                         (
-                            MixerConfig::read(mixer, &name, hidden_size),
+                            AnyMixerConfig::read(mixer, &name, hidden_size),
                             RosaConfig::read(mixer, hidden_size).or(everywhere),
                         )
                     }),

@@ -98,7 +98,11 @@ fn choose<T: Copy>(what: &str, name: &str, choices: &[(&str, T)]) -> Result<T> {
     match choices.iter().find(|(known, _)| *known == name) {
         Some(&(_, choice)) => Ok(choice),
         None => {
-            refuse!("{what} cannot be `{name}`; {}", suggest(name, choices.iter().map(|(known, _)| *known)))
+            refuse!(
+                Config,
+                "{what} cannot be `{name}`; {}",
+                suggest(name, choices.iter().map(|(known, _)| *known))
+            )
         }
     }
 }
@@ -120,7 +124,7 @@ impl Reading {
     pub fn with(mut self, options: &ReadOptions) -> Result<Self> {
         if let Some(label) = &options.encoding {
             let Some(encoding) = Encoding::named(label) else {
-                refuse!("the encoding is `{label}`, but must be {}", Encoding::EXPECTED)
+                refuse!(Config, "the encoding is `{label}`, but must be {}", Encoding::EXPECTED)
             };
             self.encoding = encoding;
         }

@@ -48,6 +48,7 @@ fn label(value: &Value) -> String {
 fn changes(file: &Document, key: &str, given: &Value) -> Result<Map<String, Value>> {
     require!(
         given.is_object() || given.is_null(),
+        Config,
         "{}: `{key}` must be a table of `dotted.key: value`",
         file.origin(key)
     );
@@ -72,9 +73,13 @@ fn axis(file: &Document, name: &str, given: &Value) -> Result<Vec<Choice>> {
             };
             named.iter().map(choice).collect::<Result<_>>()?
         }
-        _ => refuse!("{}: `{key}` must be a list of values, or a table of named changes", file.origin(&key)),
+        _ => refuse!(
+            Config,
+            "{}: `{key}` must be a list of values, or a table of named changes",
+            file.origin(&key)
+        ),
     };
-    require!(!choices.is_empty(), "{}: `{key}` has no values", file.origin(&key));
+    require!(!choices.is_empty(), Config, "{}: `{key}` has no values", file.origin(&key));
     Ok(choices)
 }
 
@@ -113,16 +118,19 @@ impl SweepConfig {
                 axes.iter().flatten().any(|choice| choice.changes.contains_key(key)) && !values.is_empty();
             require!(
                 !clash,
+                Config,
                 "{}: `{list}` would replace the grid's `{key}`; keep one of them",
                 file.origin(list)
             );
             require!(
                 values.is_empty() || !overrides.iter().any(|set| set.split('=').next() == Some(key)),
+                Config,
                 "{}: `{list}` would replace the `{key}` of --set; change the file instead",
                 file.origin(list)
             );
             require!(
                 (1..values.len()).all(|i| !values[..i].contains(&values[i])),
+                Config,
                 "{}: `{list}` repeats a value",
                 file.origin(list)
             );
@@ -136,6 +144,7 @@ impl SweepConfig {
             axes.iter().map(|axis| axis.len() as f64).product::<f64>() * (rates.len() * seeds.len()) as f64;
         require!(
             count <= MAX_RUNS as f64,
+            Config,
             "{} asks for {count} runs, and the limit is {MAX_RUNS}",
             path.display()
         );

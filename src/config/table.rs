@@ -8,10 +8,12 @@ use std::fmt::Display;
 use std::ops::{Bound, RangeBounds, RangeInclusive};
 use std::path::PathBuf;
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use super::document::{Document, as_table, join};
-use crate::{Error, Result};
+use crate::{ErrorKind, Result};
 
 /// The earlier kinds explain the later: a wrong type makes keys unknown, and a misspelt key goes missing.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -56,7 +58,7 @@ pub fn read<T>(document: &Document, reader: impl FnOnce(&mut Table) -> T) -> Res
     let settings = reader(&mut table);
     table.check_keys();
     match table.faults.into_iter().min_by_key(|(fault, _)| *fault) {
-        Some((_, message)) => Err(Error::Input(message)),
+        Some((_, message)) => Err(ErrorKind::Config.error(message)),
         None => Ok((settings, Value::Object(table.resolved), table.remarks)),
     }
 }
@@ -157,7 +159,7 @@ impl<'a> Table<'a> {
     }
 
     /// What was given for `key`, else `default`; or nothing, after a complaint that it must be `expected`.
-    fn take<T: serde::Serialize>(
+    fn take<T: Serialize>(
         &mut self,
         key: &str,
         default: Option<T>,
@@ -293,6 +295,36 @@ impl<'a> Table<'a> {
             as_list(value).iter().map(|value| as_number(value).filter(|&x| x > 0.0)).collect()
         };
         self.take(key, Some(Vec::new()), "a list of numbers above 0", parse).unwrap_or_default()
+    }
+
+    /// All keys but the `reserved`, as a type that reads itself. Those that it writes back count as known.
+    pub fn deserialize<T: Serialize + DeserializeOwned>(&mut self, reserved: &[&str]) -> Option<T> {
+        let mut given = self.given.clone();
+        given.retain(|key, _| !reserved.contains(&key.as_str()));
+        match serde_path_to_error::deserialize::<_, T>(Value::Object(given)) {
+            Ok(settings) => match serde_json::to_value(&settings) {
+                Ok(Value::Object(written)) if !reserved.iter().any(|&key| written.contains_key(key)) => {
+                    self.resolved.extend(written);
+                    return Some(settings);
+                }
+                _ => self.refuse(format_args!("needs a config type that is a struct without {reserved:?}")),
+            },
+            Err(cause) if cause.path().iter().len() == 0 => {
+                self.refuse(format_args!("is not valid: {cause}"))
+            }
+            Err(cause) => self.note(
+                Fault::Type,
+                &cause.path().to_string(),
+                format_args!("is not valid: {}", cause.inner()),
+            ),
+        }
+        None
+    }
+
+    /// Complains about this table as a whole.
+    pub fn refuse(&mut self, complaint: impl Display) {
+        let message = format!("{}: `{}` {complaint}", self.document.origin(&self.path), self.path);
+        self.faults.push((Fault::Type, message));
     }
 
     /// Whatever was given, unchecked.

@@ -20,9 +20,9 @@ train:
 
 #[test]
 fn a_pattern_repeats_over_named_and_bare_mixers() -> Result<()> {
-    let describe = |layer: &MixerConfig| match layer {
-        MixerConfig::Attention(attention) => format!("{:?}", attention.window),
-        MixerConfig::Rule(rule) => format!("{} x {}", rule.heads, rule.head_dim),
+    let describe = |layer: &AnyMixerConfig| match layer {
+        AnyMixerConfig::Attention(attention) => format!("{:?}", attention.window),
+        AnyMixerConfig::Rule(rule) => format!("{} x {}", rule.heads, rule.head_dim),
         other => format!("{other:?}"),
     };
     assert_eq!(
@@ -155,7 +155,7 @@ fn the_reference_page_lists_every_key() -> Result<()> {
             .collect()
     }
     let page = include_str!("../../docs/config.md");
-    let pattern = format!("model.pattern=[{}]", MixerConfig::names().join(", "));
+    let pattern = format!("model.pattern=[{}]", Vec::from_iter(AnyMixerConfig::built_in_names()).join(", "));
     for data in [
         "data=text",
         "data={type: tokens, path: a}",

@@ -3,7 +3,7 @@
 use std::ops::Bound::{Excluded, Included};
 use std::path::PathBuf;
 
-use super::{MAX_STEPS, MixerConfig, ModelConfig, POSITIVE, Table};
+use super::{AnyMixerConfig, MAX_STEPS, ModelConfig, POSITIVE, Table};
 
 /// The key that ends a resolved config in every release, which shows that a stored one is whole.
 pub const LAST_KEY: &str = "max_skipped_steps";
@@ -74,7 +74,7 @@ pub struct ScheduleConfig {
 impl TrainConfig {
     pub(super) fn read(table: &mut Table, model: &ModelConfig) -> Self {
         let distil = table.flag("distil", false);
-        let has_lola = model.layers.iter().any(|mixer| matches!(mixer, MixerConfig::Lola(_)));
+        let has_lola = model.layers.iter().any(|mixer| matches!(mixer, AnyMixerConfig::Lola(_)));
         table.require(!distil || has_lola, "distil", "needs a `lola` mixer in the pattern");
         let config = Self {
             steps: table.size("steps", 1000, 1..=MAX_STEPS),
@@ -109,7 +109,7 @@ impl OptimizerConfig {
     fn read(table: &mut Table, model: &ModelConfig) -> Self {
         let muon = table.choice("type", "adamw", &[("adamw", false), ("muon", true)]);
         table.warn_if(
-            !model.layers.iter().any(MixerConfig::has_softmax),
+            !model.layers.iter().any(AnyMixerConfig::has_softmax),
             "qk_clip",
             "without softmax attention",
         );

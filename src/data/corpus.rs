@@ -74,7 +74,7 @@ impl Corpus {
         vocab_size: usize,
     ) -> Result<(Self, usize)> {
         let Some(size) = tokenizer.size() else {
-            refuse!("this model has no text tokenizer, so it cannot read text")
+            refuse!(Data, "this model has no text tokenizer, so it cannot read text")
         };
         let name = files.iter().map(|path| path.display().to_string()).collect::<Vec<_>>().join(", ");
         let listing = Listing::of(files)?;
@@ -96,6 +96,7 @@ impl Corpus {
                 let ids = tokens.with_end(end_token);
                 if let Some(token) = ids.iter().find(|&&token| token as usize >= vocab_size) {
                     refuse!(
+                        Data,
                         "{} has token {token}, outside the model's vocabulary of {vocab_size}",
                         path.display()
                     );
@@ -110,6 +111,7 @@ impl Corpus {
         let report = CorpusReport { files: reports, left_out: listing.left_out };
         require!(
             shard.len() > 0 || report.files.iter().all(|file| !file.has_fields),
+            Data,
             "the corpus is empty: {}",
             report.summary()
         );
@@ -125,6 +127,7 @@ impl Corpus {
         own.require_within(vocab_size)?;
         require!(
             own.size().is_some() || manifest.vocab_size <= vocab_size,
+            Data,
             "{name} does not match the model: it has a vocabulary of {}, and `model.vocab_size` is {vocab_size}",
             manifest.vocab_size
         );

@@ -12,14 +12,16 @@ mod tasks;
 mod token_files;
 mod tokenise;
 
-use crate::Result;
 use crate::autograd::{Segments, UNSCORED};
 use crate::config::{Config, Source, Storage};
 use crate::error::require;
 use crate::files::Tokenizer;
 use crate::model::Batch;
+use crate::{ErrorKind, Result};
 pub use corpus::Corpus;
-pub use documents::{CorpusReport, Documents, FileReport, Listing};
+#[cfg(feature = "baselines")]
+pub use documents::Documents;
+pub use documents::{CorpusReport, FileReport, Listing};
 pub use prepare::{Preparation, Prepared};
 pub use tokenise::tokenise;
 
@@ -85,31 +87,33 @@ pub trait Dataset {
 
 /// The config's data, for a model with `tokenizer`.
 pub fn open(config: &Config, tokenizer: &Tokenizer) -> Result<Box<dyn Dataset>> {
-    let have = config.model.vocab_size;
-    match &config.data.source {
-        Source::Task(task) => {
-            let vocab_size = task.vocab_size;
-            let held_out = config.data.validation_examples as u64;
-            require!(
-                vocab_size <= have,
-                "the task has a vocab_size of {vocab_size}, but the model has only {have}"
-            );
-            Ok(Box::new(tasks::Synthetic { task: task.clone(), held_out, seed: config.seed }))
+    ErrorKind::Data.within(|| -> Result<Box<dyn Dataset>> {
+        let have = config.model.vocab_size;
+        match &config.data.source {
+            Source::Task(task) => {
+                let vocab_size = task.vocab_size;
+                let held_out = config.data.validation_examples as u64;
+                require!(
+                    vocab_size <= have,
+                    "the task has a vocab_size of {vocab_size}, but the model has only {have}"
+                );
+                Ok(Box::new(tasks::Synthetic { task: task.clone(), held_out, seed: config.seed }))
+            }
+            Source::Corpus(shares) => {
+                tokenizer.require_within(have)?;
+                let end_token = tokenizer.end_tokens.first().copied();
+                let corpus = match &shares.storage {
+                    Storage::Tokens { path, .. } => Corpus::open(path, tokenizer, have)?,
+                    Storage::Text { files, reading, .. } => {
+                        require!(!files.is_empty(), "there is no text to read: `data.files` is empty");
+                        Corpus::read(files, reading, tokenizer, end_token, have)?.0
+                    }
+                };
+                let corpus = corpus.starting_with(end_token.filter(|_| shares.start_token));
+                Ok(Box::new(split::Split::new(corpus, shares, config)?))
+            }
         }
-        Source::Corpus(shares) => {
-            tokenizer.require_within(have)?;
-            let end_token = tokenizer.end_tokens.first().copied();
-            let corpus = match &shares.storage {
-                Storage::Tokens { path, .. } => Corpus::open(path, tokenizer, have)?,
-                Storage::Text { files, reading, .. } => {
-                    require!(!files.is_empty(), "there is no text to read: `data.files` is empty");
-                    Corpus::read(files, reading, tokenizer, end_token, have)?.0
-                }
-            };
-            let corpus = corpus.starting_with(end_token.filter(|_| shares.start_token));
-            Ok(Box::new(split::Split::new(corpus, shares, config)?))
-        }
-    }
+    })
 }
 
 /// What each file of `dataset` was read as, and the keys of `config` that none had a use for.

@@ -12,7 +12,7 @@ use crate::config::{Encoding, MAX_VOCABULARY, ReadOptions, Reading};
 use crate::error::{refuse, require};
 use crate::files::shards::FolderWriter;
 use crate::files::{self, Tokenizer};
-use crate::{Error, Result, memory};
+use crate::{Error, ErrorKind, Result, memory};
 
 /// How much text a new tokenizer learns from: equal shares from the start of each file.
 const SAMPLE: usize = 1 << 26;
@@ -128,7 +128,7 @@ impl Preparation {
                     ControlFlow::Break(()) => Err(Error::Interrupted),
                 };
                 report.files.push(match &token_files {
-                    Some(token_files) => token_files.read(path, write)?,
+                    Some(token_files) => ErrorKind::Data.within(|| token_files.read(path, write))?,
                     None => tokenise(path, &reading, &tokenizer, |tokens| {
                         write(&tokens.with_end(end_token), tokens.ends, tokens.position)
                     })?,
@@ -136,7 +136,7 @@ impl Preparation {
                 before += size;
             }
             let manifest = writer.finish().map_err(&failed)?;
-            require!(manifest.shards[0].tokens > 0, "the corpus is empty: {}", report.summary());
+            require!(manifest.shards[0].tokens > 0, Data, "the corpus is empty: {}", report.summary());
             Ok((manifest, report.notices(&options)?))
         })?;
         Ok(Prepared {

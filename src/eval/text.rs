@@ -44,7 +44,7 @@ impl Model {
         let (corpus, bytes) = Corpus::read(&[path.to_owned()], &reading, &self.tokenizer, None, vocab_size)?;
         let notices = corpus.report.notices(&self.read_options)?;
         let count = corpus.positions();
-        require!(count > 0, "{} is too short: scoring needs 2 tokens", corpus.name);
+        require!(count > 0, Data, "{} is too short: scoring needs 2 tokens", corpus.name);
         let seq_len = self.config.data.seq_len.min(count);
         let mut by_position = vec![Score::default(); range_of(seq_len) + 1];
         let mut repeated = HashMap::<Pair, Score>::new();

@@ -8,7 +8,7 @@ use crate::Result;
 use crate::autograd::{Segments, UNSCORED};
 use crate::error::{refuse, require};
 use crate::files::{self, TensorFile};
-use crate::layers::{Cache, Mode, as_stored};
+use crate::mixer::{Cache, Mode, as_stored};
 use crate::model::{Batch, GradientOptions, LossAndGradients, Model};
 
 impl Model {

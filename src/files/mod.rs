@@ -33,6 +33,7 @@ fn read_text(path: &Path, limit: u64) -> Result<String> {
         .map_err(Error::reading(path))?;
     require!(
         bytes.len() as u64 <= limit,
+        Limit,
         "{} is larger than the {} MiB allowed",
         path.display(),
         limit >> 20

@@ -30,8 +30,8 @@ pub fn run_case(case: &Path, out: &Path, form: Form, runtime: &Runtime) -> Resul
     let runtime = if form == Form::Recurrent { Runtime::reference() } else { runtime.clone() };
     let file = TensorFile::open(case)?;
     let results = Case::open(&file, runtime).and_then(|case| case.run()).map_err(|error| match error {
-        Error::Input(message) if !message.contains(&*case.to_string_lossy()) => {
-            Error::Input(format!("{}: {message}", case.display()))
+        error @ Error::Input(_) if !error.to_string().contains(&*case.to_string_lossy()) => {
+            error.kind().error(format_args!("{}: {error}", case.display()))
         }
         other => other,
     })?;
@@ -49,24 +49,30 @@ struct Case<'a> {
 
 impl<'a> Case<'a> {
     fn open(file: &'a TensorFile, runtime: Runtime) -> Result<Self> {
-        let Some(rule) = file.metadata("rule") else { refuse!("its metadata names no `rule`") };
+        let Some(rule) = file.metadata("rule") else { refuse!(Shape, "its metadata names no `rule`") };
         let named = Named::parse(rule)?;
         let known: &[&str] = match named {
             Named::Rule(_) => &["q", "k", "v", "cu_seqlens", "do", "g", "beta", "h0", "dht"],
             Named::Attention => &["q", "k", "v", "cu_seqlens", "do"],
             Named::Fox => &["q", "k", "v", "cu_seqlens", "do", "g"],
             Named::Path => &["q", "k", "v", "cu_seqlens", "do", "g", "w", "beta"],
-            Named::Rosa(_) => refuse!("{rule} can only be timed"),
+            Named::Rosa(_) => refuse!(Shape, "{rule} can only be timed"),
         };
         if let Some(extra) = file.names().iter().find(|name| !known.contains(&name.as_str())) {
-            refuse!("{rule} takes no tensor `{extra}`");
+            refuse!(Shape, "{rule} takes no tensor `{extra}`");
         }
         let (&[batch, length, _, key_dim], &[_, _, heads, value_dim]) = (file.shape("q")?, file.shape("v")?)
         else {
-            refuse!("q and v need four axes, but are {:?} and {:?}", file.shape("q")?, file.shape("v")?);
+            refuse!(
+                Shape,
+                "q and v need four axes, but are {:?} and {:?}",
+                file.shape("q")?,
+                file.shape("v")?
+            );
         };
         require!(
             !file.shape("q")?[2..].contains(&0) && heads * value_dim > 0,
+            Shape,
             "q and v need heads and channels"
         );
         let offsets = file.has("cu_seqlens").then(|| file.indices("cu_seqlens")).transpose()?;
@@ -77,14 +83,14 @@ impl<'a> Case<'a> {
         let segments = match offsets {
             None => Segments::uniform(batch, length),
             Some(offsets) => {
-                let spans =
-                    offsets.first() == Some(&0) && offsets.last().map(|&end| end as usize) == Some(length);
-                require!(batch == 1, "with cu_seqlens the batch must be 1, not {batch}");
-                require!(spans && offsets.is_sorted(), "cu_seqlens must rise from 0 to the length, {length}");
-                Segments::from_lengths(offsets.windows(2).map(|pair| (pair[1] - pair[0]) as usize))
+                require!(batch == 1, Shape, "with cu_seqlens the batch must be 1, not {batch}");
+                Segments::from_cu_seqlens(
+                    &Vec::from_iter(offsets.iter().map(|&offset| offset as usize)),
+                    length,
+                )?
             }
         };
-        require!(segments.count() > 0, "it has no sequences");
+        require!(segments.count() > 0, Shape, "it has no sequences");
         Ok(Self { file, runtime, named, leading: [batch, length], segments })
     }
 
@@ -98,6 +104,7 @@ impl<'a> Case<'a> {
         let shape = self.file.shape(name)?;
         require!(
             shape.starts_with(&self.leading),
+            Shape,
             "{name} is {shape:?}, but q starts with {:?}",
             self.leading
         );
@@ -115,20 +122,20 @@ impl<'a> Case<'a> {
         let window = self.file.metadata("window");
         match self.named {
             Named::Rule(rule) => {
-                require!(window.is_none(), "only attention and fox take a window");
+                require!(window.is_none(), Shape, "only attention and fox take a window");
                 let (g, beta) = (self.optional("g", Self::tokens)?, self.optional("beta", Self::tokens)?);
                 let inputs = RecurrenceInputs { q, k, v, g, beta, h0: self.optional("h0", Self::tensor)? };
                 Call::new(Recurrence { rule, segments: self.segments.clone() }, inputs)
             }
             Named::Path => {
-                require!(window.is_none(), "path takes no window");
+                require!(window.is_none(), Shape, "path takes no window");
                 let x = AttentionInputs { q, k, v, g: self.optional("g", Self::tokens)? };
                 Ok(Call::path(self.segments.clone(), x, [self.tokens("w")?, self.tokens("beta")?]))
             }
             named => {
                 let g = matches!(named, Named::Fox).then(|| self.tokens("g")).transpose()?;
                 let Ok(window) = window.map(str::parse).transpose() else {
-                    refuse!("the window is not a whole number")
+                    refuse!(Shape, "the window is not a whole number")
                 };
                 Call::new(
                     Attention::within(&self.segments, window, q.dim(2)?),
@@ -148,7 +155,7 @@ impl<'a> Case<'a> {
         for (name, shape) in outputs.map(|(name, shape)| (format!("d{name}"), shape)) {
             let gradient = self.optional(&name, Self::tensor)?;
             let found = gradient.as_ref().map_or(&shape[..], Tensor::dims);
-            require!(found == shape, "{name} is {found:?}, but must be {shape:?}");
+            require!(found == shape, Shape, "{name} is {found:?}, but must be {shape:?}");
             upstream.push(gradient);
         }
         let (values, gradients) = call.run(&upstream)?;

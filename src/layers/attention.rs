@@ -1,12 +1,12 @@
 //! Softmax attention with grouped heads. Its options are a window, rotary position encoding, FoX's forget gate, and a
 //! selection of the tokens that get an output.
 
-use super::cache::KvCache;
 use super::selection::{Seen, Selector};
-use super::{Cache, Context, Init, MaxLogits, Mixer, ResidualStream, Weight, WeightBuilder};
 use crate::Result;
 use crate::autograd::{self, Attention, AttentionInputs, Rope, Value};
 use crate::config::AttentionConfig;
+use crate::mixer::KvCache;
+use crate::mixer::{Cache, Context, Init, MaxLogits, Mixer, ResidualStream, Weight, WeightBuilder};
 
 pub struct AttentionMixer {
     config: AttentionConfig,

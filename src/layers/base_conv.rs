@@ -2,10 +2,10 @@
 
 use candle_core::Tensor;
 
-use super::cache::continued;
-use super::{Cache, Context, Init, Mixer, ResidualStream, Weight, WeightBuilder};
 use crate::Result;
 use crate::autograd::{self, Value};
+use crate::mixer::continued;
+use crate::mixer::{Cache, Context, Init, Mixer, ResidualStream, Weight, WeightBuilder};
 
 pub struct BaseConv {
     width: usize,
@@ -29,7 +29,7 @@ impl BaseConv {
             filter: builder.tensor(
                 "filter.weight",
                 &[width, size],
-                Init::Spread((size as f64).sqrt().recip()),
+                Init::NormalWithStd((size as f64).sqrt().recip()),
             ),
             biases: [("proj.bias", 1.0), ("filter.bias", 0.0)]
                 .map(|(name, start)| builder.tensor(name, &[width], Init::Constant(start))),

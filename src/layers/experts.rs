@@ -8,11 +8,12 @@
 //! The bias only selects, and no gradient reaches it. Each expert sees the rows that chose it and no others: the rows are
 //! sorted by expert, and the experts' weights are stacked, so each projection is one grouped matmul.
 
+use super::FeedForward;
 use super::swiglu::SwiGlu;
-use super::{Context, FeedForward, Init, Mode, ResidualStream, RouterLoad, Weight, WeightBuilder};
 use crate::Result;
 use crate::autograd::{self, Activation, Router, Value, Weighting};
 use crate::config::ExpertsConfig;
+use crate::mixer::{Context, Init, Mode, ResidualStream, RouterLoad, Weight, WeightBuilder};
 
 pub struct Experts {
     config: ExpertsConfig,

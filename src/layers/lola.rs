@@ -7,8 +7,6 @@
 use candle_core::Tensor;
 
 use super::attention::AttentionMixer;
-use super::cache::KvCache;
-use super::{Cache, Context, Init, Mixer, Mode, ResidualStream, Weight, WeightBuilder};
 use crate::Result;
 use crate::autograd::{
     self, Activation, Attention, AttentionInputs, NO_ROW, Recurrence, RecurrenceInputs, Segments,
@@ -16,6 +14,8 @@ use crate::autograd::{
 };
 use crate::backend::{Decay, Rule, Write};
 use crate::config::{AttentionConfig, LolaConfig};
+use crate::mixer::KvCache;
+use crate::mixer::{Cache, Context, Init, Mixer, Mode, ResidualStream, Weight, WeightBuilder};
 
 pub struct Lola {
     config: LolaConfig,

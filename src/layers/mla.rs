@@ -9,11 +9,11 @@
 use candle_core::{DType, Tensor};
 
 use super::attention::attend_and_report;
-use super::cache::KvCache;
-use super::{Cache, Context, Mixer, ResidualStream, Weight, WeightBuilder, Weights};
 use crate::Result;
 use crate::autograd::{self, Attention, AttentionInputs, Rope, Value};
 use crate::config::MlaConfig;
+use crate::mixer::KvCache;
+use crate::mixer::{Cache, Context, Mixer, ResidualStream, Weight, WeightBuilder, Weights};
 
 /// The latents' norms use this, whatever the model's others do.
 const LATENT_EPS: f64 = 1e-6;

@@ -4,10 +4,10 @@
 //! a token skips is neither decayed nor read, and the cost follows `top_k`, not the number of memories.
 
 use super::projections::{ProjectionOptions, Projections, RecurrentState, RoutedTokens};
-use super::{Cache, Context, Init, Mixer, Mode, ResidualStream, RouterLoad, Weight, WeightBuilder};
 use crate::Result;
 use crate::autograd::{self, Router, Segments, Value, Weighting};
 use crate::config::MomConfig;
+use crate::mixer::{Cache, Context, Init, Mixer, Mode, ResidualStream, RouterLoad, Weight, WeightBuilder};
 
 pub struct Mom {
     config: MomConfig,
@@ -93,7 +93,7 @@ impl Mixer for Mom {
             self.projections.output(context.w, &autograd::collect(None, o, shares()?, &routing)?, gate)?;
         let total = autograd::linear(
             &weights,
-            &autograd::constant(vec![1.0; top_k], &weights)?.reshape((1, top_k))?,
+            &autograd::constant_of(vec![1.0; top_k], (1, top_k), weights.detached())?.into(),
         )?;
         autograd::combine(y, total, (0..x.dims()[0] as u32).collect())
     }

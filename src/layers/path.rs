@@ -3,11 +3,11 @@
 use candle_core::Tensor;
 
 use super::attention::AttentionMixer;
-use super::cache::continued;
-use super::{Cache, Context, Init, Mixer, ResidualStream, Weight, WeightBuilder};
 use crate::Result;
 use crate::autograd::{self, Activation, PathInputs, PathPast, Value};
 use crate::config::{AttentionConfig, PathConfig};
+use crate::mixer::continued;
+use crate::mixer::{Cache, Context, Init, Mixer, ResidualStream, Weight, WeightBuilder};
 
 pub struct Path {
     config: PathConfig,

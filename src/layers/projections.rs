@@ -10,12 +10,12 @@
 
 use candle_core::Tensor;
 
-use super::cache::continued;
-use super::{Context, Init, ResidualStream, Weight, WeightBuilder, Weights};
 use crate::Result;
 use crate::autograd::{self, Activation, Recurrence, RecurrenceInputs, Segments, Value};
 use crate::backend::{Decay, Write};
 use crate::config::RuleConfig;
+use crate::mixer::continued;
+use crate::mixer::{Context, Init, ResidualStream, Weight, WeightBuilder, Weights};
 
 /// How the projections differ from those of a plain rule.
 #[derive(Clone, Copy)]

@@ -1,9 +1,9 @@
 //! ROSA, which any block may have beside its mixer or before it. docs/rosa.md describes it.
 
-use super::{Context, Init, ResidualStream, Weight, WeightBuilder};
 use crate::Result;
 use crate::autograd::{self, Route, Value};
 use crate::config::RosaConfig;
+use crate::mixer::{Context, Init, ResidualStream, Weight, WeightBuilder};
 
 pub struct Rosa {
     bits: usize,

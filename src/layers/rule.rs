@@ -1,10 +1,10 @@
 //! The six recurrent rules: one call of the recurrence between its [`Projections`].
 
 use super::projections::{ProjectionOptions, Projections, RecurrentState};
-use super::{Cache, Context, Mixer, ResidualStream, WeightBuilder};
 use crate::Result;
 use crate::autograd::Value;
 use crate::config::RuleConfig;
+use crate::mixer::{Cache, Context, Mixer, ResidualStream, WeightBuilder};
 
 pub struct RuleMixer(Projections);
 

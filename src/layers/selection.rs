@@ -5,10 +5,10 @@ use std::collections::HashSet;
 
 use rand::Rng;
 
-use super::{Context, Init, Mode, ResidualStream, Weight, WeightBuilder};
 use crate::autograd::{self, Activation, Value};
 use crate::config::Selection;
 use crate::error::require;
+use crate::mixer::{Context, Init, Mode, ResidualStream, Weight, WeightBuilder};
 use crate::{Result, backend, random};
 
 pub struct Selector {
@@ -58,9 +58,14 @@ impl Selector {
     ) -> Result<Value> {
         let mut fresh = Vec::new();
         let tokens = context.ids.len();
+        require!(
+            tokens == x.dims()[0],
+            "attention with `select` needs the tokens, which only a whole model has"
+        );
         let seen = cache.unwrap_or(&mut fresh);
         require!(
             seen.is_empty() || seen.len() == context.segments.count(),
+            Shape,
             "the cache has another number of sequences"
         );
         seen.resize(context.segments.count(), Seen::default());

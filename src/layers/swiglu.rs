@@ -1,8 +1,9 @@
 //! The dense feed-forward layer: `down(silu(gate x) * up x)`.
 
-use super::{Context, FeedForward, ResidualStream, Weight, WeightBuilder, Weights};
+use super::FeedForward;
 use crate::Result;
 use crate::autograd::{self, Activation, Value};
+use crate::mixer::{Context, ResidualStream, Weight, WeightBuilder, Weights};
 
 pub struct SwiGlu {
     inner: usize,

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::require;
 use crate::files::{self, Checksums, Tokenizer};
-use crate::{Error, Result};
+use crate::{ErrorKind, Result};
 
 /// Every later release must read every version up to this one.
 pub const FORMAT_VERSION: u64 = 1;
@@ -66,12 +66,19 @@ pub struct Progress {
 
 impl Manifest {
     pub fn read(checkpoint: &Path) -> Result<Self> {
-        let path = checkpoint.join(MANIFEST);
-        let manifest: Self = files::read_versioned(&path, FORMAT_VERSION)?;
-        let Progress { step, examples, skipped_steps, skipped_in_a_row, .. } = manifest.progress;
-        let consistent = skipped_in_a_row <= skipped_steps && skipped_steps <= step && examples < 1 << 63;
-        require!(consistent, "{} is damaged: its counts contradict each other", path.display());
-        Ok(manifest)
+        ErrorKind::Checkpoint.within(|| {
+            let path = checkpoint.join(MANIFEST);
+            let manifest: Self = files::read_versioned(&path, FORMAT_VERSION)?;
+            let Progress { step, examples, skipped_steps, skipped_in_a_row, .. } = manifest.progress;
+            let consistent = skipped_in_a_row <= skipped_steps && skipped_steps <= step && examples < 1 << 63;
+            require!(
+                consistent,
+                Checkpoint,
+                "{} is damaged: its counts contradict each other",
+                path.display()
+            );
+            Ok(manifest)
+        })
     }
 
     /// Refuses a file of tensors that was saved at another step, or has changed since.
@@ -81,6 +88,7 @@ impl Manifest {
         let saved = file.metadata(STEP).unwrap_or(&step);
         require!(
             saved == step,
+            Checkpoint,
             "{} does not match its checkpoint: it is from step {saved}, not {step}",
             path.display()
         );
@@ -91,6 +99,7 @@ impl Manifest {
         let tokenizer = Tokenizer::stored(&self.tokenizer, checkpoint)?;
         require!(
             self.tokenizer_digest.as_ref().is_none_or(|digest| *digest == tokenizer.digest()),
+            Checkpoint,
             "the tokenizer in {} does not match the one that the model was trained with",
             checkpoint.display()
         );
@@ -113,8 +122,8 @@ pub fn all(run: &Path) -> Result<Vec<PathBuf>> {
         return Ok(Vec::new());
     }
     let entries = std::fs::read_dir(&folder).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-    let entries =
-        entries.map_err(|cause| Error::Input(format!("cannot list {}: {cause}", folder.display())))?;
+    let entries = entries
+        .map_err(|cause| ErrorKind::Checkpoint.error(format!("cannot list {}: {cause}", folder.display())))?;
     let step =
         |entry: &std::fs::DirEntry| entry.file_name().to_str()?.strip_prefix("step-")?.parse::<usize>().ok();
     let by_step: std::collections::BTreeMap<_, _> =

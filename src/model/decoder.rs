@@ -10,7 +10,7 @@ use super::Network;
 use crate::Result;
 use crate::autograd::{Segments, Value};
 use crate::backend::{Graph, NO_ROW, Sampler};
-use crate::layers::{Cache, Weights};
+use crate::mixer::{Cache, Weights};
 use crate::random::Random;
 
 pub struct Decoder<'a> {

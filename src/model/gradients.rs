@@ -9,7 +9,7 @@ use super::{Batch, Network};
 use crate::Result;
 use crate::autograd::profile::{Label, mark};
 use crate::autograd::{self, Gradients, Score, Tape, Value};
-use crate::layers::{AuxOutputs, Context, Mode, Role, Weights};
+use crate::mixer::{AuxOutputs, Context, Mode, Role, Weights};
 
 #[derive(Clone, Debug)]
 pub struct GradientOptions {

@@ -5,6 +5,7 @@ mod decoder;
 mod gradients;
 mod huggingface;
 mod network;
+pub mod suite;
 #[cfg(test)]
 mod tests;
 
@@ -17,10 +18,11 @@ use candle_core::Tensor;
 use crate::config::{Config, Document, ReadOptions};
 use crate::error::{refuse, require};
 use crate::files::Tokenizer;
-use crate::{Result, Runtime};
+use crate::{ErrorKind, Result, Runtime};
 pub use decoder::Decoder;
 pub use gradients::{GradientOptions, LossAndGradients};
 pub use network::{Batch, Network};
+pub use suite::check_mixer;
 
 pub use weight_file::WeightFile;
 
@@ -122,6 +124,7 @@ pub fn parts_of(path: &Path) -> Result<(PathBuf, Tokenizer)> {
 }
 
 /// The config and the tokenizer of any of those, or of a config file.
+#[cfg(feature = "baselines")]
 pub fn config_of(path: &Path) -> Result<(Config, Tokenizer)> {
     if path.is_file() {
         let config = Config::load(path, &[])?;
@@ -140,25 +143,33 @@ struct Stored {
 }
 
 fn describe(path: &Path) -> Result<Stored> {
-    let shown = path.display();
-    require!(path.exists(), "there is no model at {shown}: no such directory");
-    require!(path.is_dir(), "{shown} is a file; name a run directory, a checkpoint or a Hugging Face folder");
-    let newest = checkpoint::newest(path)?;
-    let ours = newest.is_some() || path.join(checkpoint::MANIFEST).exists();
-    if !ours && path.join(huggingface::CONFIG).exists() {
-        let (document, tokenizer) = huggingface::describe(path)?;
-        return Ok(Stored { folder: path.to_owned(), document, tokenizer, data_fingerprint: None });
-    }
-    let folder = match newest {
-        Some(newest) => newest,
-        None if [checkpoint::MANIFEST, checkpoint::WEIGHTS].iter().any(|name| path.join(name).exists()) => {
-            path.to_owned()
+    ErrorKind::Checkpoint.within(|| {
+        let shown = path.display();
+        require!(path.exists(), "there is no model at {shown}: no such directory");
+        require!(
+            path.is_dir(),
+            "{shown} is a file; name a run directory, a checkpoint or a Hugging Face folder"
+        );
+        let newest = checkpoint::newest(path)?;
+        let ours = newest.is_some() || path.join(checkpoint::MANIFEST).exists();
+        if !ours && path.join(huggingface::CONFIG).exists() {
+            let (document, tokenizer) = huggingface::describe(path)?;
+            return Ok(Stored { folder: path.to_owned(), document, tokenizer, data_fingerprint: None });
         }
-        None => refuse!("{shown} holds no checkpoint, and is not a Hugging Face folder"),
-    };
-    let manifest = checkpoint::Manifest::read(&folder)?;
-    manifest.check_belongs(&folder.join(checkpoint::WEIGHTS))?;
-    let tokenizer = manifest.tokenizer(&folder)?;
-    let document = Document::read_stored(&folder.join(checkpoint::CONFIG))?;
-    Ok(Stored { folder, document, tokenizer, data_fingerprint: manifest.data_fingerprint })
+        let folder = match newest {
+            Some(newest) => newest,
+            None if [checkpoint::MANIFEST, checkpoint::WEIGHTS]
+                .iter()
+                .any(|name| path.join(name).exists()) =>
+            {
+                path.to_owned()
+            }
+            None => refuse!("{shown} holds no checkpoint, and is not a Hugging Face folder"),
+        };
+        let manifest = checkpoint::Manifest::read(&folder)?;
+        manifest.check_belongs(&folder.join(checkpoint::WEIGHTS))?;
+        let tokenizer = manifest.tokenizer(&folder)?;
+        let document = Document::read_stored(&folder.join(checkpoint::CONFIG))?;
+        Ok(Stored { folder, document, tokenizer, data_fingerprint: manifest.data_fingerprint })
+    })
 }

@@ -7,10 +7,10 @@ use rayon::prelude::*;
 
 use crate::autograd::{self, CrossEntropy, Segments, Value};
 use crate::backend::Precision;
-use crate::config::{MixerConfig, ModelConfig};
-use crate::layers::{
-    self, Cache, Context, FeedForward, KvCache, Mixer, Mode, ResidualStream, Role, Rosa, Weight,
-    WeightBuilder, WeightSpec, Weights,
+use crate::config::{AnyMixerConfig, ModelConfig};
+use crate::layers::{self, FeedForward, Rosa};
+use crate::mixer::{
+    Cache, Context, KvCache, Mixer, Mode, ResidualStream, Role, Weight, WeightBuilder, WeightSpec, Weights,
 };
 use crate::{Result, Runtime, random};
 
@@ -65,6 +65,8 @@ impl Block {
             .map_or_else(|| Ok([x.clone(), x.clone()]), |rosa| rosa.forward(context, x, routes))?;
         let mixed =
             self.mixer.forward(context, &autograd::rms_norm(&input, &w[self.mixer_norm], eps)?, cache)?;
+        // A formula gives f32.
+        let mixed = autograd::cast(&mixed, x.detached().dtype())?;
         let x = autograd::linear_add(Some(&x), &mixed, &w[self.output])?;
         match &self.ffn {
             Some((norm, ffn)) => ffn.forward(context, &autograd::rms_norm(&x, &w[*norm], eps)?, &x),
@@ -273,6 +275,6 @@ impl Network {
 
     /// Whether the model's predictions have a gradient. LoLA's sparse cache has none.
     pub fn is_differentiable(&self) -> bool {
-        !self.config.layers.iter().any(|mixer| matches!(mixer, MixerConfig::Lola(lola) if lola.cache > 0))
+        !self.config.layers.iter().any(|mixer| matches!(mixer, AnyMixerConfig::Lola(lola) if lola.cache > 0))
     }
 }

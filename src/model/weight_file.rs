@@ -9,8 +9,8 @@ use super::{checkpoint, huggingface};
 use crate::backend::accumulation_dtype;
 use crate::error::{refuse, require};
 use crate::files::{self, TensorFile};
-use crate::layers::WeightSpec;
-use crate::{Result, Runtime};
+use crate::mixer::WeightSpec;
+use crate::{ErrorKind, Result, Runtime};
 
 /// Says which file each weight is in, where there are several.
 pub const INDEX: &str = "model.safetensors.index.json";
@@ -69,42 +69,45 @@ impl WeightFile {
     /// Refuses files that have any weight missing, left over, or of another shape. Axes of length one
     /// do not count, since transformers pads some weights with them.
     pub fn open(path: &Path, specs: &[WeightSpec]) -> Result<Self> {
-        let files = open_all(path)?;
-        let mut entries = HashMap::new();
-        let mismatch = format!("{} does not match the model's config", path.display());
-        let squeezed = |shape: &[usize]| shape.iter().copied().filter(|&len| len != 1).collect::<Vec<_>>();
-        let names = files
-            .iter()
-            .enumerate()
-            .flat_map(|(index, file)| file.names().into_iter().map(move |name| (name, index)));
-        let mut unused: BTreeMap<String, usize> = names.collect();
-        for WeightSpec { name: own, shape, .. } in specs.iter().flat_map(WeightSpec::parts) {
-            let Some((name, file)) = [&own, &huggingface::other_spelling(&own)]
-                .into_iter()
-                .find_map(|name| unused.remove_entry(name))
-            else {
-                refuse!("{mismatch}: `{own}` is missing");
-            };
-            let found = files[file].shape(&name)?;
-            require!(
-                squeezed(found) == squeezed(&shape),
-                "{mismatch}: `{name}` has shape {found:?}, and should have {shape:?}"
-            );
-            entries.insert(own, Entry { file, name });
-        }
-        // An export has a tied embedding twice.
-        if let Some((file, embedding)) =
-            unused.remove(HEAD).zip(specs.first().and_then(|spec| entries.get(&spec.name)))
-        {
-            require!(
-                files[file].holds_same(HEAD, &files[embedding.file], &embedding.name)?,
-                "{mismatch}: its `{HEAD}` is not its embedding, so `model.tie_embeddings` must be false"
-            );
-        }
-        if let Some(extra) = unused.keys().next() {
-            refuse!("{mismatch}: the model has no place for `{extra}`");
-        }
-        Ok(Self { files, specs: specs.to_vec(), entries })
+        ErrorKind::Checkpoint.within(|| {
+            let files = open_all(path)?;
+            let mut entries = HashMap::new();
+            let mismatch = format!("{} does not match the model's config", path.display());
+            let squeezed =
+                |shape: &[usize]| shape.iter().copied().filter(|&len| len != 1).collect::<Vec<_>>();
+            let names = files
+                .iter()
+                .enumerate()
+                .flat_map(|(index, file)| file.names().into_iter().map(move |name| (name, index)));
+            let mut unused: BTreeMap<String, usize> = names.collect();
+            for WeightSpec { name: own, shape, .. } in specs.iter().flat_map(WeightSpec::parts) {
+                let Some((name, file)) = [&own, &huggingface::other_spelling(&own)]
+                    .into_iter()
+                    .find_map(|name| unused.remove_entry(name))
+                else {
+                    refuse!("{mismatch}: `{own}` is missing");
+                };
+                let found = files[file].shape(&name)?;
+                require!(
+                    squeezed(found) == squeezed(&shape),
+                    "{mismatch}: `{name}` has shape {found:?}, and should have {shape:?}"
+                );
+                entries.insert(own, Entry { file, name });
+            }
+            // An export has a tied embedding twice.
+            if let Some((file, embedding)) =
+                unused.remove(HEAD).zip(specs.first().and_then(|spec| entries.get(&spec.name)))
+            {
+                require!(
+                    files[file].holds_same(HEAD, &files[embedding.file], &embedding.name)?,
+                    "{mismatch}: its `{HEAD}` is not its embedding, so `model.tie_embeddings` must be false"
+                );
+            }
+            if let Some(extra) = unused.keys().next() {
+                refuse!("{mismatch}: the model has no place for `{extra}`");
+            }
+            Ok(Self { files, specs: specs.to_vec(), entries })
+        })
     }
 
     /// Puts the weights at `path` in their places among `weights`. Only additions may be missing.

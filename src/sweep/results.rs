@@ -68,6 +68,7 @@ impl Trial {
     }
 
     /// Over the seeds that did not diverge.
+    #[cfg(feature = "reports")]
     pub fn mean(&self, measure: impl Fn(&Scores) -> Option<f64>) -> Option<f64> {
         let values: Vec<f64> = self.scores().filter_map(measure).collect();
         (!values.is_empty()).then(|| values.iter().sum::<f64>() / values.len() as f64)
@@ -76,6 +77,7 @@ impl Trial {
 
 impl Cell {
     /// The trial with the fewest divergences, and among those the best on validation data. Test data has no say.
+    #[cfg(feature = "reports")]
     pub fn best(&self) -> Option<&Trial> {
         let merit = |trial: &Trial| {
             let accuracy = trial.mean(|scores| Some(scores.val_accuracy).filter(|_| !self.by_loss));

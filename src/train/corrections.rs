@@ -2,7 +2,7 @@
 
 use candle_core::Tensor;
 
-use crate::layers::{MaxLogits, RouterLoad};
+use crate::mixer::{MaxLogits, RouterLoad};
 use crate::{Result, autograd, backend};
 
 /// Raises the selection bias of each expert that had less than its share, and lowers the others' (DeepSeek-V3).
@@ -53,7 +53,7 @@ pub fn clip_scores(
 mod tests {
     use super::*;
     use crate::autograd::Segments;
-    use crate::layers::{AuxOutputs, Mode};
+    use crate::mixer::{AuxOutputs, Mode};
     use crate::model::{Batch, GradientOptions, Network};
     use crate::testing::{self, Draw};
 

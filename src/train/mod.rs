@@ -26,16 +26,18 @@ use crate::config::Config;
 use crate::data::{self, Dataset};
 use crate::error::require;
 use crate::files::{self, Tokenizer};
-use crate::layers::RouterLoad;
+use crate::mixer::RouterLoad;
 use crate::model::{LossAndGradients, Network, checkpoint};
-use crate::{Error, Result, Runtime, backend, eval, memory};
+use crate::{Error, ErrorKind, Result, Runtime, backend, eval, memory};
 pub use distributed::ProcessGroup;
 pub use plan::Plan;
 pub use profile::OpTime;
 use profile::Profile;
 pub use reports::{Outcome, Step, Summary};
 use resume::Earlier;
-pub use run_directory::{Destination, METRICS};
+pub use run_directory::Destination;
+#[cfg(feature = "reports")]
+pub use run_directory::METRICS;
 use run_directory::{Records, RunDirectory};
 use selection::Selection;
 use state::State;
@@ -106,9 +108,9 @@ impl Trainer {
         let directory = claimed.as_ref().map_or(destination.path(), |claimed| &claimed.path).to_owned();
         let state = match (fresh, checkpoint::newest(&directory)?) {
             (Some(fresh), _) => fresh,
-            (None, Some(newest)) => {
-                State::load(&newest, &config, &network, selection.specs(), &*dataset, &tokenizer)?
-            }
+            (None, Some(newest)) => ErrorKind::Checkpoint.within(|| {
+                State::load(&newest, &config, &network, selection.specs(), &*dataset, &tokenizer)
+            })?,
             (None, None) => {
                 if directory.join(checkpoint::CONFIG).exists() {
                     // With nothing saved, the defaults of an earlier release need not be kept.

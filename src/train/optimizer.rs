@@ -8,7 +8,7 @@ use crate::autograd::profile::{Label, mark};
 use crate::backend::{self, AdamStep, MuonStep, Parameter};
 use crate::config::{MuonConfig, OptimizerConfig};
 use crate::files::write_tensors;
-use crate::layers::{Role, WeightSpec, as_stored};
+use crate::mixer::{Role, WeightSpec, as_stored};
 use crate::model::WeightFile;
 use crate::model::checkpoint::STEP;
 use crate::{Result, Runtime};

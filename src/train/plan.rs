@@ -6,7 +6,7 @@ use serde::Serialize;
 use super::selection::Selection;
 use super::{ProcessGroup, optimizer};
 use crate::config::Config;
-use crate::layers::WeightSpec;
+use crate::mixer::WeightSpec;
 use crate::model::Network;
 use crate::{Result, Runtime, eval};
 

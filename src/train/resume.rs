@@ -7,7 +7,7 @@ use crate::config::{Config, Document};
 use crate::error::refuse;
 use crate::files::Tokenizer;
 use crate::model::checkpoint::{self, Manifest};
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 const SCHEDULE: &str = "train.schedule";
 
@@ -42,6 +42,7 @@ pub fn stored_config(folder: &Path) -> Result<Config> {
 pub fn require_same_recipe(before: &Config, config: &Config, folder: &Path) -> Result<()> {
     if let Some((key, [before, now])) = before.differences(config, &MAY_CHANGE).first() {
         refuse!(
+            Config,
             "cannot resume: the config does not match {}: `{key}` was {before}, and is now {now}",
             folder.display()
         );
@@ -58,7 +59,7 @@ pub fn other_corpus(folder: &Path, manifest: &Manifest) -> Error {
         }
         false => "",
     };
-    Error::Input(format!(
+    ErrorKind::Data.error(format!(
         "cannot resume: the corpus has changed since {0} was saved{earlier}. To go on from its weights, start a new run with `train.init_from: {0}`",
         folder.display()
     ))
@@ -94,10 +95,10 @@ impl Earlier {
     /// Adds the way out to the refusal of a corpus that an earlier release took.
     pub fn explain(&self, error: Error) -> Error {
         match error {
-            Error::Input(cause)
+            cause @ Error::Input(_)
                 if self.manifest.checksums.is_empty() && self.manifest.data_fingerprint.is_some() =>
             {
-                Error::Input(format!("{cause}\n{}", other_corpus(&self.folder, &self.manifest)))
+                ErrorKind::Data.error(format!("{cause}\n{}", other_corpus(&self.folder, &self.manifest)))
             }
             other => other,
         }

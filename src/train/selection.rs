@@ -8,7 +8,7 @@ use wildmatch::WildMatch;
 use crate::Result;
 use crate::config::{TrainConfig, suggest};
 use crate::error::{refuse, require};
-use crate::layers::{Mode, WeightSpec};
+use crate::mixer::{Mode, WeightSpec};
 use crate::model::{GradientOptions, Network};
 
 /// What the optimizer takes as one weight: a whole one, or neighbours in a stack of which others are frozen.
@@ -45,6 +45,7 @@ fn free_names(train: &TrainConfig, names: &[String]) -> Result<Vec<bool>> {
             if matching.is_empty() {
                 let hint = suggest(text, names.iter().map(String::as_str).take(200));
                 refuse!(
+                    Config,
                     "`train.{key}` has `{text}`, which matches no weight (`*` stands for any text); {hint}"
                 );
             }
@@ -83,7 +84,7 @@ impl Selection {
             }
             gradient += usize::from(*trained);
         }
-        require!(!pieces.is_empty(), "`train.freeze` leaves no weight to train");
+        require!(!pieces.is_empty(), Config, "`train.freeze` leaves no weight to train");
         Ok(Self { options, free, pieces })
     }
 

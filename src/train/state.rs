@@ -11,7 +11,7 @@ use crate::config::Config;
 use crate::data::Dataset;
 use crate::error::require;
 use crate::files::{self, Checksums, Tokenizer};
-use crate::layers::{WeightSpec, as_stored};
+use crate::mixer::{WeightSpec, as_stored};
 use crate::model::checkpoint::{self, Manifest, Progress};
 use crate::model::{self, Network, WeightFile};
 use crate::{Error, Result};
@@ -71,13 +71,18 @@ impl State {
         let step = progress.step;
         require!(
             folder.ends_with(checkpoint::path(Path::new(""), step)),
+            Checkpoint,
             "cannot resume: {} holds step {step}",
             folder.display()
         );
         let shown = folder.display();
         let steps = config.train.steps;
         let runtime = &network.runtime;
-        require!(progress.step <= steps, "cannot resume: {shown} is already past a `train.steps` of {steps}");
+        require!(
+            progress.step <= steps,
+            Checkpoint,
+            "cannot resume: {shown} is already past a `train.steps` of {steps}"
+        );
         Ok(Self {
             weights: WeightFile::open(&folder.join(checkpoint::WEIGHTS), &network.specs)?.read(runtime)?,
             optimizer: Optimizer::load(

@@ -136,7 +136,7 @@ pub fn rosa(
     let fits = inputs.iter().all(|x| x.dims() == [segments.tokens(), width])
         && (1..=MAX_BITS).contains(&bits)
         && width % bits == 0;
-    require!(fits, "rosa: cannot cut {tokens} by {width} numbers into symbols of {bits} bits");
+    require!(fits, Shape, "rosa: cannot cut {tokens} by {width} numbers into symbols of {bits} bits");
     let x = [on_host(&like)?, on_host(inputs[1].detached())?, on_host(inputs[2].detached())?];
     let seq_heads = segments.iter().flat_map(|rows| {
         (0..width).step_by(bits).map(move |col| SeqHead {
@@ -165,6 +165,7 @@ pub fn rosa(
         Some(routes) => {
             require!(
                 routes.is_empty() || routes.len() == seq_heads.len(),
+                Shape,
                 "rosa: the cache has another number of sequences"
             );
             routes.resize_with(seq_heads.len(), || Route::new(bits));

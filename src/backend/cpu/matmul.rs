@@ -63,7 +63,7 @@ impl Matmul for Cpu {
             multiply(self, terms, output, Target::New(&mut c))?;
             return c.into_tensor(shape);
         };
-        require!(c.dims() == shape, "matmul: the result is {shape:?}, and its place {:?}", c.dims());
+        require!(c.dims() == shape, Shape, "matmul: the result is {shape:?}, and its place {:?}", c.dims());
         modify(c, |c| multiply(self, terms, output, Target::Existing(c)))?;
         Ok(c.clone())
     }

@@ -65,6 +65,7 @@ impl Plan {
         let tiles = Tiles(inputs.q.dtype());
         let Some(Instance { key_blocks, value_blocks, tilings }) = Instance::fitting(heads) else {
             refuse!(
+                Shape,
                 "attention with heads of {key_dim} by {value_dim} cannot train on CUDA, where the limit is 256"
             )
         };

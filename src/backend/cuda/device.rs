@@ -1,7 +1,7 @@
 //! Opening a GPU, and what is kept for it between calls.
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 
 use candle_core::{CudaDevice, DType, Device, Shape, Tensor};
 use cudarc::cublas::sys::cublasMath_t::CUBLAS_MATH_DISALLOW_REDUCED_PRECISION_REDUCTION;
@@ -11,7 +11,7 @@ use cudarc::driver::sys::CUmemPool_attribute::CU_MEMPOOL_ATTR_RELEASE_THRESHOLD;
 use cudarc::driver::{CudaContext, CudaFunction, result};
 
 use super::simulator::Simulator;
-use crate::error::require;
+use crate::error::{lock, require};
 use crate::{Error, Result};
 
 /// How many small tables stay on the device for reuse.
@@ -22,6 +22,8 @@ pub struct Cuda {
     pub device: Device,
     pub(super) raw: CudaDevice,
     pub(super) ordinal: usize,
+    /// Whether we opened the device.
+    is_ours: bool,
     pub(super) name: String,
     pub(super) multiprocessors: usize,
     /// The most shared memory that a thread block may have, in bytes.
@@ -32,10 +34,6 @@ pub struct Cuda {
     pub(super) functions: Mutex<HashMap<&'static str, CudaFunction>>,
     /// The most recently used first.
     tables: Mutex<VecDeque<(Vec<i64>, Tensor)>>,
-}
-
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl From<cudarc::driver::DriverError> for Error {
@@ -56,23 +54,34 @@ impl Cuda {
         }
     }
 
-    /// The backend of a GPU, which stays open until the process ends.
+    /// The backend of a GPU, on a stream of its own.
     pub fn open(ordinal: usize) -> Result<&'static Self> {
+        Self::find_or(|cuda| cuda.is_ours && cuda.ordinal == ordinal, || Self::new(ordinal, None))
+    }
+
+    /// The backend on `device`, which a user of the ops may have opened. Kernels then run on that device's stream, in order
+    /// with candle's own.
+    pub fn of(device: &CudaDevice) -> Result<&'static Self> {
+        let new = || Self::new(device.cuda_stream().context().ordinal(), Some(device));
+        Self::find_or(|cuda| cuda.raw.id() == device.id(), new)
+    }
+
+    /// Backends stay open until the process ends.
+    fn find_or(
+        is_wanted: impl Fn(&Self) -> bool,
+        new: impl FnOnce() -> Result<Self>,
+    ) -> Result<&'static Self> {
         static OPEN: Mutex<Vec<&Cuda>> = Mutex::new(Vec::new());
         let mut open = lock(&OPEN);
-        if let Some(cuda) = open.iter().find(|cuda| cuda.ordinal == ordinal) {
+        if let Some(cuda) = open.iter().find(|cuda| is_wanted(cuda)) {
             return Ok(cuda);
         }
-        let cuda = Box::leak(Box::new(Self::new(ordinal)?));
+        let cuda = Box::leak(Box::new(new()?));
         open.push(cuda);
         Ok(cuda)
     }
 
-    pub fn of(device: &CudaDevice) -> Result<&'static Self> {
-        Self::open(device.cuda_stream().context().ordinal())
-    }
-
-    fn new(ordinal: usize) -> Result<Self> {
+    fn new(ordinal: usize, theirs: Option<&CudaDevice>) -> Result<Self> {
         super::driver::check()?;
         let count = Self::count()?;
         require!(
@@ -86,9 +95,11 @@ impl Cuda {
             "cuda:{ordinal} ({name}) is too old: it has compute capability {major}.{minor}, and the kernels need 8.0 \
              (Ampere) or later; use a newer GPU, or --device cpu"
         );
-        let raw = CudaDevice::new_with_stream(ordinal)?;
-        // SAFETY: the events only order work between streams, and there is one stream.
-        unsafe { raw.disable_event_tracking() };
+        let raw = theirs.cloned().map_or_else(|| CudaDevice::new_with_stream(ordinal), Ok)?;
+        if theirs.is_none() {
+            // SAFETY: the events only order work between streams, and there is one stream.
+            unsafe { raw.disable_event_tracking() };
+        }
         let mut everything = u64::MAX;
         let blas = raw.cublas_handle();
         // SAFETY: both handles are this device's, and the threshold is a u64.
@@ -107,6 +118,7 @@ impl Cuda {
             device: Device::Cuda(raw.clone()),
             raw,
             ordinal,
+            is_ours: theirs.is_none(),
             name,
             multiprocessors: context.attribute(Attribute::CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT)? as usize,
             shared_limit: context

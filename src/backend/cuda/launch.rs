@@ -13,9 +13,10 @@ use candle_core::{DType, Storage, Tensor};
 use cudarc::driver::sys::CUfunction_attribute::CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES as MAX_SHARED;
 use cudarc::driver::{DevicePtr, result};
 
-use super::device::{Cuda, lock};
+use super::device::Cuda;
+use crate::error::lock;
 use crate::error::require;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// One file of kernels.
 struct Module {
@@ -134,8 +135,9 @@ pub(super) use args;
 
 /// A size for a field of a kernel's struct.
 pub fn int(size: usize) -> Result<i32> {
-    i32::try_from(size)
-        .map_err(|_| Error::Input(format!("a size of {size} is above the CUDA kernels' limit of 2^31 - 1")))
+    i32::try_from(size).map_err(|_| {
+        ErrorKind::Limit.error(format!("a size of {size} is above the CUDA kernels' limit of 2^31 - 1"))
+    })
 }
 
 /// The shape of a launch. Grids have one dimension, the only one that reaches 2^31.

@@ -31,7 +31,11 @@ impl Cuda {
         if matrix.is_contiguous() {
             return Ok((Operation::CUBLAS_OP_N, address, int(cols.max(1))?));
         }
-        require!(matrix.t()?.is_contiguous(), "matmul: {matrix:?} is neither contiguous nor a transpose");
+        require!(
+            matrix.t()?.is_contiguous(),
+            Shape,
+            "matmul: {matrix:?} is neither contiguous nor a transpose"
+        );
         Ok((Operation::CUBLAS_OP_T, address, int(rows.max(1))?))
     }
 
@@ -51,6 +55,7 @@ impl Cuda {
                 matrices(a) == (stack, [rows, depth])
                     && matrices(b) == (stack, [depth, cols])
                     && c.is_contiguous(),
+                Shape,
                 "matmul: {a:?} and {b:?} do not make {c:?}"
             );
             let ((a_op, a_at, a_stride), (b_op, b_at, b_stride)) = (self.operand(a)?, self.operand(b)?);

@@ -84,8 +84,8 @@ impl Op for Attention {
         shapes.is("v", &x.v, &[rows, key_heads, value_dim])?;
         shapes.groups("q", heads, key_heads)?;
         shapes.is_if_given("g", &x.g, &[rows, heads])?;
-        require!(!self.past_only || self.window.is_none(), "attention: the past alone has no window");
-        require!(self.window != Some(0), "attention: the window must hold at least one key");
+        require!(!self.past_only || self.window.is_none(), Shape, "attention: the past alone has no window");
+        require!(self.window != Some(0), Shape, "attention: the window must hold at least one key");
         let covered =
             self.queries.iter().zip(&self.keys).all(|(q, k)| {
                 q.len() + usize::from(self.past_only && !q.is_empty()) <= k.len() && k.end <= rows
@@ -93,6 +93,7 @@ impl Op for Attention {
         let ordered = self.keys.windows(2).all(|pair| pair[0].end <= pair[1].start);
         require!(
             self.keys.len() == self.queries.count() && covered && ordered,
+            Shape,
             "attention: the {rows} rows of k do not hold a key for each query"
         );
         Ok(())

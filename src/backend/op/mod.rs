@@ -86,40 +86,52 @@ macro_rules! operands {
 use operands;
 
 /// Words shape errors for one op.
-struct Shapes(&'static str);
+pub struct Shapes(pub &'static str);
 
 impl Shapes {
     /// The `N` axes of `tensor`, of which only the first may be empty.
-    fn axes<const N: usize>(&self, name: &str, tensor: &Tensor) -> Result<[usize; N]> {
+    pub fn axes<const N: usize>(&self, name: &str, tensor: &Tensor) -> Result<[usize; N]> {
         match <[usize; N]>::try_from(tensor.dims()) {
             Ok(axes) if !axes[1..].contains(&0) => Ok(axes),
-            _ => refuse!("{}: {name} is {:?}, but needs {N} axes that are not empty", self.0, tensor.dims()),
+            _ => refuse!(
+                Shape,
+                "{}: {name} is {:?}, but needs {N} axes that are not empty",
+                self.0,
+                tensor.dims()
+            ),
         }
     }
 
-    fn is(&self, name: &str, tensor: &Tensor, shape: &[usize]) -> Result<()> {
-        require!(tensor.dims() == shape, "{}: {name} is {:?}, but must be {shape:?}", self.0, tensor.dims());
+    pub fn is(&self, name: &str, tensor: &Tensor, shape: &[usize]) -> Result<()> {
+        require!(
+            tensor.dims() == shape,
+            Shape,
+            "{}: {name} is {:?}, but must be {shape:?}",
+            self.0,
+            tensor.dims()
+        );
         Ok(())
     }
 
-    fn is_if_given(&self, name: &str, tensor: &Option<Tensor>, shape: &[usize]) -> Result<()> {
+    pub fn is_if_given(&self, name: &str, tensor: &Option<Tensor>, shape: &[usize]) -> Result<()> {
         tensor.as_ref().map_or(Ok(()), |tensor| self.is(name, tensor, shape))
     }
 
     /// `tensor` is given exactly when there is a shape for it.
-    fn matches(&self, name: &str, tensor: &Option<Tensor>, shape: Option<Vec<usize>>) -> Result<()> {
+    pub fn matches(&self, name: &str, tensor: &Option<Tensor>, shape: Option<Vec<usize>>) -> Result<()> {
         match (tensor, shape) {
             (Some(tensor), Some(shape)) => self.is(name, tensor, &shape),
-            (None, Some(shape)) => refuse!("{}: this rule needs {name}, of shape {shape:?}", self.0),
-            (Some(_), None) => refuse!("{}: this rule takes no {name}", self.0),
+            (None, Some(shape)) => refuse!(Shape, "{}: this rule needs {name}, of shape {shape:?}", self.0),
+            (Some(_), None) => refuse!(Shape, "{}: this rule takes no {name}", self.0),
             (None, None) => Ok(()),
         }
     }
 
-    fn groups(&self, name: &str, heads: usize, key_heads: usize) -> Result<()> {
+    pub fn groups(&self, name: &str, heads: usize, key_heads: usize) -> Result<()> {
         let op = self.0;
         require!(
             heads.is_multiple_of(key_heads),
+            Shape,
             "{op}: the {heads} heads of {name} are no multiple of the {key_heads} heads of k"
         );
         Ok(())

@@ -87,6 +87,7 @@ impl Op for Recurrence {
         let [_, heads, value_dim] = shapes.axes("v", &x.v)?;
         require!(
             key_dim.max(value_dim) <= MAX_HEAD_DIM,
+            Limit,
             "recurrence: heads of {key_dim} by {value_dim} are above the limit of {MAX_HEAD_DIM}"
         );
         shapes.is("q", &x.q, &[tokens, key_heads, key_dim])?;

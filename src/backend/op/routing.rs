@@ -58,7 +58,11 @@ impl Op for Combine {
         let shapes = Shapes("combine");
         let [rows, width] = shapes.axes("x", &x.x)?;
         let [tokens, terms] = shapes.axes("weight", &x.weight)?;
-        require!(rows <= tokens * terms, "combine: {tokens} by {terms} places cannot name {rows} rows");
+        require!(
+            rows <= tokens * terms,
+            Shape,
+            "combine: {tokens} by {terms} places cannot name {rows} rows"
+        );
         shapes.is_if_given("residual", &x.residual, &[tokens, width])?;
         shapes.is("places", &self.places, &[tokens * terms])
     }

@@ -36,6 +36,7 @@ impl Op for ShortConv {
         let size = self.check_shapes(&x.x, &x.weight)?;
         require!(
             size <= MAX_CONV_SIZE,
+            Limit,
             "short convolution: {size} taps are above the limit of {MAX_CONV_SIZE}"
         );
         Ok(())
@@ -64,6 +65,7 @@ impl Op for NormalisedConv {
         let head_dim = self.head_dim;
         require!(
             channels.is_multiple_of(head_dim),
+            Shape,
             "convolution: {channels} channels do not make heads of {head_dim}"
         );
         Ok(())
@@ -150,7 +152,7 @@ impl Norm {
 impl Op for Norm {
     fn check(&self, x: &NormInputs) -> Result<()> {
         let shapes = Shapes("norm");
-        let Some(&width @ 1..) = x.x.dims().last() else { refuse!("norm: x is {:?}", x.x.dims()) };
+        let Some(&width @ 1..) = x.x.dims().last() else { refuse!(Shape, "norm: x is {:?}", x.x.dims()) };
         shapes.is_if_given("weight", &x.weight, &[width])?;
         shapes.is_if_given("gate", &x.gate, x.x.dims())
     }
@@ -195,7 +197,11 @@ impl Op for DecayGate {
         let shapes = Shapes("decay gate");
         let [_, channels] = shapes.axes("x", &x.x)?;
         let [heads] = shapes.axes("a_log", &x.a_log)?;
-        require!(channels.is_multiple_of(heads), "decay gate: {channels} channels do not make {heads} heads");
+        require!(
+            channels.is_multiple_of(heads),
+            Shape,
+            "decay gate: {channels} channels do not make {heads} heads"
+        );
         shapes.is("bias", &x.bias, &[channels])
     }
 }
@@ -233,9 +239,10 @@ impl Op for Rope {
         let [_, heads, width] = shapes.axes("x", &x.x)?;
         require!(
             (2..=width).contains(&dims) && dims.is_multiple_of(2),
+            Shape,
             "rope: cannot pair {dims} of {width} channels"
         );
-        require!(self.starts.len() == self.segments.count(), "rope: each sequence needs a start");
+        require!(self.starts.len() == self.segments.count(), Shape, "rope: each sequence needs a start");
         shapes.is("x", &x.x, &[self.segments.tokens(), heads, width])
     }
 }

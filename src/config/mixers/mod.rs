@@ -2,16 +2,23 @@
 
 mod attention;
 mod recurrent;
+mod registry;
 
-use super::{MAX_LENGTH, Table};
+use std::sync::Arc;
+
+use super::{Document, MAX_LENGTH, MAX_WIDTH, Table, table};
+use crate::Result;
 use crate::backend::{MAX_HEAD_DIM, Rule};
+use crate::error::require;
+use crate::mixer::DynMixerConfig;
 pub use attention::{AttentionConfig, LolaConfig, MlaConfig, PathConfig, Selection};
 pub use recurrent::{InnerOptimizer, MemoryKind, MomConfig, OmegaConfig, RsaConfig, RuleConfig};
+pub use registry::register_mixer;
 
 const MAX_HEADS: usize = 1 << 14;
 
 #[derive(Clone, Debug)]
-pub enum MixerConfig {
+pub enum AnyMixerConfig {
     Rule(RuleConfig),
     Attention(AttentionConfig),
     Mla(MlaConfig),
@@ -22,6 +29,8 @@ pub enum MixerConfig {
     Rsa(RsaConfig),
     /// With the size of its filter.
     BaseConv(usize),
+    /// A mixer from another crate.
+    Registered(Arc<dyn DynMixerConfig>),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -52,11 +61,15 @@ impl RosaConfig {
 enum Type {
     Rule(Rule),
     /// With the function that reads its settings, given the model's width.
-    Other(fn(&mut Table, usize) -> MixerConfig),
+    Other(fn(&mut Table, usize) -> AnyMixerConfig),
 }
 
-impl MixerConfig {
+impl AnyMixerConfig {
     fn types() -> Vec<(&'static str, Type)> {
+        Self::built_in().chain(registry::types()).collect()
+    }
+
+    fn built_in() -> impl Iterator<Item = (&'static str, Type)> {
         let rules = Rule::NAMED.into_iter().map(|(name, rule)| (name, Type::Rule(rule)));
         let others = [
             (
@@ -75,7 +88,12 @@ impl MixerConfig {
                 Type::Other(|table, _| Self::BaseConv(table.size("filter_size", 4, 1..=MAX_LENGTH))),
             ),
         ];
-        rules.chain(others).collect()
+        rules.chain(others)
+    }
+
+    #[cfg(test)]
+    pub fn built_in_names() -> impl Iterator<Item = &'static str> {
+        Self::built_in().map(|(name, _)| name)
     }
 
     /// The name of every type of mixer.
@@ -87,8 +105,20 @@ impl MixerConfig {
         match self {
             Self::Attention(_) | Self::Mla(_) | Self::Lola(_) | Self::Path(_) => true,
             Self::Omega(omega) => omega.gated_attention.is_some(),
-            Self::Rule(_) | Self::Mom(_) | Self::Rsa(_) | Self::BaseConv(_) => false,
+            Self::Rule(_) | Self::Mom(_) | Self::Rsa(_) | Self::BaseConv(_) | Self::Registered(_) => false,
         }
+    }
+
+    /// One entry of `model.mixers` on its own, in YAML.
+    pub fn parse(yaml: &str, hidden_size: usize) -> Result<Self> {
+        require!(
+            (1..=MAX_WIDTH).contains(&hidden_size),
+            Config,
+            "hidden_size is {hidden_size}, but must be from 1 to {MAX_WIDTH}"
+        );
+        let document = Document::made(serde_json::json!({ "mixer": super::parse_value(yaml)? }));
+        let read = |root: &mut Table| root.table("mixer", |mixer| Self::read(mixer, "", hidden_size));
+        Ok(table::read(&document, read)?.0)
     }
 
     pub(super) fn read(table: &mut Table, name: &str, hidden_size: usize) -> Self {

@@ -15,23 +15,10 @@ use arrow_ipc::reader::{read_dictionary, read_record_batch};
 use arrow_ipc::{Message, RecordBatch, root_as_message};
 use arrow_schema::{DataType, Fields, SchemaRef};
 
+use super::detect::{ARROW_CONTINUATION, ARROW_FILE};
 use super::{Item, Items, Unpacked, guarded, lacks, steps};
 use crate::error::{refuse, require};
 use crate::{Result, memory};
-
-/// A file is this, a stream, and an index that is not needed here.
-const FILE_MAGIC: &[u8] = b"ARROW1\0\0";
-/// Before the length of each message.
-const CONTINUATION: [u8; 4] = [0xff; 4];
-
-pub fn starts(head: &[u8]) -> bool {
-    let length = head
-        .strip_prefix(&CONTINUATION)
-        .and_then(<[u8]>::first_chunk)
-        .map(|&length| u32::from_le_bytes(length));
-    head.starts_with(FILE_MAGIC)
-        || length.is_some_and(|length| (8..1 << 26).contains(&length) && length % 8 == 0)
-}
 
 fn is_text(kind: &DataType) -> bool {
     use DataType::*;
@@ -95,7 +82,7 @@ impl Stream<'_> {
     /// The next message and its body.
     fn message(&mut self) -> Result<Option<(Vec<u8>, Buffer)>> {
         let prefix = self.read(8)?;
-        let Some(&[a, b, c, d]) = prefix.strip_prefix(&CONTINUATION) else {
+        let Some(&[a, b, c, d]) = prefix.strip_prefix(&ARROW_CONTINUATION) else {
             refuse!("cannot read {}: this Arrow file is damaged", self.path.display())
         };
         let header = self.read(u32::from_le_bytes([a, b, c, d]).into())?;
@@ -165,8 +152,8 @@ pub fn items<'a>(bytes: Unpacked, path: &'a Path, field: &'a str) -> Result<Item
     let head = bytes.head();
     // Some writers pad the magic to 64 bytes.
     let start = head
-        .strip_prefix(FILE_MAGIC)
-        .map_or(0, |rest| FILE_MAGIC.len() + rest.iter().take_while(|&&byte| byte == 0).count());
+        .strip_prefix(ARROW_FILE)
+        .map_or(0, |rest| ARROW_FILE.len() + rest.iter().take_while(|&&byte| byte == 0).count());
     let mut stream = Stream { bytes, path, unpacked: 0 };
     stream.read(start as u64)?;
     let (header, _) = stream.message()?.unwrap_or_default();

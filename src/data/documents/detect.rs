@@ -3,9 +3,9 @@
 use std::io::Read;
 use std::path::Path;
 
+use super::json;
 use super::table::{self, Header};
 use super::unpack::{Compression, SUFFIXES, Unpacked};
-use super::{arrow, json};
 use crate::config::{Encoding, Reading, Syntax};
 use crate::error::{refuse, require};
 use crate::files::decoding::Decoded;
@@ -42,6 +42,20 @@ const FOREIGN: [(usize, &[u8], &str, &str); 16] = [
     (0, b"\0\0\xfe\xff", "UTF-32", "Save it as UTF-8."),
     (0, b"version https://git-lfs.", "a Git LFS pointer", "`git lfs pull` fetches the data."),
 ];
+
+/// An Arrow file is this, a stream, and an index that is not needed here.
+pub const ARROW_FILE: &[u8] = b"ARROW1\0\0";
+/// Before the length of each message in a stream.
+pub const ARROW_CONTINUATION: [u8; 4] = [0xff; 4];
+
+fn is_arrow(head: &[u8]) -> bool {
+    let length = head
+        .strip_prefix(&ARROW_CONTINUATION)
+        .and_then(<[u8]>::first_chunk)
+        .map(|&length| u32::from_le_bytes(length));
+    head.starts_with(ARROW_FILE)
+        || length.is_some_and(|length| (8..1 << 26).contains(&length) && length % 8 == 0)
+}
 
 /// Whether there are more control characters than stray into a text. Valid UTF-8 gets the benefit of the doubt.
 pub fn is_binary(sample: &[u8]) -> bool {
@@ -82,7 +96,7 @@ pub fn format(bytes: &Unpacked, reading: &Reading) -> Result<(Format, Charset)> 
         require!(bytes.compression.is_none(), "{shown} is Parquet within a compressed file; unpack it first");
         return Ok((Format::Parquet, None));
     }
-    if reading.format.is_none() && arrow::starts(head) {
+    if reading.format.is_none() && is_arrow(head) {
         return Ok((Format::Arrow, None));
     }
     let (sample, encoding) = match reading.encoding {

@@ -7,7 +7,7 @@ use std::path::Path;
 use super::detect::Charset;
 use super::{ROW_LIMIT, Unpacked};
 use crate::files::decoding::first_fault;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 pub struct Lines<'a> {
     source: Box<dyn BufRead + 'a>,
@@ -69,6 +69,8 @@ impl<'a> Lines<'a> {
     }
 
     pub fn too_long(&self, number: usize) -> Error {
-        self.error(number, format_args!("this row is longer than the {} MiB allowed", ROW_LIMIT >> 20))
+        ErrorKind::Limit.error(
+            self.error(number, format_args!("this row is longer than the {} MiB allowed", ROW_LIMIT >> 20)),
+        )
     }
 }

@@ -3,15 +3,17 @@
 //! [`paths`] turns folders and patterns into files. [`unpack`] undoes compression, and [`detect`] tells the format
 //! from the first bytes. Each format is then a stream of [`Item`]s, which [`Documents`] counts and cuts into pieces.
 
+#[cfg(feature = "corpus-formats")]
 mod arrow;
 mod detect;
 mod json;
 mod lines;
+#[cfg(feature = "corpus-formats")]
 mod parquet;
 mod paths;
 mod report;
 mod table;
-#[cfg(test)]
+#[cfg(all(test, feature = "corpus-formats"))]
 mod tests;
 mod text;
 mod unpack;
@@ -21,9 +23,9 @@ use std::io::{BufRead, BufReader};
 use std::path::Path;
 
 use crate::config::{Encoding, Reading};
-use crate::error::{refuse, require};
+use crate::error::require;
 use crate::files::decoding::Decoded;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 use detect::Format;
 use lines::Lines;
 pub use paths::Listing;
@@ -83,37 +85,45 @@ pub struct Documents<'a> {
 
 impl<'a> Documents<'a> {
     pub fn open(path: &'a Path, reading: &'a Reading) -> Result<Self> {
-        let bytes = Unpacked::open(path, reading.encoding != Encoding::Raw)?;
-        let (format, encoding) = detect::format(&bytes, reading)?;
-        let report = FileReport::new(path, &format, encoding, bytes.compression);
-        let file = bytes.source.try_clone()?;
-        let field = reading.field.as_str();
-        let lines = |bytes: Unpacked| {
-            let source: Box<dyn BufRead> = match encoding {
-                Some(encoding) => Box::new(Decoded::new(bytes, Some(encoding))),
-                None => Box::new(BufReader::new(bytes)),
+        ErrorKind::Data.within(|| {
+            let bytes = Unpacked::open(path, reading.encoding != Encoding::Raw)?;
+            let (format, encoding) = detect::format(&bytes, reading)?;
+            let report = FileReport::new(path, &format, encoding, bytes.compression);
+            let file = bytes.source.try_clone()?;
+            let field = reading.field.as_str();
+            let lines = |bytes: Unpacked| {
+                let source: Box<dyn BufRead> = match encoding {
+                    Some(encoding) => Box::new(Decoded::new(bytes, Some(encoding))),
+                    None => Box::new(BufReader::new(bytes)),
+                };
+                Lines::new(source, path, encoding)
             };
-            Lines::new(source, path, encoding)
-        };
-        let items = match format {
-            Format::Text => text::items(lines(bytes), reading.unit),
-            Format::JsonLines => json::lines(lines(bytes), field),
-            Format::Json => json::values(lines(bytes), field),
-            Format::Table(header) => table::items(lines(bytes), header)?,
-            Format::Parquet => parquet::items(bytes.source, path, field)?,
-            Format::Arrow => arrow::items(bytes, path, field)?,
-        };
-        let skip_bad_rows = reading.skip_bad_rows;
-        Ok(Self {
-            items,
-            file,
-            skip_bad_rows,
-            text: Vec::new(),
-            given: 0,
-            complete: false,
-            begun: false,
-            size: 0,
-            report,
+            let items = match format {
+                Format::Text => text::items(lines(bytes), reading.unit),
+                Format::JsonLines => json::lines(lines(bytes), field),
+                Format::Json => json::values(lines(bytes), field),
+                Format::Table(header) => table::items(lines(bytes), header)?,
+                #[cfg(feature = "corpus-formats")]
+                Format::Parquet => parquet::items(bytes.source, path, field)?,
+                #[cfg(feature = "corpus-formats")]
+                Format::Arrow => arrow::items(bytes, path, field)?,
+                #[cfg(not(feature = "corpus-formats"))]
+                Format::Parquet | Format::Arrow => {
+                    return Err(Error::reading(path)(unsupported(&report.format)));
+                }
+            };
+            let skip_bad_rows = reading.skip_bad_rows;
+            Ok(Self {
+                items,
+                file,
+                skip_bad_rows,
+                text: Vec::new(),
+                given: 0,
+                complete: false,
+                begun: false,
+                size: 0,
+                report,
+            })
         })
     }
 
@@ -146,6 +156,7 @@ impl<'a> Documents<'a> {
     }
 
     fn next_text(&mut self) -> Result<Option<Piece>> {
+        ErrorKind::Data.within(|| {
         while let Some(item) = (self.items)()? {
             // Run-length and dictionary encodings expand as compression does.
             self.size += if let Item::Text(piece) = &item { piece.text.len() as u64 } else { 1 };
@@ -165,6 +176,7 @@ impl<'a> Documents<'a> {
             }
         }
         Ok(None)
+    })
     }
 }
 
@@ -197,9 +209,15 @@ fn steps(field: &str) -> impl Iterator<Item = (&str, Option<&str>)> {
 }
 
 /// The libraries for Parquet and Arrow panic on some damaged files.
+#[cfg(feature = "corpus-formats")]
 fn guarded<T, E: Display>(path: &Path, work: impl FnOnce() -> Result<T, E>) -> Result<T> {
     match crate::error::without_panic(work) {
         Some(outcome) => outcome.map_err(Error::reading(path)),
-        None => refuse!("cannot read {}: it is damaged", path.display()),
+        None => Err(Error::reading(path)("it is damaged")),
     }
+}
+
+#[cfg(not(feature = "corpus-formats"))]
+fn unsupported(format: &str) -> String {
+    format!("it is {format}, and this build lacks the `corpus-formats` feature")
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use crate::error::{refuse, require};
 use crate::files::{self, shards};
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// What comes with a data set and is no data: by the name up to its first dot, by the whole name, and by its end.
 const ABOUT: [&str; 8] =
@@ -59,6 +59,7 @@ pub struct Listing {
 impl Listing {
     /// A file that is named is always read. Folders and patterns give theirs in the order of their paths.
     pub fn of(named: &[PathBuf]) -> Result<Self> {
+        ErrorKind::Data.within(|| {
         let mut listing = Self::default();
         for path in named {
             let shown = path.display();
@@ -83,6 +84,7 @@ impl Listing {
             require!(listing.files.len() > before, "there is no file of data at {shown}");
         }
         Ok(listing)
+    })
     }
 
     pub fn size(&self) -> u64 {

@@ -1,7 +1,7 @@
 //! A file's bytes, with compression undone.
 
 use std::fs::File;
-use std::io::{self, BufReader, Cursor, Read, Seek};
+use std::io::{self, Cursor, Read, Seek};
 use std::path::{Path, PathBuf};
 
 use indicatif::HumanBytes;
@@ -15,8 +15,6 @@ const HEAD: usize = 1 << 16;
 /// A file may unpack to this many times its size, or to `ALWAYS_ALLOWED`. Text shrinks about fivefold.
 const EXPANSION: u64 = 200;
 const ALWAYS_ALLOWED: u64 = 1 << 29;
-/// The most memory that an xz file may ask for. `xz -9` needs 65 MiB.
-const XZ_MEMORY_KIB: u32 = 1 << 19;
 
 pub const SUFFIXES: [&str; 6] = ["gz", "zst", "zstd", "xz", "bz2", "br"];
 
@@ -55,6 +53,7 @@ impl Compression {
     }
 
     /// Streams that were joined with `cat` are all read, but for Brotli, which cannot be joined.
+    #[cfg(feature = "corpus-formats")]
     fn decoder(self, file: File) -> io::Result<Box<dyn Read>> {
         Ok(match self {
             Self::Gzip => Box::new(flate2::read::MultiGzDecoder::new(file)),
@@ -64,11 +63,18 @@ impl Compression {
                 Box::new(decoder)
             }
             Self::Xz => {
-                Box::new(lzma_rust2::XzReader::new_mem_limit(BufReader::new(file), true, XZ_MEMORY_KIB))
+                // The most that a file may ask for. `xz -9` needs 65 MiB.
+                const XZ_MEMORY_KIB: u32 = 1 << 19;
+                Box::new(lzma_rust2::XzReader::new_mem_limit(io::BufReader::new(file), true, XZ_MEMORY_KIB))
             }
             Self::Bzip2 => Box::new(bzip2::read::MultiBzDecoder::new(file)),
             Self::Brotli => Box::new(brotli::Decompressor::new(file, HEAD)),
         })
+    }
+
+    #[cfg(not(feature = "corpus-formats"))]
+    fn decoder(self, _: File) -> io::Result<Box<dyn Read>> {
+        Err(io::Error::other(super::unsupported(self.name())))
     }
 }
 
@@ -106,6 +112,7 @@ impl Source {
     pub fn require_plausible(&self, unpacked: u64) -> Result<()> {
         require!(
             unpacked <= self.limit(),
+            Limit,
             "{} is too large when unpacked: its {} hold more than the {} allowed; if that is right, store it without \
              compression",
             self.path.display(),

@@ -20,7 +20,7 @@ use tokenizers::pre_tokenizers::byte_level::ByteLevel;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::error::{refuse, require, without_panic};
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// Tells apart tokenizers with one vocabulary that fold case, normalise or split differently.
 const PROBE: &[u8] = "The  Quick fox's 12345 cafe\u{301}s,\n\tand then the other \u{fb01}ne ones.".as_bytes();
@@ -59,7 +59,7 @@ pub struct Tokenizer {
 }
 
 fn failed(cause: impl std::fmt::Display) -> Error {
-    Error::Input(format!("the tokenizer failed: {cause}"))
+    ErrorKind::Data.error(format!("the tokenizer failed: {cause}"))
 }
 
 /// `model` on GPT-2's spelling of bytes, so that no text is unknown to it.
@@ -87,10 +87,12 @@ impl Tokenizer {
 
     /// Reads a `tokenizer.json`, or the one in a folder, with the end token that it or the files beside it name.
     pub fn from_file(path: &Path) -> Result<Self> {
-        let path = &if path.is_dir() { path.join(Self::FILE) } else { path.to_owned() };
-        let (tokenizer, json) = Self::parse(path)?;
-        let end = end_token::find(&tokenizer, &json, path)?;
-        Ok(tokenizer.ending_with(end))
+        ErrorKind::Data.within(|| {
+            let path = &if path.is_dir() { path.join(Self::FILE) } else { path.to_owned() };
+            let (tokenizer, json) = Self::parse(path)?;
+            let end = end_token::find(&tokenizer, &json, path)?;
+            Ok(tokenizer.ending_with(end))
+        })
     }
 
     /// Without an end token.

@@ -7,7 +7,7 @@ use super::{Span, Tokens};
 use crate::Result;
 use crate::autograd::{self, Activation, NO_ROW, Value};
 use crate::config::{InnerOptimizer, MemoryKind, OmegaConfig};
-use crate::layers::{Init, ResidualStream, Weight, WeightBuilder, Weights};
+use crate::mixer::{Init, ResidualStream, Weight, WeightBuilder, Weights};
 
 /// The matrices of one head's memory, each `[inputs, outputs]`. The last one gives the output.
 fn matrices(config: &OmegaConfig) -> Vec<[usize; 2]> {
@@ -41,7 +41,11 @@ impl Deep {
         let start = |(index, &[inputs, outputs]): (usize, &[usize; 2])| {
             // Keys have length one, so the first layers' outputs start with a deviation of a half.
             let spread = if index + 1 < shapes.len() { 0.5 } else { 0.1 / (inputs as f64).sqrt() };
-            builder.tensor(&format!("memory.{index}.weight"), &[heads, inputs, outputs], Init::Spread(spread))
+            builder.tensor(
+                &format!("memory.{index}.weight"),
+                &[heads, inputs, outputs],
+                Init::NormalWithStd(spread),
+            )
         };
         let starts =
             shapes.iter().enumerate().filter(|_| config.memory != MemoryKind::Matrix).map(start).collect();

@@ -7,7 +7,7 @@ use candle_core::Tensor;
 
 use crate::Result;
 use crate::autograd::{self, Value};
-use crate::layers::{Init, Weight, WeightBuilder, Weights};
+use crate::mixer::{Init, Weight, WeightBuilder, Weights};
 
 pub struct Features {
     /// Each monomial's channels, in rising order. Those of degree one come first.

@@ -17,12 +17,12 @@ use std::ops::Range;
 use candle_core::Tensor;
 
 use super::attention::AttentionMixer;
-use super::cache::KvCache;
 use super::projections::{ConvState, ProjectionOptions, Projections};
-use super::{Cache, Context, Mixer, ResidualStream, WeightBuilder, Weights};
 use crate::Result;
 use crate::autograd::{self, Activation, NO_ROW, Omega, OmegaInputs, Segments, Value};
 use crate::config::{AttentionConfig, InnerOptimizer, MemoryKind, OmegaConfig, RuleConfig};
+use crate::mixer::KvCache;
+use crate::mixer::{Cache, Context, Mixer, ResidualStream, WeightBuilder, Weights};
 use deep::Deep;
 use features::Features;
 

@@ -4,7 +4,7 @@ use candle_core::Var;
 
 use super::*;
 use crate::backend::Objective;
-use crate::config::MixerConfig;
+use crate::config::AnyMixerConfig;
 use crate::testing::{self, Draw, assert_close, numbers, scalar};
 
 /// One head's memory, as a function of its matrices.
@@ -85,7 +85,7 @@ fn every_member_of_the_family_equals_its_token_by_token_definition() -> Result<(
                     &[],
                 )?
                 .model;
-                let MixerConfig::Omega(config) = &model.layers[0] else { unreachable!() };
+                let AnyMixerConfig::Omega(config) = &model.layers[0] else { unreachable!() };
                 let mut specs = Vec::new();
                 let mut draw = Draw::new(0);
                 let mixer = OmegaMixer::new(

@@ -11,10 +11,10 @@ use candle_core::Tensor;
 
 use super::projections::{ConvState, ProjectionOptions, Projections};
 use super::swiglu::SwiGlu;
-use super::{Cache, Context, Init, Mixer, ResidualStream, Weight, WeightBuilder};
 use crate::Result;
 use crate::autograd::{self, Recurrence, RecurrenceInputs, Value};
 use crate::config::{RsaConfig, RuleConfig};
+use crate::mixer::{Cache, Context, Init, Mixer, ResidualStream, Weight, WeightBuilder};
 use slots::{Chunks, Sums};
 
 /// How sharp the threshold is, in units of a uniform relevance.
@@ -68,7 +68,7 @@ impl Rsa {
                 keys: builder.tensor(
                     "keys",
                     &[heads, slots, head_dim],
-                    Init::Spread((head_dim as f64).sqrt().recip()),
+                    Init::NormalWithStd((head_dim as f64).sqrt().recip()),
                 ),
                 mixing: builder.tensor("mixing.weight", &[slots, slots], Init::Constant(0.0)),
                 log_gain: builder.tensor("log_gain", &[1], Init::Constant(-STEEPNESS.ln())),

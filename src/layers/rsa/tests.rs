@@ -2,8 +2,8 @@
 
 use super::*;
 use crate::autograd::Segments;
-use crate::config::MixerConfig;
-use crate::layers::{Mode, Weights};
+use crate::config::AnyMixerConfig;
+use crate::mixer::{Mode, Weights};
 use crate::testing::{self, Draw, assert_close};
 
 /// One head. Every state is a running mean, and is updated before it is read.
@@ -77,7 +77,9 @@ fn the_chunkwise_form_equals_the_recurrences() -> Result<()> {
         let model = format!(
             "model: {{pattern: [rsa], mixers: {{rsa: {{heads: 2, head_dim: 6, value_dim: 4, slots: 5, {options}}}}}}}"
         );
-        let MixerConfig::Rsa(config) = testing::config(&model, &[])?.model.layers[0] else { unreachable!() };
+        let AnyMixerConfig::Rsa(config) = testing::config(&model, &[])?.model.layers[0] else {
+            unreachable!()
+        };
         let mut specs = Vec::new();
         let mut draw = Draw::new(0);
         let segments = Segments::from_lengths([9, 0, 40]);

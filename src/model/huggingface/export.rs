@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 
 use super::{CONFIG, GENERATION_CONFIG, other_spelling};
 use crate::backend::{Activation, Decay, Write};
-use crate::config::{ExpertsConfig, MixerConfig, MlaConfig, ModelConfig, RuleConfig};
-use crate::layers::as_stored;
+use crate::config::{AnyMixerConfig, ExpertsConfig, MlaConfig, ModelConfig, RuleConfig};
+use crate::mixer::as_stored;
 use crate::model::{Model, checkpoint};
 use crate::{Error, Result, files, runtime};
 
@@ -71,12 +71,12 @@ fn translate(model: &ModelConfig) -> Expressed<serde_json::Map<String, Value>> {
     let mut layer_types = Vec::new();
     for (layer, mixer) in model.layers.iter().enumerate() {
         let (kind, part) = match mixer {
-            MixerConfig::Rule(config)
+            AnyMixerConfig::Rule(config)
                 if (config.rule.write, config.rule.decay) == (Write::Delta, Decay::Channel) =>
             {
                 ("linear_attention", kda(config)?)
             }
-            MixerConfig::Mla(config) => ("full_attention", mla(config)?),
+            AnyMixerConfig::Mla(config) => ("full_attention", mla(config)?),
             _ => return Err(format!("layer {layer} is neither kda nor mla")),
         };
         let first = layer_types.iter().position(|&earlier| earlier == kind);

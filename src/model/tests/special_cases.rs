@@ -1,7 +1,7 @@
 //! Where one mixer must equal another, and inputs at their worst.
 
 use super::*;
-use crate::layers::WeightSpec;
+use crate::mixer::WeightSpec;
 use crate::model::LossAndGradients;
 use crate::testing::numbers;
 
@@ -161,7 +161,7 @@ fn rosa_at_its_initial_weights_changes_no_output() -> Result<()> {
                 &[],
             )?;
             let network = Network::new(&config.model, runtime);
-            Subject { name: rosa.into(), weights: network.initialise(0)?, network }
+            Subject { name: rosa.into(), weights: network.initialise(0)?, network, known: Known::default() }
                 .hidden(&[&ids(1, 70)], &mut [])
                 .map(|x| bits(&x))
         });

@@ -16,7 +16,7 @@ pub struct Weight(usize);
 
 impl Weight {
     /// Its place in the order of declaration.
-    pub fn index(self) -> usize {
+    pub(crate) fn index(self) -> usize {
         self.0
     }
 }
@@ -32,24 +32,27 @@ impl Index<Weight> for Weights {
     }
 }
 
+/// How the first values of a weight are drawn.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub enum Init {
     /// Normal, with the model's `init_std`.
     Normal,
-    /// Normal, with this deviation.
-    Spread(f64),
+    /// Normal, with this standard deviation.
+    NormalWithStd(f64),
+    /// This value everywhere.
     Constant(f64),
-    /// `exp(x)` is uniform in 1..16.
+    /// `exp(x)` is uniform in 1..16, as for Mamba-2's `A_log`.
     DecayRate,
-    /// `softplus(x)` is log-uniform in 0.001..0.1.
+    /// `softplus(x)` is log-uniform in 0.001..0.1, as for Mamba's `dt_bias`.
     TimeStep,
 }
 
 impl Init {
-    pub fn draw(self, std: f64, random: &mut Random) -> f32 {
+    pub(crate) fn draw(self, std: f64, random: &mut Random) -> f32 {
         (match self {
             Self::Normal => std * random.sample::<f64, _>(StandardNormal),
-            Self::Spread(std) => std * random.sample::<f64, _>(StandardNormal),
+            Self::NormalWithStd(std) => std * random.sample::<f64, _>(StandardNormal),
             Self::Constant(value) => value,
             Self::DecayRate => random.random_range(1.0..16.0_f64).ln(),
             Self::TimeStep => 10_f64.powf(random.random_range(-3.0..-1.0)).exp_m1().ln(),
@@ -147,7 +150,7 @@ pub fn as_stored(specs: &[WeightSpec], tensors: &[Tensor]) -> Result<Vec<(Weight
     Ok(parts.collect::<Result<Vec<_>>>()?.concat())
 }
 
-/// Collects weights under a prefix. The names are those of Kimi Linear in transformers.
+/// Collects the weights of a layer, under the prefix that its names have in a checkpoint. Each name must be used once.
 pub struct WeightBuilder<'a> {
     specs: &'a mut Vec<WeightSpec>,
     prefix: String,
@@ -157,11 +160,11 @@ pub struct WeightBuilder<'a> {
 }
 
 impl<'a> WeightBuilder<'a> {
-    pub fn new(specs: &'a mut Vec<WeightSpec>) -> Self {
+    pub(crate) fn new(specs: &'a mut Vec<WeightSpec>) -> Self {
         Self { specs, prefix: String::new(), additions: false, exact: false, share: 1.0 }
     }
 
-    pub fn reborrow(&mut self) -> WeightBuilder<'_> {
+    pub(crate) fn reborrow(&mut self) -> WeightBuilder<'_> {
         WeightBuilder {
             specs: self.specs,
             prefix: self.prefix.clone(),
@@ -171,22 +174,22 @@ impl<'a> WeightBuilder<'a> {
         }
     }
 
-    pub fn within(&mut self, name: &str) -> WeightBuilder<'_> {
+    pub(crate) fn within(&mut self, name: &str) -> WeightBuilder<'_> {
         WeightBuilder { prefix: format!("{}{name}.", self.prefix), ..self.reborrow() }
     }
 
     /// For weights that a trained model may be given later.
-    pub fn additions(&mut self, name: &str) -> WeightBuilder<'_> {
+    pub(crate) fn additions(&mut self, name: &str) -> WeightBuilder<'_> {
         WeightBuilder { additions: true, ..self.within(name) }
     }
 
     /// For weights that only this share of tokens use.
-    pub fn used_by(self, share: f64) -> Self {
+    pub(crate) fn used_by(self, share: f64) -> Self {
         Self { share, ..self }
     }
 
     /// For weights whose matmuls stay in f32 under mixed precision, if `exact`. Their inputs must be widened.
-    pub fn exact_if(&mut self, exact: bool) -> WeightBuilder<'_> {
+    pub(crate) fn exact_if(&mut self, exact: bool) -> WeightBuilder<'_> {
         WeightBuilder { exact, ..self.reborrow() }
     }
 
@@ -195,16 +198,17 @@ impl<'a> WeightBuilder<'a> {
         weight
     }
 
-    pub fn vocabulary(&mut self, name: &str, tokens: usize, width: usize) -> Weight {
+    pub(crate) fn vocabulary(&mut self, name: &str, tokens: usize, width: usize) -> Weight {
         let weight = self.matrix(name, tokens, width);
         self.cast_as(weight, Role::Vocabulary)
     }
 
-    pub fn router_bias(&mut self, name: &str, len: usize) -> Weight {
+    pub(crate) fn router_bias(&mut self, name: &str, len: usize) -> Weight {
         let weight = self.tensor(name, &[len], Init::Constant(0.0));
         self.cast_as(weight, Role::RouterBias)
     }
 
+    /// A weight of any shape, which is used in f32. It gets weight decay unless it is a vector.
     pub fn tensor(&mut self, name: &str, shape: &[usize], init: Init) -> Weight {
         self.specs.push(WeightSpec {
             name: format!("{}{name}", self.prefix),
@@ -219,24 +223,32 @@ impl<'a> WeightBuilder<'a> {
         Weight(self.specs.len() - 1)
     }
 
+    /// `NAME.weight`, the matrix of a projection. It takes part in mixed precision and in Muon.
     pub fn matrix(&mut self, name: &str, outputs: usize, inputs: usize) -> Weight {
         self.matrices(name, None, outputs, inputs)
     }
 
     /// With a `count`, a stack of that many for a grouped projection.
-    pub fn matrices(&mut self, name: &str, count: Option<usize>, outputs: usize, inputs: usize) -> Weight {
+    pub(crate) fn matrices(
+        &mut self,
+        name: &str,
+        count: Option<usize>,
+        outputs: usize,
+        inputs: usize,
+    ) -> Weight {
         let shape: Vec<usize> = count.into_iter().chain([outputs, inputs]).collect();
         let weight = self.within(name).tensor("weight", &shape, Init::Normal);
         self.cast_as(weight, Role::Projection)
     }
 
     /// A stack of `count` matrices, each of which has its number before `name`.
-    pub fn numbered(&mut self, name: &str, count: usize, outputs: usize, inputs: usize) -> Weight {
+    pub(crate) fn numbered(&mut self, name: &str, count: usize, outputs: usize, inputs: usize) -> Weight {
         let weight = self.within("*").matrices(name, Some(count), outputs, inputs);
         self.specs[weight.0].numbers = Some(0..count);
         weight
     }
 
+    /// `NAME.weight`, the gain of a norm, which starts at one.
     pub fn norm(&mut self, name: &str, width: usize) -> Weight {
         self.within(name).tensor("weight", &[width], Init::Constant(1.0))
     }

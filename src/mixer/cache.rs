@@ -10,12 +10,16 @@ use crate::autograd::{Segments, ShortConv, Value};
 use crate::backend::{self, last_rows};
 use crate::error::require;
 
-/// One mixer's memory, of a type that only the mixer knows. It starts empty.
+/// One mixer's recurrent state or KV cache, of a type that only the mixer knows. It starts empty.
 #[derive(Default)]
-pub struct Cache(Option<Box<dyn Any>>);
+pub struct Cache(Option<Box<dyn Any + Send>>);
 
 impl Cache {
-    pub fn get<T: Any + Default>(&mut self) -> Result<&mut T> {
+    /// The content, which is `T::default()` at first.
+    ///
+    /// # Errors
+    /// If it holds another type.
+    pub fn get<T: Any + Send + Default>(&mut self) -> Result<&mut T> {
         let content = self.0.get_or_insert_with(|| Box::new(T::default())).downcast_mut();
         Ok(content.ok_or_else(|| candle_core::Error::msg("this cache belongs to another kind of mixer"))?)
     }
@@ -52,7 +56,12 @@ impl KvCache {
             self.seen = vec![0; segments.count()];
         }
         let count = self.spans.len();
-        require!(segments.count() == count, "a cache of {count} sequences was given {}", segments.count());
+        require!(
+            segments.count() == count,
+            Shape,
+            "a cache of {count} sequences was given {}",
+            segments.count()
+        );
         for span in &mut self.spans {
             span.start = span.start.max(window.map_or(0, |window| (span.end + 1).saturating_sub(window)));
         }
