@@ -5,7 +5,7 @@ use std::mem::ManuallyDrop;
 use candle_core::{Device, Tensor};
 use mpi::collective::SystemOperation;
 use mpi::environment::Universe;
-use mpi::traits::{Communicator, CommunicatorCollectives};
+use mpi::traits::{Communicator as _, CommunicatorCollectives};
 
 use super::{Communicator, ProcessGroup};
 use crate::Result;
