@@ -81,7 +81,8 @@ template <int N = 4> struct Cell {
 DEVICE float sigmoid(float x) { return __fdividef(1.0f, 1.0f + expf(-x)); }
 
 // As `Activation` and `EXP_LIMIT` on the host.
-constexpr int SIGMOID = 0, SILU = 1, EXP = 2;
+constexpr int SIGMOID = 0, SILU = 1, EXP = 2, GELU = 3;
+constexpr float GELU_A = 1.5957691216f, GELU_B = 0.0713548163f;
 constexpr float EXP_LIMIT = 12.0f;
 
 // An activation's value and slope.
@@ -89,9 +90,12 @@ template <int N> struct Activated {
     Run<N> value, slope;
 
     DEVICE Activated(Run<N> x, int activation) {
-        value = (activation == EXP ? x * (2.0f / EXP_LIMIT) : x).map([](float x) { return sigmoid(x); });
+        Run<N> z = activation == EXP ? x * (2.0f / EXP_LIMIT) : x;
+        if (activation == GELU) z = x.map([](float x) { return x * (GELU_A + GELU_B * x * x); });
+        value = z.map([](float x) { return sigmoid(x); });
         slope = value.map([](float s) { return s * (1.0f - s); });
-        if (activation == SILU) slope = value + x * slope, value = x * value;
+        if (activation == GELU) slope = slope * x.map([](float x) { return GELU_A + 3.0f * GELU_B * x * x; });
+        if (activation == SILU || activation == GELU) slope = value + x * slope, value = x * value;
         if (activation == EXP) {
             value = value.map([](float s) { return expf((s - 0.5f) * (2.0f * EXP_LIMIT)); });
             slope = value * slope * 4.0f;

@@ -32,6 +32,7 @@ mod config;
 mod data;
 mod error;
 mod eval;
+mod families;
 mod files;
 pub mod kernel;
 mod layers;

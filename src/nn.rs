@@ -24,12 +24,13 @@ use std::sync::Arc;
 use candle_core::{Module, Tensor};
 use candle_nn::VarBuilder;
 
+use crate::Result;
 use crate::autograd::{self, Value};
 use crate::backend::Shapes;
 use crate::config::{AnyMixerConfig, INIT_STD, NORM_EPS};
-use crate::mixer::{Cache, Context, Init, Mixer, Mode, ResidualStream, Weight, WeightBuilder, Weights};
+use crate::layers::ProjectedMixer;
+use crate::mixer::{Cache, Context, Init, Mode, ResidualStream, WeightBuilder, Weights};
 use crate::ops::Invocation;
-use crate::{Result, layers};
 
 const NAME: &str = "MixerLayer";
 
@@ -37,21 +38,9 @@ const NAME: &str = "MixerLayer";
 /// connection are left to the model. Its dtypes are [those of the ops](crate::ops#precision).
 #[derive(Clone)]
 pub struct MixerLayer {
-    layer: Arc<Layer>,
+    layer: Arc<ProjectedMixer>,
     hidden_size: usize,
     weights: Vec<Tensor>,
-}
-
-struct Layer {
-    mixer: Box<dyn Mixer>,
-    output: Weight,
-}
-
-impl Layer {
-    fn forward(&self, context: &mut Context, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
-        let mixed = autograd::cast(&self.mixer.forward(context, x, cache)?, x.detached().dtype())?;
-        context.linear(&mixed, self.output)
-    }
 }
 
 /// candle-nn has no other distributions, so the decay rates are log-uniform where the trainer's are uniform.
@@ -74,17 +63,11 @@ impl MixerLayer {
     pub fn new(settings: &str, hidden_size: usize, vb: VarBuilder) -> Result<Self> {
         let config = AnyMixerConfig::parse(settings, hidden_size)?;
         let mut specs = Vec::new();
-        let mut builder = WeightBuilder::new(&mut specs);
-        let mixer =
-            layers::mixer(&config, ResidualStream { width: hidden_size, norm_eps: NORM_EPS }, &mut builder);
-        let output = builder.matrix("o_proj", hidden_size, mixer.width());
+        let stream = ResidualStream { width: hidden_size, norm_eps: NORM_EPS };
+        let layer = ProjectedMixer::new(&config, stream, &mut WeightBuilder::new(&mut specs));
         let weights =
             specs.iter().map(|spec| vb.get_with_hints(&spec.shape[..], &spec.name, nearest(spec.init)));
-        Ok(Self {
-            layer: Arc::new(Layer { mixer, output }),
-            hidden_size,
-            weights: weights.collect::<Result<_, _>>()?,
-        })
+        Ok(Self { layer: Arc::new(layer), hidden_size, weights: weights.collect::<Result<_, _>>()? })
     }
 
     /// Like [`Module::forward`], for training. With `cu_seqlens`, sequences are [packed](crate::ops::Options::cu_seqlens). It also
@@ -103,7 +86,7 @@ impl MixerLayer {
         let outputs = call.run(&inputs, move |inputs| {
             let weights = Weights(inputs[1..].to_vec());
             let mut context = Context::new(&weights, &[], &segments, Mode::Train);
-            let y = layer.forward(&mut context, &inputs[0], None)?;
+            let y = layer.forward(&mut context, &inputs[0], None, None)?;
             Ok([vec![y], context.losses].concat())
         })?;
         let loss = (outputs.len() > 1).then(|| Tensor::cat(&outputs[1..], 0)?.sum_all()).transpose()?;
@@ -122,6 +105,7 @@ impl MixerLayer {
         let y = self.layer.forward(
             &mut Context::new(&weights, &[], &call.segments, Mode::Predict),
             &values[0],
+            None,
             Some(cache),
         )?;
         call.output(&autograd::without_gradient("forward_cached", &inputs, y.detached().clone())?, x.dims())

@@ -64,6 +64,19 @@ pub fn concat(parts: &[&Value], axis: usize) -> Result<Value> {
     Ok(only(tape::record("concat", parts.iter().copied(), vec![joined], backward)))
 }
 
+/// `rows` copies of the vector `x`, as `dtype`.
+pub fn broadcast(x: &Value, rows: usize, dtype: DType) -> Result<Value> {
+    pick(&x.reshape((1, ()))?, &vec![0; rows], dtype)
+}
+
+/// Each row of a matrix less its mean. That is a projection, so the backward pass is the same.
+pub fn centre(x: &Value) -> Result<Value> {
+    let centred = |x: &Tensor| x.broadcast_sub(&x.mean_keepdim(1)?);
+    let x = upcast(x)?;
+    let backward = move |upstream: Vec<Tensor>| Ok(vec![Some(centred(&upstream[0])?)]);
+    Ok(only(tape::record("centre", [&x], vec![centred(x.detached())?], backward)))
+}
+
 /// Copies `[N, 1, K]` to `[N, heads, K]`.
 pub fn repeat_heads(x: &Value, heads: usize) -> Result<Value> {
     let backend = backend::of(x.detached())?;

@@ -29,12 +29,15 @@ pub use crate::backend::{
 };
 pub use bridge::{as_candle_op, dense, without_gradient};
 pub use compose::{compose, compose_all, constant, constant_of, formula, softmax};
-pub use layout::{add, cast, concat, embedding, gather, pieces, repeat_heads, split, unaffected_by, upcast};
+pub use layout::{
+    add, broadcast, cast, centre, concat, embedding, gather, pieces, repeat_heads, split, unaffected_by,
+    upcast,
+};
 pub use linear::{grouped_linear, grouped_linears, linear, linear_add, linears, logits, project_heads};
 pub use loss::{CrossEntropy, Score, UNSCORED, cross_entropy};
 pub use path::{PathInputs, PathPast, path};
 pub use rosa::{MAX_BITS, Route, rosa};
-pub use routing::{collect, combine, dispatch, route, route_weights, routed_sequences};
+pub use routing::{collect, combine, dispatch, route, route_weights, routed_sequences, scale_rows};
 pub use stacks::{Factor, batched_matmul};
 pub use tape::{Gradients, Tape, Value, WeightState};
 

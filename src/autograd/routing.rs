@@ -72,3 +72,9 @@ pub fn combine(x: Value, weight: Value, places: Vec<u32>) -> Result<Value> {
     let places = Tensor::new(places, x.detached().device())?;
     apply(Combine { places }, &CombineInputs { x, weight, residual: None }).map(only)
 }
+
+/// Multiplies each row of `x` by its entry in `factors`.
+pub fn scale_rows(x: Value, factors: &Value) -> Result<Value> {
+    let rows = x.dims()[0];
+    combine(x, super::upcast(factors)?.reshape((rows, 1))?, (0..rows as u32).collect())
+}

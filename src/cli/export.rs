@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use crate::Model;
 
-use super::{Context, Failure};
+use super::{Context, Failure, warn};
 
-/// Write a Hugging Face folder that transformers loads as Kimi Linear; --dtype bf16 halves it
+/// Write a Hugging Face folder that transformers loads; --dtype bf16 halves it
 #[derive(clap::Args)]
 pub struct Export {
     /// A run directory, a checkpoint, or a Hugging Face folder
@@ -18,7 +18,9 @@ pub struct Export {
 
 impl Export {
     pub fn run(self, context: &Context, dtype: &str) -> Result<(), Failure> {
-        Model::load(&self.model, &[], &context.runtime)?.export(&self.out, dtype)?;
+        let model = Model::load(&self.model, &[], &context.runtime)?;
+        model.export(&self.out, dtype)?;
+        model.export_warning().into_iter().for_each(warn);
         context.report_file(&self.out)
     }
 }

@@ -51,12 +51,15 @@ pub struct Document {
     origins: BTreeMap<String, Origin>,
     /// Whether a run stored it. A key that it lacks did not exist then.
     pub(super) is_stored: bool,
+    /// Whether it has a whole `model` section, and not just overrides of keys within one.
+    pub(super) has_model: bool,
 }
 
 impl Document {
     /// Settings that were translated from the file at `path`.
     pub fn translated(root: Value, path: &Path) -> Self {
         Self {
+            has_model: root.get("model").is_some(),
             root,
             origins: [(String::new(), Origin::File { path: path.to_owned(), line: None })].into(),
             is_stored: false,
@@ -65,7 +68,12 @@ impl Document {
 
     /// Settings that a program made.
     pub fn made(root: Value) -> Self {
-        Self { root, origins: [(String::new(), Origin::Code)].into(), is_stored: false }
+        Self {
+            has_model: root.get("model").is_some(),
+            root,
+            origins: [(String::new(), Origin::Code)].into(),
+            is_stored: false,
+        }
     }
 
     pub fn read(path: &Path) -> Result<Self> {
@@ -145,7 +153,12 @@ impl Document {
         };
         let origins =
             self.origins.iter().filter_map(inner).chain([(String::new(), self.origin(key).clone())]);
-        Self { root: self.root[key].clone(), origins: origins.collect(), ..*self }
+        Self {
+            root: self.root[key].clone(),
+            has_model: self.root[key].get("model").is_some(),
+            origins: origins.collect(),
+            ..*self
+        }
     }
 
     pub(super) fn set(&mut self, key: &str, value: Value, origin: &Origin) -> Result<()> {
@@ -165,9 +178,16 @@ impl Document {
             node = &mut node[name];
         }
         *node = value;
+        self.has_model |= key == "model";
         self.origins.retain(|known, _| !is_within(known, key));
         self.origins.insert(path, origin.clone());
         Ok(())
+    }
+
+    /// Notes that the `model` section is whole, and came from `origin` but for its overrides.
+    pub(super) fn inherited_from(&mut self, origin: &Origin) {
+        self.origins.insert("model".into(), origin.clone());
+        self.has_model = true;
     }
 
     pub(super) fn origin(&self, mut key: &str) -> &Origin {

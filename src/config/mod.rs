@@ -11,6 +11,7 @@ mod document;
 mod mixers;
 mod model;
 mod reading;
+mod stored;
 mod sweep;
 mod table;
 #[cfg(test)]
@@ -29,8 +30,9 @@ pub use builder::ConfigBuilder;
 pub use data::{CorpusConfig, DataConfig, Setting, Source, Storage, Task, TaskConfig};
 pub use document::{Document, parse_value};
 pub use mixers::*;
-pub use model::{ExpertsConfig, FeedForwardConfig, INIT_STD, ModelConfig, NORM_EPS};
+pub use model::{ExpertsConfig, FeedForwardConfig, INIT_STD, ModelConfig, NORM_EPS, RouterKind};
 pub use reading::{Encoding, ReadOptions, Reading, Syntax, Unit};
+pub use stored::Stored;
 pub use sweep::{CellConfig, SweepConfig};
 pub use table::suggest;
 use table::{Remarks, Revised, Table};
@@ -78,13 +80,19 @@ impl Config {
     }
 
     pub(crate) fn resolve(document: &Document) -> Result<Self> {
-        let ((seed, data, model, train), resolved, remarks) = table::read(document, |root| {
-            let seed = root.seed("seed");
-            let data = root.table("data", DataConfig::read);
-            let model = root.table("model", |table| ModelConfig::read(table, &data));
-            let train = root.table("train", |table| TrainConfig::read(table, &model));
-            (seed, data, model, train)
-        })?;
+        let inheriting = document.with_stored_model()?;
+        let ((seed, data, model, train), resolved, mut remarks) =
+            table::read(inheriting.as_ref().unwrap_or(document), |root| {
+                let seed = root.seed("seed");
+                let data = root.table("data", DataConfig::read);
+                let model = root.table("model", |table| ModelConfig::read(table, &data));
+                let train = root.table("train", |table| TrainConfig::read(table, &model));
+                (seed, data, model, train)
+            })?;
+        // Nobody here chose the keys of a stored model.
+        remarks.warnings.retain(|warning| {
+            inheriting.is_none() || !warning.contains(": `model.") || warning.starts_with("--set model.")
+        });
         Ok(Self { seed, model, data, train, resolved, remarks })
     }
 

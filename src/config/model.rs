@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::{
-    AnyMixerConfig, DataConfig, MAX_VOCABULARY, MAX_WIDTH, POSITIVE, Revised, RosaConfig, Table, suggest,
+    AnyMixerConfig, DataConfig, MAX_LENGTH, MAX_VOCABULARY, MAX_WIDTH, POSITIVE, Revised, RosaConfig, Table,
+    suggest,
 };
 
 pub const NORM_EPS: f64 = 1e-5;
@@ -21,7 +22,13 @@ pub struct ModelConfig {
     pub layers: Vec<AnyMixerConfig>,
     /// For each layer.
     pub rosa: Vec<Option<RosaConfig>>,
+    /// For each layer: whether its norms come after the mixer and the feed-forward layer, and not before them.
+    pub post_norm: Vec<bool>,
     pub ffn: Option<FeedForwardConfig>,
+    /// LayerNorm, with a bias, in place of RMSNorm.
+    pub layer_norm: bool,
+    /// How many learned position embeddings there are, if any.
+    pub positions: Option<usize>,
     pub tie_embeddings: bool,
     pub norm_eps: f64,
     pub init_std: f64,
@@ -31,6 +38,10 @@ pub struct ModelConfig {
 pub struct FeedForwardConfig {
     /// The inner width of a dense layer.
     pub size: usize,
+    /// Two projections around a GELU, in place of SwiGLU.
+    pub gelu: bool,
+    /// In the dense layers.
+    pub bias: bool,
     pub experts: Option<ExpertsConfig>,
 }
 
@@ -42,21 +53,33 @@ pub struct ExpertsConfig {
     pub top_k: usize,
     /// The inner width of one expert.
     pub size: usize,
-    pub shared: usize,
+    /// That of the shared experts together.
+    pub shared_size: usize,
+    /// Whether a sigmoid gates them.
+    pub shared_gate: bool,
     pub groups: usize,
     pub top_groups: usize,
     /// Whether a token's weights are made to sum to one, before `scale` multiplies them.
     pub normalise: bool,
     pub scale: f64,
-    /// How far a step moves each selection bias.
-    pub bias_rate: f64,
+    pub router: RouterKind,
+}
+
+/// How experts are scored, and how their load is evened out.
+#[derive(Clone, Copy, Debug)]
+pub enum RouterKind {
+    /// With how far a step moves each selection bias.
+    Sigmoid { bias_rate: f64 },
+    /// With the weight of the load-balancing loss.
+    Softmax { balance_loss: f64 },
 }
 
 impl FeedForwardConfig {
     fn read(table: &mut Table, width: usize, layers: usize) -> Option<Self> {
-        let sparse =
-            table.choice("type", "swiglu", &[("swiglu", Some(false)), ("moe", Some(true)), ("none", None)]);
-        let size = table.size("hidden_size", 3 * width, 1..=4 * MAX_WIDTH);
+        let types = [("swiglu", Some(false)), ("gelu", Some(false)), ("moe", Some(true)), ("none", None)];
+        let sparse = table.choice("type", "swiglu", &types);
+        let gelu = table.word("type", "swiglu") == "gelu";
+        let size = table.size("hidden_size", if gelu { 4 } else { 3 } * width, 1..=4 * MAX_WIDTH);
         table.warn_if(sparse.is_none(), "hidden_size", "without feed-forward layers");
         let experts = sparse?.then(|| ExpertsConfig::read(table, width, layers));
         let dense_layers = experts.map_or(layers, |experts| experts.dense_layers);
@@ -70,7 +93,7 @@ impl FeedForwardConfig {
             "type",
             "when all layers are `dense_layers`",
         );
-        Some(Self { size, experts })
+        Some(Self { size, gelu, bias: experts.is_none() && table.flag("bias", false), experts })
     }
 }
 
@@ -99,17 +122,28 @@ impl ExpertsConfig {
         table.warn_if(top_groups == groups, "groups", "unless `top_groups` is smaller");
         let top_k = table.size("top_k", 2, 1..=count / groups * top_groups);
         table.warn_if(top_k == count, "bias_rate", "when every token goes to all `experts`");
+        let is_softmax = table.choice("router", "sigmoid", &[("sigmoid", false), ("softmax", true)]);
+        let size = table.size("expert_size", width, 1..=4 * MAX_WIDTH);
+        let shared = table.size("shared_experts", 1, 0..=64);
+        let shared_size =
+            table.optional("shared_size", |table, key| table.size(key, None, 1..=4 * MAX_WIDTH));
+        table.warn_if(shared == 0, "shared_gate", "without `shared_experts`");
+        table.warn_if(shared == 0, "shared_size", "without `shared_experts`");
         Self {
             count,
             groups,
             top_groups,
             top_k,
-            size: table.size("expert_size", width, 1..=4 * MAX_WIDTH),
-            shared: table.size("shared_experts", 1, 0..=64),
+            size,
+            shared_size: shared * shared_size.unwrap_or(size),
+            shared_gate: table.flag("shared_gate", false) && shared > 0,
             dense_layers: table.size("dense_layers", 1.min(layers.saturating_sub(1)), 0..=MAX_LAYERS),
             normalise: read_normalise(table, top_k, count),
-            scale: table.number("scale", 2.446, POSITIVE),
-            bias_rate: table.number("bias_rate", 1e-3, 0.0..=1.0),
+            scale: table.number("scale", if is_softmax { 1.0 } else { 2.446 }, POSITIVE),
+            router: match is_softmax {
+                true => RouterKind::Softmax { balance_loss: table.number("balance_loss", 1e-3, 0.0..=1.0) },
+                false => RouterKind::Sigmoid { bias_rate: table.number("bias_rate", 1e-3, 0.0..=1.0) },
+            },
         }
     }
 }
@@ -124,14 +158,22 @@ impl ModelConfig {
         let vocab_size =
             table.size("vocab_size", of_data.and_then(Result::ok).unwrap_or(1), 1..=MAX_VOCABULARY);
         let hidden_size = table.size("hidden_size", 256, 1..=MAX_WIDTH);
-        let (layers, rosa): (Vec<_>, _) = read_layers(table, hidden_size).into_iter().unzip();
+        let (layers, rosa, post_norm): (Vec<_>, _, _) = read_layers(table, hidden_size).into_iter().collect();
+        let positions =
+            table.optional("learned_positions", |table, key| table.size(key, None, 1..=MAX_LENGTH));
+        let seq_len = data.seq_len;
+        let complaint = format!("must be at least the `data.seq_len` of {seq_len}");
+        table.require(positions.is_none_or(|positions| seq_len <= positions), "learned_positions", complaint);
         let ffn = table.table("ffn", |table| FeedForwardConfig::read(table, hidden_size, layers.len()));
         Self {
             vocab_size,
             hidden_size,
             layers,
             rosa,
+            post_norm,
             ffn,
+            layer_norm: table.choice("norm", "rms", &[("rms", false), ("layer", true)]),
+            positions,
             tie_embeddings: table.flag("tie_embeddings", false),
             norm_eps: table.number("norm_eps", NORM_EPS, 1e-30..=1.0),
             init_std: table.number("init_std", INIT_STD, POSITIVE),
@@ -139,7 +181,7 @@ impl ModelConfig {
     }
 }
 
-fn read_layers(table: &mut Table, hidden_size: usize) -> Vec<(AnyMixerConfig, Option<RosaConfig>)> {
+fn read_layers(table: &mut Table, hidden_size: usize) -> Vec<(AnyMixerConfig, Option<RosaConfig>, bool)> {
     let pattern = table.words("pattern", &["kda", "kda", "kda", "mla"]);
     table.require(!pattern.is_empty(), "pattern", "is empty, but must name at least one mixer");
     let count = table.size("num_layers", pattern.len(), 1..=MAX_LAYERS);
@@ -163,6 +205,7 @@ fn read_layers(table: &mut Table, hidden_size: usize) -> Vec<(AnyMixerConfig, Op
                         (
                             AnyMixerConfig::read(mixer, &name, hidden_size),
                             RosaConfig::read(mixer, hidden_size).or(everywhere),
+                            mixer.flag("post_norm", false),
                         )
                     }),
                 )

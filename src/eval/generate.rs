@@ -79,6 +79,7 @@ impl Model {
         let sampler = sampling.sampler()?;
         let given = self.tokenizer.encode(prompt.as_bytes())?;
         let prompt = if given.is_empty() { vec![self.start_token()?] } else { given.clone() };
+        self.network.require_positions(prompt.len() + sampling.max_tokens)?;
         let runtime = &self.network.runtime;
         runtime.require_memory(
             "the prompt",

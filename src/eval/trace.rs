@@ -8,8 +8,8 @@ use crate::Result;
 use crate::autograd::{Segments, UNSCORED};
 use crate::error::{refuse, require};
 use crate::files::{self, TensorFile};
-use crate::mixer::{Cache, Mode, as_stored};
-use crate::model::{Batch, GradientOptions, LossAndGradients, Model};
+use crate::mixer::{Cache, Mode};
+use crate::model::{Batch, GradientOptions, LossAndGradients, Model, linked, named};
 
 impl Model {
     /// Reads `input_ids` `[B, T]` from the safetensors file `input`, and writes to `out` the `logits`, the
@@ -51,9 +51,13 @@ impl Model {
             let LossAndGradients { score, gradients, .. } =
                 self.network.forward_backward(&self.weights, &batch, &options)?;
             results.push(("loss".to_owned(), Tensor::new(&[score.loss()], &Device::Cpu)?));
-            for (part, gradient) in as_stored(&options.of(&self.network.specs), &gradients)? {
-                let (name, shape) = self.file.as_stored(&part)?;
-                results.push((format!("grad.{name}"), (gradient.reshape(shape)? / score.tokens as f64)?));
+            let gradients = named(&options.of(&self.network.specs), &gradients)?;
+            for (link, ours) in
+                self.file.links.iter().filter_map(|link| Some((link, linked(link, &gradients)?)))
+            {
+                for ((name, _), gradient) in link.theirs.iter().zip(link.export_gradients(&ours)?) {
+                    results.push((format!("grad.{name}"), (gradient / score.tokens as f64)?));
+                }
             }
         }
         files::publish_floats(out, results)

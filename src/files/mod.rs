@@ -1,8 +1,10 @@
 //! Reading what users saved, and writing so that a crash leaves the old file or the new, never half.
 
+pub mod checkpoint;
 mod checksums;
 pub mod decoding;
 pub mod shards;
+mod tensor_set;
 mod tensors;
 pub mod tokenizer;
 
@@ -13,6 +15,7 @@ use std::path::{Path, PathBuf};
 use crate::error::{refuse, require};
 use crate::{Error, Result};
 pub use checksums::Checksums;
+pub use tensor_set::TensorSet;
 pub use tensors::{TensorFile, publish_floats, write_tensors};
 pub use tokenizer::Tokenizer;
 

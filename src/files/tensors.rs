@@ -78,14 +78,6 @@ impl TensorFile {
         read.map(|()| bytes).map_err(Error::reading(&self.path))
     }
 
-    /// Whether `name` here and `theirs` in `other` are the same numbers.
-    pub fn holds_same(&self, name: &str, other: &Self, theirs: &str) -> Result<bool> {
-        let ours = self.floats(name)?.to_dtype(DType::F32)?;
-        let theirs = other.floats(theirs)?.to_dtype(DType::F32)?;
-        Ok(ours.dims() == theirs.dims()
-            && ours.flatten_all()?.to_vec1::<f32>()? == theirs.flatten_all()?.to_vec1::<f32>()?)
-    }
-
     pub fn floats(&self, name: &str) -> Result<Tensor> {
         let TensorInfo { dtype, shape, .. } = self.info(name)?;
         let Ok(dtype @ (DType::BF16 | DType::F16 | DType::F32 | DType::F64)) = DType::try_from(*dtype) else {

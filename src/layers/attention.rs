@@ -1,17 +1,22 @@
-//! Softmax attention with grouped heads. Its options are a window, rotary position encoding, FoX's forget gate, and a
-//! selection of the tokens that get an output.
+//! Softmax attention with grouped heads. Its options are a window, rotary position encoding, biases, a norm of queries and
+//! keys, an output gate, FoX's forget gate, and a selection of the tokens that get an output.
 
+use super::linear::Linear;
 use super::selection::{Seen, Selector};
 use crate::Result;
-use crate::autograd::{self, Attention, AttentionInputs, Rope, Value};
-use crate::config::AttentionConfig;
+use crate::autograd::{self, Activation, Attention, AttentionInputs, Rope, Value};
+use crate::config::{AttentionConfig, QkNorm, RopeConfig};
 use crate::mixer::KvCache;
 use crate::mixer::{Cache, Context, Init, MaxLogits, Mixer, ResidualStream, Weight, WeightBuilder};
 
 pub struct AttentionMixer {
     config: AttentionConfig,
     /// For `q`, `k` and `v`.
-    projections: [Weight; 3],
+    projections: [Linear; 3],
+    /// For `q` and `k`.
+    norms: Option<[Weight; 2]>,
+    norm_eps: f64,
+    output_gate: Option<Linear>,
     /// The projection and its bias.
     forget_gate: Option<[Weight; 2]>,
     selector: Option<Selector>,
@@ -24,7 +29,18 @@ impl AttentionMixer {
             [("q_proj", heads * head_dim), ("k_proj", kv_heads * head_dim), ("v_proj", kv_heads * value_dim)];
         Self {
             config: *config,
-            projections: widths.map(|(name, width)| builder.matrix(name, width, stream.width)),
+            projections: widths
+                .map(|(name, width)| Linear::new(builder, name, width, stream.width, config.bias)),
+            norms: config.qk_norm.map(|span| {
+                let norms = [("q_norm", heads), ("k_norm", kv_heads)];
+                norms.map(|(name, heads)| {
+                    builder.norm(name, head_dim * if span == QkNorm::Head { 1 } else { heads })
+                })
+            }),
+            norm_eps: stream.norm_eps,
+            output_gate: config
+                .output_gate
+                .then(|| Linear::new(builder, "g_proj", heads * value_dim, stream.width, config.bias)),
             forget_gate: config.forget_gate.then(|| {
                 [
                     builder.matrix("f_proj", heads, stream.width),
@@ -43,13 +59,18 @@ impl AttentionMixer {
         kv_cache: Option<&mut KvCache>,
         spare: usize,
     ) -> Result<(Attention, AttentionInputs<Value>)> {
-        let AttentionConfig { heads, head_dim, kv_heads, value_dim, window, rope_base, .. } = self.config;
+        let AttentionConfig { heads, head_dim, kv_heads, value_dim, window, rope, .. } = self.config;
         let segments = context.segments;
-        let ([q, k, v], [forget]) = autograd::linears(
+        let (qkv, [forget]) = autograd::linears(
             x,
-            self.projections.map(|weight| &context.w[weight]),
+            self.projections.map(|linear| &context.w[linear.weight]),
             [self.forget_gate.map(|[weight, _]| &context.w[weight])],
         )?;
+        let [mut q, mut k, v] = Linear::add_biases(self.projections, context.w, qkv)?;
+        for (x, norm) in [&mut q, &mut k].into_iter().zip(self.norms.into_iter().flatten()) {
+            let weight = context.weight(norm);
+            *x = autograd::rms_norm(&x.reshape(((), weight.dims()[0]))?, weight, self.norm_eps)?;
+        }
         // The logarithm of a sigmoid is a decay gate with a rate of one.
         let log_sigmoid = |(x, [_, bias]): (Value, [Weight; 2])| {
             autograd::decay_gate(
@@ -63,9 +84,9 @@ impl AttentionMixer {
         let mut q = q.reshape(((), heads, head_dim))?;
         let mut k = k.reshape(((), kv_heads, head_dim))?;
         let mut v = v.reshape(((), kv_heads, value_dim))?;
-        if let Some(base) = rope_base {
+        if let Some(RopeConfig { dims, base, scaling }) = rope {
             let starts = KvCache::starts(kv_cache.as_deref(), segments);
-            let rope = Rope { segments: segments.clone(), starts, dims: head_dim, base };
+            let rope = Rope { segments: segments.clone(), starts, dims, base, scaling };
             q = autograd::rope(rope.clone(), q)?;
             k = autograd::rope(rope, k)?;
         }
@@ -88,15 +109,18 @@ impl AttentionMixer {
         self.attend_and_report(context, op, &inputs)?.0.reshape(((), self.width()))
     }
 
-    /// [`attend_and_report`], on the inputs from [`Self::prepare`]. Keys that several heads share are never scaled.
+    /// [`attend_and_report`], on the inputs from [`Self::prepare`]. Keys that several heads share are never scaled, and nothing is
+    /// before a norm, which would undo it.
     pub fn attend_and_report(
         &self,
         context: &mut Context,
         op: Attention,
         inputs: &AttentionInputs<Value>,
     ) -> Result<(Value, Value)> {
-        let (AttentionConfig { heads, kv_heads, head_dim, .. }, [q, k, _]) = (self.config, self.projections);
+        let (AttentionConfig { heads, kv_heads, head_dim, .. }, [q, k, _]) =
+            (self.config, self.projections.map(|linear| linear.weight));
         attend_and_report(context, op, inputs, || match heads == kv_heads {
+            _ if self.norms.is_some() => Vec::new(),
             true => vec![(q, vec![0.5; head_dim]), (k, vec![0.5; head_dim])],
             false => vec![(q, vec![1.0; head_dim])],
         })
@@ -124,7 +148,10 @@ impl Mixer for AttentionMixer {
             .transpose()?
             .map(|(kv_cache, seen)| (kv_cache, seen))
             .unzip();
-        let o = self.attend(context, x, kv_cache)?;
+        let mut o = self.attend(context, x, kv_cache)?;
+        if let Some(gate) = self.output_gate {
+            o = autograd::gate(Activation::Sigmoid, 1.0, gate.apply(context.w, x, None)?, o)?;
+        }
         self.selector.as_ref().map_or(Ok(o.clone()), |selector| selector.apply(context, x, o, seen))
     }
 
@@ -133,7 +160,7 @@ impl Mixer for AttentionMixer {
     }
 
     fn supports_cuda_graph(&self) -> bool {
-        self.selector.is_none()
+        self.selector.is_none() && !self.config.bias
     }
 
     fn kv_cache<'a>(&self, cache: &'a mut Cache) -> Result<Option<&'a mut KvCache>> {

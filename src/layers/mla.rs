@@ -10,8 +10,8 @@ use candle_core::{DType, Tensor};
 
 use super::attention::attend_and_report;
 use crate::Result;
-use crate::autograd::{self, Attention, AttentionInputs, Rope, Value};
-use crate::config::MlaConfig;
+use crate::autograd::{self, Activation, Attention, AttentionInputs, Rope, Value};
+use crate::config::{MlaConfig, RopeConfig};
 use crate::mixer::KvCache;
 use crate::mixer::{Cache, Context, Mixer, ResidualStream, Weight, WeightBuilder, Weights};
 
@@ -26,6 +26,7 @@ pub struct Mla {
     down: Weight,
     norm: Weight,
     up: Weight,
+    output_gate: Option<Weight>,
 }
 
 #[derive(Default)]
@@ -48,6 +49,7 @@ impl Mla {
             down: builder.matrix("kv_a_proj_with_mqa", kv_rank + shared_dim, stream.width),
             norm: builder.norm("kv_a_layernorm", kv_rank),
             up: builder.matrix("kv_b_proj", heads * (nope_dim + value_dim), kv_rank),
+            output_gate: config.output_gate.then(|| builder.matrix("g_proj", heads, stream.width)),
         }
     }
 
@@ -116,7 +118,7 @@ impl Mla {
 
 impl Mixer for Mla {
     fn forward(&self, context: &mut Context, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
-        let MlaConfig { heads, nope_dim, shared_dim, kv_rank, rope_base, .. } = self.config;
+        let MlaConfig { heads, nope_dim, shared_dim, kv_rank, rope, .. } = self.config;
         let Context { w, segments, .. } = *context;
         let cache = cache.map(Cache::get::<MlaCache>).transpose()?;
         let ([mut q, down], []) = autograd::linears(x, [&w[self.query], &w[self.down]], [])?;
@@ -127,9 +129,9 @@ impl Mixer for Mla {
         let latent = autograd::rms_norm(&latent, &w[self.norm], LATENT_EPS)?;
         let mut q = q.reshape(((), heads, nope_dim + shared_dim))?;
         let mut shared = shared.reshape(((), 1, shared_dim))?;
-        if let Some(base) = rope_base {
+        if let Some(RopeConfig { dims, base, scaling }) = rope {
             let starts = KvCache::starts(cache.as_ref().map(|cache| &cache.kv_cache), segments);
-            let rope = Rope { segments: segments.clone(), starts, dims: shared_dim, base };
+            let rope = Rope { segments: segments.clone(), starts, dims, base, scaling };
             q = autograd::rope(rope.clone(), q)?;
             shared = autograd::rope(rope, shared)?;
         }
@@ -149,7 +151,9 @@ impl Mixer for Mla {
             Some((projections, kv_cache)) => self.absorbed(projections, op, &q, kv_cache)?,
             None => self.expanded(context, op, q, &latent, &shared)?,
         };
-        o.reshape(((), self.width()))
+        let Some(gate) = self.output_gate else { return o.reshape(((), self.width())) };
+        let gate = autograd::activate(Activation::Sigmoid, 1.0, context.linear(x, gate)?)?;
+        autograd::scale_rows(o.reshape(((), self.config.value_dim))?, &gate)?.reshape(((), self.width()))
     }
 
     fn width(&self) -> usize {
@@ -157,7 +161,7 @@ impl Mixer for Mla {
     }
 
     fn supports_cuda_graph(&self) -> bool {
-        true
+        self.output_gate.is_none()
     }
 
     fn kv_cache<'a>(&self, cache: &'a mut Cache) -> Result<Option<&'a mut KvCache>> {

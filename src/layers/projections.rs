@@ -6,12 +6,13 @@
 //! y = rmsnorm(memory(q, k, v, g, beta)) * gate(W W x)
 //! ```
 //!
-//! `f` has low rank for a decay per channel, and is one projection for a decay per head.
+//! `f` has low rank for a decay per channel, and is one projection for a decay per head. Other models have gates of full rank,
+//! and Ling bounds the decay: `g = lower_bound sigmoid(exp(A_log) (f(x) + dt_bias))`.
 
 use candle_core::Tensor;
 
 use crate::Result;
-use crate::autograd::{self, Activation, Recurrence, RecurrenceInputs, Segments, Value};
+use crate::autograd::{self, Activation, DecayGate, Recurrence, RecurrenceInputs, Segments, Value};
 use crate::backend::{Decay, Write};
 use crate::config::RuleConfig;
 use crate::mixer::continued;
@@ -42,8 +43,8 @@ pub struct Projections {
     convolutions: Option<[Weight; 3]>,
     decay: Option<DecayWeights>,
     beta: Option<Weight>,
-    /// Down and up.
-    output_gate: Option<[Weight; 2]>,
+    /// Down, and up unless it has full rank.
+    output_gate: Option<(Weight, Option<Weight>)>,
     norm: Weight,
 }
 
@@ -92,7 +93,7 @@ impl Projections {
         Self {
             config: *config,
             beta_scale: variant.beta_scale * if config.negative_eigenvalues { 2.0 } else { 1.0 },
-            norm_eps: stream.norm_eps,
+            norm_eps: config.norm_eps.unwrap_or(stream.norm_eps),
             qkv: branches.map(|(name, width)| match name {
                 "q" => builder.matrix("q_proj", width, stream.width),
                 _ => written(builder, &format!("{name}_proj"), width, stream.width),
@@ -103,7 +104,7 @@ impl Projections {
                 })
             }),
             decay: (rule.decay != Decay::None).then(|| {
-                let low_rank = rule.decay == Decay::Channel;
+                let low_rank = rule.decay == Decay::Channel && !config.full_rank_gates;
                 let (name, width) = if low_rank { ("f_a_proj", head_dim) } else { ("f_proj", gates) };
                 DecayWeights {
                     down: written(builder, name, width, stream.width),
@@ -114,11 +115,12 @@ impl Projections {
             }),
             beta: (rule.write == Write::Delta)
                 .then(|| written(builder, "b_proj", value_heads * variant.betas, stream.width)),
-            output_gate: config.output_gate.map(|_| {
-                [
+            output_gate: config.output_gate.map(|_| match config.full_rank_gates {
+                true => (builder.matrix("g_proj", values, stream.width), None),
+                false => (
                     builder.matrix("g_a_proj", value_dim, stream.width),
-                    builder.matrix("g_b_proj", values, value_dim),
-                ]
+                    Some(builder.matrix("g_b_proj", values, value_dim)),
+                ),
             }),
             norm: builder.norm("o_norm", value_dim),
         }
@@ -137,7 +139,7 @@ impl Projections {
         let RuleConfig { heads, head_dim, value_heads, value_dim, .. } = self.config;
         let [q, k, v] = self.qkv.map(|weight| &w[weight]);
         let [decay, beta, gate] =
-            [self.decay.as_ref().map(|decay| decay.down), self.beta, self.output_gate.map(|[down, _]| down)]
+            [self.decay.as_ref().map(|decay| decay.down), self.beta, self.output_gate.map(|(down, _)| down)]
                 .map(|weight| weight.map(|weight| &w[weight]));
         let (offsets, written) = routed
             .as_ref()
@@ -188,8 +190,9 @@ impl Projections {
     /// Normalises and gates what the memory gave.
     pub fn output(&self, w: &Weights, o: &Value, gate: Option<Value>) -> Result<Value> {
         let o = o.reshape(((), self.config.value_dim))?;
+        let up = self.output_gate.and_then(|(_, up)| up);
         let gate =
-            self.output_gate.zip(gate).map(|([_, up], x)| autograd::linear(&x, &w[up])?.reshape(o.dims()));
+            gate.map(|x| up.map_or(Ok(x.clone()), |up| autograd::linear(&x, &w[up]))?.reshape(o.dims()));
         let gate = self.config.output_gate.zip(gate.transpose()?);
         autograd::gated_rms_norm(&o, &w[self.norm], self.norm_eps, gate)?.reshape(((), self.width()))
     }
@@ -256,10 +259,18 @@ impl Projections {
         x: Value,
         offsets: Option<&Tensor>,
     ) -> Result<Value> {
-        let gate =
-            |x| autograd::decay_gate(autograd::DecayGate::OF_STATE, x, &w[decay.a_log], &w[decay.dt_bias]);
-        let Some(up) = decay.up else { return gate(x) };
-        let g = gate(autograd::grouped_linear(&x, offsets, &w[up])?)?;
-        g.reshape(((), self.config.value_heads, self.config.head_dim))
+        let RuleConfig { rule, value_heads, head_dim, decay_lower_bound, .. } = self.config;
+        let x = decay.up.map_or(Ok(x.clone()), |up| autograd::grouped_linear(&x, offsets, &w[up]))?;
+        let (a_log, bias) = (&w[decay.a_log], &w[decay.dt_bias]);
+        let [g] = match decay_lower_bound {
+            None => [autograd::decay_gate(DecayGate::OF_STATE, x, a_log, bias)?],
+            Some(bound) => autograd::compose([&x, a_log, bias], move |[x, a_log, bias]| {
+                let by_head =
+                    x.broadcast_add(bias)?.reshape((x.dim(0)?, value_heads, rule.gates(head_dim)))?;
+                let rates = a_log.minimum(DecayGate::LARGEST_A_LOG)?.exp()?.unsqueeze(1)?;
+                Ok([(autograd::sigmoid(&by_head.broadcast_mul(&rates)?)? * bound)?.reshape(x.shape())?])
+            })?,
+        };
+        if rule.decay == Decay::Channel { g.reshape(((), value_heads, head_dim)) } else { Ok(g) }
     }
 }

@@ -27,7 +27,7 @@ impl Mixer for RuleMixer {
     }
 
     fn supports_cuda_graph(&self) -> bool {
-        true
+        self.0.config.decay_lower_bound.is_none()
     }
 
     fn activations(&self, length: usize) -> f64 {

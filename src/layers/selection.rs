@@ -102,6 +102,6 @@ impl Selector {
             }
             [f] = autograd::compose([&scores, &f], |[scores, f]| Ok([(scores * f)?]))?;
         }
-        autograd::combine(o, f, (0..tokens as u32).collect())
+        autograd::scale_rows(o, &f)
     }
 }

@@ -119,7 +119,7 @@ pub trait Mixer: Send + Sync {
     }
 }
 
-/// A mixer's settings. Its fields are the keys of its entry in `model.mixers`, beside `type` and `rosa`. Checkpoints store
+/// A mixer's settings. Its fields are the keys of its entry in `model.mixers`, beside `type`, `rosa` and `post_norm`. Checkpoints store
 /// them, with the defaults that `#[serde(default)]` has filled in.
 pub trait MixerConfig: Serialize + DeserializeOwned + Debug + Send + Sync + RefUnwindSafe + 'static {
     /// What it describes.

@@ -1,30 +1,29 @@
 //! Models: their structure ([`Network`]), and the forms in which they are stored.
 
-pub mod checkpoint;
+mod block;
 mod decoder;
+mod export;
 mod gradients;
-mod huggingface;
 mod network;
 pub mod suite;
 #[cfg(test)]
 mod tests;
-
 mod weight_file;
 
 use std::path::{Path, PathBuf};
 
 use candle_core::Tensor;
 
-use crate::config::{Config, Document, ReadOptions};
-use crate::error::{refuse, require};
-use crate::files::Tokenizer;
+use crate::config::{Config, Document, ReadOptions, Stored};
+use crate::error::require;
+use crate::families::{self, Folder};
+use crate::files::{TensorSet, Tokenizer, checkpoint};
 use crate::{ErrorKind, Result, Runtime};
 pub use decoder::Decoder;
 pub use gradients::{GradientOptions, LossAndGradients};
 pub use network::{Batch, Network};
 pub use suite::check_mixer;
-
-pub use weight_file::WeightFile;
+pub use weight_file::{WeightFile, linked, named};
 
 /// A trained model, ready for inference.
 pub struct Model {
@@ -37,10 +36,12 @@ pub struct Model {
     /// Of the corpus that it was trained on, unless other data was asked for.
     pub(crate) data_fingerprint: Option<String>,
     pub(crate) read_options: ReadOptions,
+    /// If that is what it was loaded from.
+    hugging_face: Option<Folder>,
 }
 
 impl Model {
-    /// Loads a run directory's newest checkpoint, one checkpoint, or a Hugging Face Kimi Linear folder.
+    /// Loads a run directory's newest checkpoint, one checkpoint, or a Hugging Face folder.
     /// `overrides` change its config, as in [`Config::load`].
     ///
     /// # Errors
@@ -72,15 +73,18 @@ impl Model {
     pub(crate) fn files(&self) -> Vec<PathBuf> {
         use checkpoint::{CONFIG, MANIFEST, OPTIMIZER, WEIGHTS};
         let names =
-            [WEIGHTS, CONFIG, MANIFEST, OPTIMIZER, huggingface::CONFIG, Tokenizer::FILE, weight_file::INDEX];
+            [WEIGHTS, CONFIG, MANIFEST, OPTIMIZER, families::CONFIG, Tokenizer::FILE, TensorSet::INDEX];
         self.file
+            .tensors
             .paths()
             .flat_map(|path| names.iter().map(|name| path.with_file_name(name)).chain([path.to_owned()]))
             .collect()
     }
 
     fn open(path: &Path, task: Option<&Path>, overrides: &[String], runtime: &Runtime) -> Result<Self> {
-        let Stored { folder, mut document, tokenizer, data_fingerprint } = describe(path)?;
+        let stored = Stored::find(path)?;
+        let (tokenizer, data_fingerprint) = verified(&stored)?;
+        let mut document = stored.document.clone();
         let own = Config::resolve(&document);
         if let Some(task) = task {
             document = document.with_task(&Document::read(task)?)?;
@@ -98,7 +102,7 @@ impl Model {
             );
         }
         let network = Network::new(&config.model, runtime);
-        let file = WeightFile::open(&weight_file::locate(&folder), &network.specs)?;
+        let file = weights_of(&stored, &config, &network)?;
         tokenizer.require_within(config.model.vocab_size)?;
         runtime.require_memory("this model", &[("its weights", network.weight_bytes())])?;
         let names_data =
@@ -114,13 +118,17 @@ impl Model {
             file,
             data_fingerprint,
             read_options: ReadOptions::default(),
+            hugging_face: stored.hugging_face,
         })
     }
 }
 
 /// The weights and the tokenizer of a run directory, a checkpoint or a Hugging Face folder.
-pub fn parts_of(path: &Path) -> Result<(PathBuf, Tokenizer)> {
-    describe(path).map(|Stored { folder, tokenizer, .. }| (weight_file::locate(&folder), tokenizer))
+pub fn parts_of(path: &Path, runtime: &Runtime) -> Result<(WeightFile, Tokenizer)> {
+    let stored = Stored::find(path)?;
+    let (tokenizer, _) = verified(&stored)?;
+    let config = Config::resolve(&stored.document)?;
+    Ok((weights_of(&stored, &config, &Network::new(&config.model, runtime))?, tokenizer))
 }
 
 /// The config and the tokenizer of any of those, or of a config file.
@@ -130,46 +138,27 @@ pub fn config_of(path: &Path) -> Result<(Config, Tokenizer)> {
         let config = Config::load(path, &[])?;
         return config.data.tokenizer().map(|tokenizer| (config, tokenizer));
     }
-    let Stored { document, tokenizer, .. } = describe(path)?;
-    Ok((Config::resolve(&document)?, tokenizer))
+    let stored = Stored::find(path)?;
+    Ok((Config::resolve(&stored.document)?, verified(&stored)?.0))
 }
 
-/// The folder that holds a model's weights, and what goes with them.
-struct Stored {
-    folder: PathBuf,
-    document: Document,
-    tokenizer: Tokenizer,
-    data_fingerprint: Option<String>,
+fn weights_of(stored: &Stored, config: &Config, network: &Network) -> Result<WeightFile> {
+    let architecture = config.architecture();
+    WeightFile::open(
+        TensorSet::open(&stored.folder)?,
+        &network.specs,
+        stored.hugging_face.as_ref().map(|folder| (folder.family, &architecture)),
+    )
 }
 
-fn describe(path: &Path) -> Result<Stored> {
+/// The tokenizer and the fingerprint of the corpus, once a checkpoint's files are known to be undamaged.
+fn verified(Stored { folder, hugging_face, .. }: &Stored) -> Result<(Tokenizer, Option<String>)> {
     ErrorKind::Checkpoint.within(|| {
-        let shown = path.display();
-        require!(path.exists(), "there is no model at {shown}: no such directory");
-        require!(
-            path.is_dir(),
-            "{shown} is a file; name a run directory, a checkpoint or a Hugging Face folder"
-        );
-        let newest = checkpoint::newest(path)?;
-        let ours = newest.is_some() || path.join(checkpoint::MANIFEST).exists();
-        if !ours && path.join(huggingface::CONFIG).exists() {
-            let (document, tokenizer) = huggingface::describe(path)?;
-            return Ok(Stored { folder: path.to_owned(), document, tokenizer, data_fingerprint: None });
+        if let Some(folder) = hugging_face {
+            return Ok((folder.tokenizer()?, None));
         }
-        let folder = match newest {
-            Some(newest) => newest,
-            None if [checkpoint::MANIFEST, checkpoint::WEIGHTS]
-                .iter()
-                .any(|name| path.join(name).exists()) =>
-            {
-                path.to_owned()
-            }
-            None => refuse!("{shown} holds no checkpoint, and is not a Hugging Face folder"),
-        };
-        let manifest = checkpoint::Manifest::read(&folder)?;
+        let manifest = checkpoint::Manifest::read(folder)?;
         manifest.check_belongs(&folder.join(checkpoint::WEIGHTS))?;
-        let tokenizer = manifest.tokenizer(&folder)?;
-        let document = Document::read_stored(&folder.join(checkpoint::CONFIG))?;
-        Ok(Stored { folder, document, tokenizer, data_fingerprint: manifest.data_fingerprint })
+        Ok((manifest.tokenizer(folder)?, manifest.data_fingerprint))
     })
 }

@@ -1,17 +1,17 @@
-//! The builder: one block type and one network type, for any pattern of mixers.
+//! The builder: one network type, for any pattern of mixers.
 
 use std::ops::Range;
 
 use candle_core::{Device, Tensor};
 use rayon::prelude::*;
 
+use super::block::Block;
 use crate::autograd::{self, CrossEntropy, Segments, Value};
 use crate::backend::Precision;
 use crate::config::{AnyMixerConfig, ModelConfig};
-use crate::layers::{self, FeedForward, Rosa};
-use crate::mixer::{
-    Cache, Context, KvCache, Mixer, Mode, ResidualStream, Role, Weight, WeightBuilder, WeightSpec, Weights,
-};
+use crate::error::require;
+use crate::layers::Norm;
+use crate::mixer::{Cache, Context, KvCache, Mode, Role, Weight, WeightBuilder, WeightSpec, Weights};
 use crate::{Result, Runtime, random};
 
 /// Sequences of tokens, each position with the token to predict there or [`autograd::UNSCORED`].
@@ -21,76 +21,15 @@ pub struct Batch {
     pub segments: Segments,
 }
 
-/// Pre-norm: `x += W mixer(norm(x))`, then `x += ffn(norm(x))`.
-struct Block {
-    rosa: Option<Rosa>,
-    mixer_norm: Weight,
-    mixer: Box<dyn Mixer>,
-    output: Weight,
-    /// With its norm.
-    ffn: Option<(Weight, Box<dyn FeedForward>)>,
-}
-
-/// The mixer's, and ROSA's.
-type BlockCache = (Cache, Vec<autograd::Route>);
-
-impl Block {
-    fn new(config: &ModelConfig, layer: usize, stream: ResidualStream, builder: &mut WeightBuilder) -> Self {
-        let mixer_norm = builder.norm("input_layernorm", stream.width);
-        let mixer = layers::mixer(&config.layers[layer], stream, &mut builder.within("self_attn"));
-        let output = builder.matrix("self_attn.o_proj", stream.width, mixer.width());
-        let ffn = config.ffn.map(|ffn| {
-            (
-                builder.norm("post_attention_layernorm", stream.width),
-                layers::feed_forward(&ffn, layer, stream, &mut builder.within("mlp")),
-            )
-        });
-        let rosa = config.rosa[layer].map(|rosa| Rosa::new(&rosa, stream, &mut builder.additions("rosa")));
-        Self { rosa, mixer_norm, mixer, output, ffn }
-    }
-
-    fn forward(
-        &self,
-        context: &mut Context,
-        eps: f64,
-        x: &Value,
-        cache: Option<&mut Cache>,
-    ) -> Result<Value> {
-        let w = context.w;
-        let (cache, routes) =
-            cache.map(Cache::get::<BlockCache>).transpose()?.map(|(cache, routes)| (cache, routes)).unzip();
-        let [input, x] = self
-            .rosa
-            .as_ref()
-            .map_or_else(|| Ok([x.clone(), x.clone()]), |rosa| rosa.forward(context, x, routes))?;
-        let mixed =
-            self.mixer.forward(context, &autograd::rms_norm(&input, &w[self.mixer_norm], eps)?, cache)?;
-        // A formula gives f32.
-        let mixed = autograd::cast(&mixed, x.detached().dtype())?;
-        let x = autograd::linear_add(Some(&x), &mixed, &w[self.output])?;
-        match &self.ffn {
-            Some((norm, ffn)) => ffn.forward(context, &autograd::rms_norm(&x, &w[*norm], eps)?, &x),
-            None => Ok(x),
-        }
-    }
-
-    fn activations(&self, width: usize, length: usize) -> f64 {
-        let ffn = self.ffn.as_ref().map_or(0.0, |(_, ffn)| ffn.activations(length));
-        4.0 * width as f64 * length as f64
-            + self.mixer.activations(length)
-            + ffn
-            + self.rosa.as_ref().map_or(0.0, |rosa| rosa.activations(length))
-    }
-}
-
 /// A language model's structure. Its weights are a list of tensors, in the order of [`Self::specs`].
 pub struct Network {
     pub config: ModelConfig,
     pub specs: Vec<WeightSpec>,
     pub runtime: Runtime,
     embedding: Weight,
+    positions: Option<Weight>,
     blocks: Vec<Block>,
-    norm: Weight,
+    norm: Norm,
     head: Weight,
 }
 
@@ -98,19 +37,29 @@ impl Network {
     /// Allocates no weights, so it is safe for any size.
     pub fn new(config: &ModelConfig, runtime: &Runtime) -> Self {
         let mut specs = Vec::new();
-        let stream = ResidualStream { width: config.hidden_size, norm_eps: config.norm_eps };
+        let width = config.hidden_size;
         let mut builder = WeightBuilder::new(&mut specs);
-        let embedding = builder.vocabulary("model.embed_tokens", config.vocab_size, stream.width);
-        let block =
-            |layer| Block::new(config, layer, stream, &mut builder.within(&format!("model.layers.{layer}")));
+        let embedding = builder.vocabulary("model.embed_tokens", config.vocab_size, width);
+        let positions =
+            config.positions.map(|count| builder.vocabulary("model.embed_positions", count, width));
+        let block = |layer| Block::new(config, layer, &mut builder.within(&format!("model.layers.{layer}")));
         let blocks = (0..config.layers.len()).map(block).collect();
-        let norm = builder.norm("model.norm", stream.width);
+        let norm = Norm::new("model.norm", config, &mut builder);
         let head = if config.tie_embeddings {
             embedding
         } else {
-            builder.vocabulary("lm_head", config.vocab_size, stream.width)
+            builder.vocabulary("lm_head", config.vocab_size, width)
         };
-        Self { config: config.clone(), specs, runtime: runtime.clone(), embedding, blocks, norm, head }
+        Self {
+            config: config.clone(),
+            specs,
+            runtime: runtime.clone(),
+            embedding,
+            positions,
+            blocks,
+            norm,
+            head,
+        }
     }
 
     pub fn parameters(&self) -> usize {
@@ -125,7 +74,7 @@ impl Network {
 
     /// About how many operations a token's forward pass takes, in a sequence of `length`.
     pub fn flops(&self, length: usize) -> f64 {
-        let mixing: f64 = self.blocks.iter().map(|block| block.mixer.flops(length)).sum();
+        let mixing: f64 = self.blocks.iter().map(|block| block.flops(length)).sum();
         2.0 * (self.active_parameters() + self.specs[self.head.index()].len() as f64) + mixing
     }
 
@@ -159,23 +108,22 @@ impl Network {
 
     /// The bytes that decoding must remember of one sequence of `length`, at four to a number.
     pub fn state_bytes(&self, length: usize) -> usize {
-        4 * self
-            .blocks
-            .iter()
-            .map(|block| {
-                block.mixer.state_size(length) + block.rosa.as_ref().map_or(0, |rosa| rosa.state_size(length))
-            })
-            .sum::<usize>()
+        4 * self.blocks.iter().map(|block| block.state_size(length)).sum::<usize>()
     }
 
     /// Fresh weights. Each depends only on the seed and its own name and shape.
     pub fn initialise(&self, seed: u64) -> Result<Vec<Tensor>> {
-        let draw = |spec: &WeightSpec| {
-            let mut random = random::stream(seed, &spec.name, 0);
-            let values = (0..spec.len()).map(|_| spec.init.draw(self.config.init_std, &mut random)).collect();
-            Ok(Tensor::from_vec(values, &spec.shape[..], &Device::Cpu)?)
-        };
-        self.specs.par_iter().map(|spec| self.runtime.place_weight(&spec.join(draw)?)).collect()
+        self.specs
+            .par_iter()
+            .map(|spec| self.runtime.place_weight(&spec.join(|part| self.draw(part, seed))?))
+            .collect()
+    }
+
+    /// One of them, on the host.
+    pub fn draw(&self, part: &WeightSpec, seed: u64) -> Result<Tensor> {
+        let mut random = random::stream(seed, &part.name, 0);
+        let values = (0..part.len()).map(|_| part.init.draw(self.config.init_std, &mut random)).collect();
+        Ok(Tensor::from_vec(values, &part.shape[..], &Device::Cpu)?)
     }
 
     /// `weights` for many passes, with each matrix of a matmul rounded once and not on every use.
@@ -197,9 +145,9 @@ impl Network {
         Ok(Weights(values))
     }
 
-    /// An empty cache for each layer.
+    /// An empty cache for each block, and one for the positions.
     pub fn caches(&self) -> Vec<Cache> {
-        self.blocks.iter().map(|_| Cache::default()).collect()
+        (0..=self.blocks.len()).map(|_| Cache::default()).collect()
     }
 
     /// The last hidden state of each token. `caches` is empty, or from [`Self::caches`].
@@ -215,14 +163,18 @@ impl Network {
 
     /// Whether a step of decoding may be captured as a graph.
     pub(super) fn supports_cuda_graph(&self) -> bool {
-        self.blocks.iter().all(|block| block.rosa.is_none() && block.mixer.supports_cuda_graph())
+        !self.config.layer_norm
+            && self.positions.is_none()
+            && self.blocks.iter().all(Block::supports_cuda_graph)
     }
 
     /// Those among the `caches` of such a network.
     pub(super) fn kv_caches<'a>(&self, caches: &'a mut [Cache]) -> Result<Vec<&'a mut KvCache>> {
-        let own =
-            |(block, cache): (&Block, &'a mut Cache)| block.mixer.kv_cache(&mut cache.get::<BlockCache>()?.0);
-        self.blocks.iter().zip(caches).map(own).filter_map(Result::transpose).collect()
+        self.blocks
+            .iter()
+            .zip(caches)
+            .filter_map(|(block, cache)| block.kv_cache(cache).transpose())
+            .collect()
     }
 
     /// Like [`Self::hidden`], for one `token` that only the device knows. The network must support CUDA graphs.
@@ -245,20 +197,39 @@ impl Network {
         x: Option<Value>,
         caches: &mut [Cache],
     ) -> Result<Value> {
-        let eps = self.config.norm_eps;
+        let mut x = x.map_or_else(|| self.embed(context, caches.last_mut()), Ok)?;
         let mut caches = caches.iter_mut();
-        let mut x = x.map_or_else(
-            || autograd::embedding(&context.w[self.embedding], context.ids, self.runtime.dtype),
-            Ok,
-        )?;
         for block in &self.blocks[blocks.clone()] {
-            x = block.forward(context, eps, &x, caches.next())?;
+            x = block.forward(context, &x, caches.next())?;
         }
-        if blocks.end == self.blocks.len() {
-            autograd::rms_norm(&x, &context.w[self.norm], eps)
-        } else {
-            Ok(x)
+        if blocks.end == self.blocks.len() { self.norm.apply(context.w, &x) } else { Ok(x) }
+    }
+
+    /// The `cache` counts each sequence's tokens.
+    fn embed(&self, context: &Context, cache: Option<&mut Cache>) -> Result<Value> {
+        let x = autograd::embedding(&context.w[self.embedding], context.ids, self.runtime.dtype)?;
+        let Some(table) = self.positions else { return Ok(x) };
+        let mut unused = Vec::new();
+        let seen: &mut Vec<usize> = cache.map_or(Ok(&mut unused), Cache::get)?;
+        seen.resize(context.segments.count(), 0);
+        let mut positions = Vec::new();
+        for (seen, rows) in seen.iter_mut().zip(context.segments.iter()) {
+            self.require_positions(*seen + rows.len())?;
+            positions.extend((*seen..*seen + rows.len()).map(|position| position as u32));
+            *seen += rows.len();
         }
+        autograd::add(&x, &autograd::embedding(&context.w[table], &positions, self.runtime.dtype)?)
+    }
+
+    /// Refuses a sequence that is longer than the model's learned positions reach.
+    pub fn require_positions(&self, length: usize) -> Result<()> {
+        let limit = self.config.positions.unwrap_or(usize::MAX);
+        require!(
+            length <= limit,
+            Limit,
+            "a sequence of {length} tokens is above this model's limit of {limit} positions"
+        );
+        Ok(())
     }
 
     pub fn logits(&self, w: &Weights, hidden: &Tensor) -> Result<Tensor> {

@@ -1,154 +1,168 @@
-//! Stored weights, in one file or several, matched against those that a network declares.
+//! Stored weights, matched against those that a network declares.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::path::{Path, PathBuf};
+use std::collections::{BTreeSet, HashMap};
 
-use candle_core::Tensor;
+use candle_core::{DType, Tensor};
 
-use super::{checkpoint, huggingface};
+use super::Network;
 use crate::backend::accumulation_dtype;
 use crate::error::{refuse, require};
-use crate::files::{self, TensorFile};
-use crate::mixer::WeightSpec;
+use crate::families::{Architecture, Family, HEAD, Layout, Link};
+use crate::files::TensorSet;
+use crate::mixer::{WeightSpec, as_stored};
 use crate::{ErrorKind, Result, Runtime};
 
-/// Says which file each weight is in, where there are several.
-pub const INDEX: &str = "model.safetensors.index.json";
+/// How the names end of constants that older releases of transformers stored.
+const BUFFERS: [&str; 3] = ["rotary_emb.inv_freq", ".attn.bias", ".attn.masked_bias"];
 
-const HEAD: &str = "lm_head.weight";
+/// Weights on the host, by the names that users know them under.
+pub type Named = HashMap<String, Tensor>;
 
-/// Whether the weights in `folder` have an output projection of their own.
-pub fn has_head(folder: &Path) -> Result<bool> {
-    Ok(open_all(&locate(folder))?.iter().any(|file| file.has(HEAD)))
+pub fn named(specs: &[WeightSpec], tensors: &[Tensor]) -> Result<Named> {
+    Ok(as_stored(specs, tensors)?.into_iter().map(|(part, tensor)| (part.name, tensor)).collect())
 }
 
-/// The file of weights in `folder`, or the index of several.
-pub fn locate(folder: &Path) -> PathBuf {
-    let whole = folder.join(checkpoint::WEIGHTS);
-    let index = folder.join(INDEX);
-    if !whole.exists() && index.exists() { index } else { whole }
+/// Those of `all` that `link` joins, unless one is absent.
+pub fn linked(link: &Link, all: &Named) -> Option<Vec<Tensor>> {
+    link.ours.iter().map(|part| all.get(&part.name).cloned()).collect()
 }
 
-fn open_all(path: &Path) -> Result<Vec<TensorFile>> {
-    #[derive(serde::Deserialize)]
-    struct Index {
-        weight_map: HashMap<String, PathBuf>,
-    }
-    if !path.ends_with(INDEX) {
-        return Ok(vec![TensorFile::open(path)?]);
-    }
-    let open = |name: PathBuf| {
-        require!(
-            name.file_name() == Some(name.as_os_str()),
-            "{} names {}, which is not in its folder",
-            path.display(),
-            name.display()
-        );
-        TensorFile::open(&path.with_file_name(name))
-    };
-    BTreeSet::from_iter(files::read_results::<Index>(path)?.weight_map.into_values())
-        .into_iter()
-        .map(open)
-        .collect()
-}
-
-struct Entry {
-    file: usize,
-    /// In that file.
-    name: String,
+/// Axes of length one do not count, since transformers pads some weights with them.
+fn squeezed(shape: &[usize]) -> Vec<usize> {
+    shape.iter().copied().filter(|&len| len != 1).collect()
 }
 
 pub struct WeightFile {
-    files: Vec<TensorFile>,
+    pub tensors: TensorSet,
     specs: Vec<WeightSpec>,
-    /// For each part of each of those, by its name in the network.
-    entries: HashMap<String, Entry>,
+    /// With the shapes that are stored.
+    pub links: Vec<Link>,
+    /// The tensors of other networks beside the language model, such as a vision tower's.
+    pub towers: Vec<String>,
 }
 
 impl WeightFile {
-    /// Refuses files that have any weight missing, left over, or of another shape. Axes of length one
-    /// do not count, since transformers pads some weights with them.
-    pub fn open(path: &Path, specs: &[WeightSpec]) -> Result<Self> {
+    /// Refuses `tensors` that have any weight missing, left over, or of another shape. Without a `family`, the names are our own.
+    pub fn open(
+        tensors: TensorSet,
+        specs: &[WeightSpec],
+        family: Option<(&Family, &Architecture)>,
+    ) -> Result<Self> {
         ErrorKind::Checkpoint.within(|| {
-            let files = open_all(path)?;
-            let mut entries = HashMap::new();
-            let mismatch = format!("{} does not match the model's config", path.display());
-            let squeezed =
-                |shape: &[usize]| shape.iter().copied().filter(|&len| len != 1).collect::<Vec<_>>();
-            let names = files
-                .iter()
-                .enumerate()
-                .flat_map(|(index, file)| file.names().into_iter().map(move |name| (name, index)));
-            let mut unused: BTreeMap<String, usize> = names.collect();
-            for WeightSpec { name: own, shape, .. } in specs.iter().flat_map(WeightSpec::parts) {
-                let Some((name, file)) = [&own, &huggingface::other_spelling(&own)]
-                    .into_iter()
-                    .find_map(|name| unused.remove_entry(name))
-                else {
-                    refuse!("{mismatch}: `{own}` is missing");
-                };
-                let found = files[file].shape(&name)?;
-                require!(
-                    squeezed(found) == squeezed(&shape),
-                    "{mismatch}: `{name}` has shape {found:?}, and should have {shape:?}"
-                );
-                entries.insert(own, Entry { file, name });
+            let mismatch = tensors.mismatch();
+            let mut layout = Layout::new(specs, Some(&tensors));
+            family.into_iter().for_each(|(family, model)| (family.lay_out)(model, &mut layout));
+            let towers = std::mem::take(&mut layout.towers);
+            let mut links = layout.into_links();
+            let mut left = BTreeSet::from_iter(tensors.names());
+            for Link { theirs, .. } in &mut links {
+                let found = theirs
+                    .iter()
+                    .map(|(name, _)| tensors.file(name)?.shape(name))
+                    .collect::<Result<Vec<_>>>()?;
+                let rows: usize = found.iter().map(|shape| shape.first().unwrap_or(&0)).sum();
+                let is_recut =
+                    theirs.len() > 1 && rows == theirs.iter().map(|(_, shape)| shape[0]).sum::<usize>();
+                for ((name, shape), found) in theirs.iter_mut().zip(found) {
+                    require!(
+                        squeezed(found) == squeezed(shape) || is_recut && found.get(1..) == shape.get(1..),
+                        "{mismatch}: `{name}` has shape {found:?}, and should have {shape:?}"
+                    );
+                    *shape = found.to_vec();
+                    left.remove(name.as_str());
+                }
             }
-            // An export has a tied embedding twice.
-            if let Some((file, embedding)) =
-                unused.remove(HEAD).zip(specs.first().and_then(|spec| entries.get(&spec.name)))
-            {
-                require!(
-                    files[file].holds_same(HEAD, &files[embedding.file], &embedding.name)?,
-                    "{mismatch}: its `{HEAD}` is not its embedding, so `model.tie_embeddings` must be false"
-                );
-            }
-            if let Some(extra) = unused.keys().next() {
+            let has_spare_head = left.remove(HEAD);
+            left.retain(|name| !BUFFERS.iter().any(|end| name.ends_with(end)));
+            if let Some(extra) = left.iter().find(|name| !towers.iter().any(|part| name.contains(part))) {
                 refuse!("{mismatch}: the model has no place for `{extra}`");
             }
-            Ok(Self { files, specs: specs.to_vec(), entries })
+            let towers = left.into_iter().map(String::from).collect();
+            let file = Self { tensors, specs: specs.to_vec(), links, towers };
+            if has_spare_head {
+                let embedding = file.links.iter().find(|link| link.ours[0].name == specs[0].name);
+                let embedding = embedding.map_or(HEAD, |link| &link.theirs[0].0);
+                require_tied(
+                    &file.floats(HEAD, DType::F32)?,
+                    &file.floats(embedding, DType::F32)?,
+                    &mismatch,
+                )?;
+            }
+            Ok(file)
         })
     }
 
-    /// Puts the weights at `path` in their places among `weights`. Only additions may be missing.
-    pub fn transplant(
-        path: &Path,
-        specs: &[WeightSpec],
-        weights: &mut [Tensor],
-        runtime: &Runtime,
-    ) -> Result<()> {
-        let files = open_all(path)?;
-        let wanted = specs
-            .iter()
-            .cloned()
-            .zip(weights)
-            .filter(|(spec, _)| !spec.is_addition || files.iter().any(|file| file.has(&spec.name)));
-        let (specs, places): (Vec<_>, Vec<_>) = wanted.unzip();
-        places
-            .into_iter()
-            .zip(Self::open(path, &specs)?.read(runtime)?)
-            .for_each(|(place, weight)| *place = weight);
-        Ok(())
+    fn floats(&self, name: &str, dtype: DType) -> Result<Tensor> {
+        Ok(self.tensors.file(name)?.floats(name)?.to_dtype(dtype)?)
     }
 
-    pub fn paths(&self) -> impl Iterator<Item = &Path> {
-        self.files.iter().map(TensorFile::path)
+    fn read_named(&self, dtype: DType) -> Result<Named> {
+        let mut all = Named::new();
+        for link in &self.links {
+            let theirs =
+                link.theirs.iter().map(|(name, _)| self.floats(name, dtype)).collect::<Result<Vec<_>>>()?;
+            for (part, tensor) in link.ours.iter().zip(link.import(&theirs)?) {
+                // The optimizer changes each weight in place, and kernels want it at the start of its memory.
+                all.insert(
+                    part.name.clone(),
+                    if link.ours.len() > 1 { tensor.force_contiguous()? } else { tensor },
+                );
+            }
+        }
+        Ok(all)
     }
 
     pub fn read(&self, runtime: &Runtime) -> Result<Vec<Tensor>> {
-        let read = |part: &WeightSpec| {
-            let Entry { file, name } = &self.entries[&part.name];
-            Ok(self.files[*file]
-                .floats(name)?
-                .to_dtype(accumulation_dtype(runtime.dtype))?
-                .reshape(&part.shape[..])?)
-        };
-        self.specs.iter().map(|spec| runtime.place_weight(&spec.join(read)?)).collect()
+        let mut all = self.read_named(accumulation_dtype(runtime.dtype))?;
+        self.specs
+            .iter()
+            .map(|spec| runtime.place_weight(&spec.join(|part| self.take(&mut all, part))?))
+            .collect()
     }
 
-    /// The name and shape that a part of a weight has in its file.
-    pub fn as_stored(&self, part: &WeightSpec) -> Result<(&str, &[usize])> {
-        let Entry { file, name } = &self.entries[&part.name];
-        Ok((name, self.files[*file].shape(name)?))
+    /// The first weights of `network`: these, and fresh ones for any additions that these lack.
+    pub fn transplant(&self, network: &Network, seed: u64) -> Result<Vec<Tensor>> {
+        let mut all = self.read_named(accumulation_dtype(network.runtime.dtype))?;
+        let mismatch = self.tensors.mismatch();
+        if network.config.tie_embeddings
+            && let Some((head, embedding)) = all.remove(HEAD).zip(all.get(&network.specs[0].name))
+        {
+            require_tied(&head, embedding, &mismatch)?;
+        }
+        let weight = |spec: &WeightSpec| {
+            let stored_or_new = |part: &WeightSpec| match part.is_addition && !all.contains_key(&part.name) {
+                true => network.draw(part, seed),
+                false => self.take(&mut all, part),
+            };
+            network.runtime.place_weight(&spec.join(stored_or_new)?)
+        };
+        let weights = network.specs.iter().map(weight).collect::<Result<_>>()?;
+        match all.keys().min() {
+            Some(extra) => refuse!(Checkpoint, "{mismatch}: the model has no place for `{extra}`"),
+            None => Ok(weights),
+        }
     }
+
+    fn take(&self, all: &mut Named, WeightSpec { name, shape, .. }: &WeightSpec) -> Result<Tensor> {
+        let mismatch = self.tensors.mismatch();
+        let Some(tensor) = all.remove(name) else { refuse!(Checkpoint, "{mismatch}: `{name}` is missing") };
+        let found = tensor.dims();
+        require!(
+            squeezed(found) == squeezed(shape),
+            Checkpoint,
+            "{mismatch}: `{name}` has shape {found:?}, and should have {shape:?}"
+        );
+        Ok(tensor.reshape(&shape[..])?)
+    }
+}
+
+/// An export may have a tied embedding twice.
+fn require_tied(head: &Tensor, embedding: &Tensor, mismatch: &str) -> Result<()> {
+    let is_same = head.dims() == embedding.dims() && head.ne(embedding)?.max_all()?.to_scalar::<u8>()? == 0;
+    require!(
+        is_same,
+        Checkpoint,
+        "{mismatch}: its `{HEAD}` is not its embedding, so `model.tie_embeddings` must be false"
+    );
+    Ok(())
 }

@@ -15,7 +15,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::config::{CellConfig, Config, Source, SweepConfig};
 use crate::error::require;
-use crate::model::{Model, Network, checkpoint};
+use crate::files::checkpoint;
+use crate::model::{Model, Network};
 use crate::train::{Destination, Outcome, Plan, ProcessGroup, Trainer};
 use crate::{Error, Result, Runtime, data, files};
 use results::{Axis, Cell, Results, Run, Scores, Trial};

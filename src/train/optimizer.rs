@@ -7,10 +7,11 @@ use candle_core::Tensor;
 use crate::autograd::profile::{Label, mark};
 use crate::backend::{self, AdamStep, MuonStep, Parameter};
 use crate::config::{MuonConfig, OptimizerConfig};
+use crate::files::TensorSet;
+use crate::files::checkpoint::STEP;
 use crate::files::write_tensors;
 use crate::mixer::{Role, WeightSpec, as_stored};
 use crate::model::WeightFile;
-use crate::model::checkpoint::STEP;
 use crate::{Result, Runtime};
 
 pub struct Optimizer {
@@ -53,7 +54,8 @@ impl Optimizer {
         runtime: &Runtime,
     ) -> Result<Self> {
         Ok(Self {
-            moments: WeightFile::open(path, &stored(config, &specs))?.read(runtime)?,
+            moments: WeightFile::open(TensorSet::single(path)?, &stored(config, &specs), None)?
+                .read(runtime)?,
             config: *config,
             specs,
             runtime: runtime.clone(),

@@ -6,7 +6,7 @@ use super::Destination;
 use crate::config::{Config, Document};
 use crate::error::refuse;
 use crate::files::Tokenizer;
-use crate::model::checkpoint::{self, Manifest};
+use crate::files::checkpoint::{self, Manifest};
 use crate::{Error, ErrorKind, Result};
 
 const SCHEDULE: &str = "train.schedule";

@@ -8,8 +8,8 @@ use super::Step;
 use super::tensorboard::Events;
 use crate::config::Config;
 use crate::error::{refuse, require};
+use crate::files::checkpoint::{self, CHECKPOINTS, CONFIG};
 use crate::files::{self, LOCK, cannot_create};
-use crate::model::checkpoint::{self, CHECKPOINTS, CONFIG};
 use crate::{Error, Result};
 
 pub const METRICS: &str = "metrics.jsonl";

@@ -10,9 +10,9 @@ use super::resume;
 use crate::config::Config;
 use crate::data::Dataset;
 use crate::error::require;
-use crate::files::{self, Checksums, Tokenizer};
+use crate::files::checkpoint::{self, Manifest, Progress};
+use crate::files::{self, Checksums, TensorSet, Tokenizer};
 use crate::mixer::{WeightSpec, as_stored};
-use crate::model::checkpoint::{self, Manifest, Progress};
 use crate::model::{self, Network, WeightFile};
 use crate::{Error, Result};
 
@@ -29,12 +29,14 @@ impl State {
         trained: Vec<WeightSpec>,
         tokenizer: &Tokenizer,
     ) -> Result<Self> {
-        let mut weights = network.initialise(config.seed)?;
-        if let Some(source) = &config.train.init_from {
-            let (path, own) = model::parts_of(source)?;
-            own.require_same(&source.display().to_string(), tokenizer, "the data")?;
-            WeightFile::transplant(&path, &network.specs, &mut weights, &network.runtime)?;
-        }
+        let weights = match &config.train.init_from {
+            Some(source) => {
+                let (file, own) = model::parts_of(source, &network.runtime)?;
+                own.require_same(&source.display().to_string(), tokenizer, "the data")?;
+                file.transplant(network, config.seed)?
+            }
+            None => network.initialise(config.seed)?,
+        };
         let optimizer = Optimizer::new(&config.train.optimizer, trained, &network.runtime)?;
         Ok(Self { weights, optimizer, progress: Progress::default() })
     }
@@ -84,7 +86,7 @@ impl State {
             "cannot resume: {shown} is already past a `train.steps` of {steps}"
         );
         Ok(Self {
-            weights: WeightFile::open(&folder.join(checkpoint::WEIGHTS), &network.specs)?.read(runtime)?,
+            weights: WeightFile::open(TensorSet::open(folder)?, &network.specs, None)?.read(runtime)?,
             optimizer: Optimizer::load(
                 &config.train.optimizer,
                 trained,

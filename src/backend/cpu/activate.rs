@@ -8,18 +8,25 @@ use super::parallel::{self, BLOCK};
 use super::simd::{Simd, Vector, with_simd};
 use super::uninit::{Uninit, UninitMat, optional_chunks};
 use crate::Result;
-use crate::backend::{Activate, ActivateInputs, Activation, EXP_LIMIT, Forward, Kernel, Pass};
+use crate::backend::{Activate, ActivateInputs, Activation, EXP_LIMIT, Forward, GELU, Kernel, Pass};
 
 const LIMIT: f32 = EXP_LIMIT as f32;
 
 /// The activation's value and slope at `x`.
 #[inline(always)]
 pub fn activate<S: Simd>(activation: Activation, x: Vector<S>) -> (Vector<S>, Vector<S>) {
-    let sigmoid = if activation == Activation::Exp { x * (2.0 / LIMIT) } else { x }.sigmoid();
+    let [a, b] = [GELU[0] as f32, GELU[1] as f32];
+    let argument = match activation {
+        Activation::Exp => x * (2.0 / LIMIT),
+        Activation::Gelu => x * (x * x * b + a),
+        Activation::Sigmoid | Activation::Silu => x,
+    };
+    let sigmoid = argument.sigmoid();
     let slope = sigmoid * (-sigmoid + 1.0);
     match activation {
         Activation::Sigmoid => (sigmoid, slope),
         Activation::Silu => (x * sigmoid, x.mul_add(slope, sigmoid)),
+        Activation::Gelu => (x * sigmoid, (x * slope).mul_add(x * x * (3.0 * b) + a, sigmoid)),
         Activation::Exp => {
             // tanh(y) = 2 sigmoid(2 y) - 1.
             let value = ((sigmoid - 0.5) * (2.0 * LIMIT)).exp();

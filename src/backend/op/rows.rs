@@ -127,7 +127,12 @@ pub enum Activation {
     Silu,
     /// `exp(x)`, where `x` is first squeezed to within [`EXP_LIMIT`] of zero by a `tanh`.
     Exp,
+    /// The tanh form of GELU, which is `x sigmoid(a x + b x^3)` for the [`GELU`] coefficients.
+    Gelu,
 }
+
+/// `2 sqrt(2 / pi)`, and that times 0.044715. The CUDA kernels have the same.
+pub const GELU: [f64; 2] = [1.595_769_121_605_730_8, 0.071_354_816_272_600_25];
 
 /// The product of two features of [`Activation::Exp`] can be summed and squared within the range of f32.
 pub const EXP_LIMIT: f64 = 12.0;
@@ -215,6 +220,31 @@ pub struct Rope {
     pub starts: Vec<usize>,
     pub dims: usize,
     pub base: f64,
+    pub scaling: Option<RopeScaling>,
+}
+
+/// Slows the rotations, so that a model reaches further than it was first trained to.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RopeScaling {
+    /// All of them, by this factor (Chen et al., 2023).
+    Linear(f64),
+    /// Llama 3's: those that made fewer than `low` turns in the `original` length by `factor`, those with more than `high` not
+    /// at all, and those between in proportion.
+    Llama3 { factor: f64, low: f64, high: f64, original: f64 },
+}
+
+impl RopeScaling {
+    /// What multiplies a pair's `frequency`.
+    fn of(self, frequency: f64) -> f64 {
+        match self {
+            Self::Linear(factor) => factor.recip(),
+            Self::Llama3 { factor, low, high, original } => {
+                let kept =
+                    ((original * frequency / std::f64::consts::TAU - low) / (high - low)).clamp(0.0, 1.0);
+                kept + (1.0 - kept) / factor
+            }
+        }
+    }
 }
 
 operands!(Rope, called "rope", takes RopeInputs { x });
@@ -223,7 +253,9 @@ impl Rope {
     /// The angle of each pair at `position`. It is f64 because f32 loses the phase at long range.
     pub fn angles(&self, position: usize) -> impl Iterator<Item = f64> {
         let ratio = self.base.powf(-2.0 / self.dims as f64);
-        std::iter::successors(Some(position as f64), move |angle| Some(angle * ratio)).take(self.dims / 2)
+        let falling = move |first: f64| std::iter::successors(Some(first), move |angle| Some(angle * ratio));
+        let pairs = falling(position as f64).zip(falling(1.0)).take(self.dims / 2);
+        pairs.map(|(angle, frequency)| self.scaling.map_or(angle, |scaling| angle * scaling.of(frequency)))
     }
 
     /// The position of each row.

@@ -47,6 +47,7 @@ fn activate(activation: Activation, x: &Tensor) -> candle_core::Result<Tensor> {
     match activation {
         Activation::Sigmoid => sigmoid(x),
         Activation::Silu => x * sigmoid(x)?,
+        Activation::Gelu => x * sigmoid(&(x * x.sqr()?.affine(GELU[1], GELU[0])?)?)?,
         Activation::Exp => ((x / EXP_LIMIT)?.tanh()? * EXP_LIMIT)?.exp(),
     }
 }

@@ -3,7 +3,7 @@
 use super::*;
 
 fn activation() -> impl Strategy<Value = Activation> {
-    prop::sample::select(&[Activation::Sigmoid, Activation::Silu, Activation::Exp][..])
+    prop::sample::select(&[Activation::Sigmoid, Activation::Silu, Activation::Exp, Activation::Gelu][..])
 }
 
 proptest! {
@@ -56,7 +56,8 @@ proptest! {
     fn rope(segments in segments(), heads in 1..4_usize, pairs in 1..40_usize, plain in 0..20_usize, start in 0..5_000_000_usize, seed: u64) {
         let x = Draw::new(seed).normal(&[segments.tokens(), heads, plain + 2 * pairs]);
         let starts = (0..segments.count()).map(|sequence| sequence * start).collect();
-        agree(&Rope { segments, starts, dims: 2 * pairs, base: 1e4 }, &RopeInputs { x }, 0.0)?;
+        let scaling = (seed % 2 == 1).then_some(RopeScaling::Llama3 { factor: 8.0, low: 1.0, high: 4.0, original: 64.0 });
+        agree(&Rope { segments, starts, dims: 2 * pairs, base: 1e4, scaling }, &RopeInputs { x }, 0.0)?;
     }
 }
 

@@ -1,21 +1,55 @@
 //! Mixers with a softmax.
 
 use super::{MAX_HEADS, read_heads};
-use crate::backend::{MAX_CONV_SIZE, MAX_HEAD_DIM};
-use crate::config::{MAX_LENGTH, Table};
+use crate::backend::{MAX_CONV_SIZE, MAX_HEAD_DIM, RopeScaling};
+use crate::config::{MAX_LENGTH, POSITIVE, Table};
 
 const MAX_RANK: usize = 1 << 14;
 
-/// The base of the rotary encoding of the `dims` channels under `key`, if it is switched on.
-fn read_rope(table: &mut Table, default: bool, key: &str, dims: usize) -> Option<f64> {
-    let rope = table.flag("rope", default);
-    table.require(
-        !rope || dims.is_multiple_of(2),
-        key,
-        format!("is {dims}, but must be even while `rope` is true"),
-    );
-    table.warn_if(!rope, "rope_base", "while `rope` is false");
-    rope.then_some(table.number("rope_base", 10_000.0, 1.0..=1e12))
+/// Rotary position encoding.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RopeConfig {
+    /// How many of a head's last channels it rotates.
+    pub dims: usize,
+    pub base: f64,
+    pub scaling: Option<RopeScaling>,
+}
+
+impl RopeConfig {
+    /// For the `dims` channels under `key`, if it is switched on.
+    fn read(table: &mut Table, default: bool, key: &str, dims: usize) -> Option<Self> {
+        let rope = table.flag("rope", default);
+        table.require(
+            !rope || dims.is_multiple_of(2),
+            key,
+            format!("is {dims}, but must be even while `rope` is true"),
+        );
+        for key in ["rope_base", "rope_dim", "rope_scaling"] {
+            table.warn_if(!rope, key, "while `rope` is false");
+        }
+        let base = table.number("rope_base", 10_000.0, 1.0..=1e12);
+        let scaling = table.optional("rope_scaling", |table, key| table.table(key, Self::read_scaling));
+        rope.then_some(Self { dims, base, scaling })
+    }
+
+    fn read_scaling(table: &mut Table) -> RopeScaling {
+        let factor = table.number("factor", 8.0, 1.0..=1e6);
+        if !table.choice("type", "linear", &[("linear", false), ("llama3", true)]) {
+            return RopeScaling::Linear(factor);
+        }
+        let low = table.number("low_freq_factor", 1.0, POSITIVE);
+        let high = table.number("high_freq_factor", 4.0, POSITIVE);
+        table.require(low < high, "high_freq_factor", "must be above `low_freq_factor`");
+        let original = table.size("original_max_position_embeddings", 8192, 1..=MAX_LENGTH) as f64;
+        RopeScaling::Llama3 { factor, low, high, original }
+    }
+}
+
+/// What an RMSNorm of queries and keys spans.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum QkNorm {
+    Head,
+    AllHeads,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -25,7 +59,12 @@ pub struct AttentionConfig {
     pub kv_heads: usize,
     pub value_dim: usize,
     pub window: Option<usize>,
-    pub rope_base: Option<f64>,
+    pub rope: Option<RopeConfig>,
+    /// In all four projections.
+    pub bias: bool,
+    pub qk_norm: Option<QkNorm>,
+    /// A sigmoid for each channel of the output.
+    pub output_gate: bool,
     /// FoX's.
     pub forget_gate: bool,
     /// Which tokens get an output, and about what share of them.
@@ -70,6 +109,7 @@ impl AttentionConfig {
         table.warn_if(!uses_share, "select_share", "unless `select` is learned or random");
         Self {
             forget_gate,
+            output_gate: table.flag("output_gate", false),
             selection: kind.map(|kind| (kind, share)),
             ..Self::read_windowed(table, hidden_size, !forget_gate)
         }
@@ -77,9 +117,14 @@ impl AttentionConfig {
 
     fn read_windowed(table: &mut Table, hidden_size: usize, rope: bool) -> Self {
         let sizes = Self::read_sizes(table, hidden_size);
+        let rotated = table.optional("rope_dim", |table, key| table.size(key, None, 1..=sizes.head_dim));
+        let (key, dims) = rotated.map_or(("head_dim", sizes.head_dim), |dims| ("rope_dim", dims));
+        let norms = [("none", None), ("head", Some(QkNorm::Head)), ("all_heads", Some(QkNorm::AllHeads))];
         Self {
             window: table.optional("window", |table, key| table.size(key, None, 1..=MAX_LENGTH)),
-            rope_base: read_rope(table, rope, "head_dim", sizes.head_dim),
+            rope: RopeConfig::read(table, rope, key, dims),
+            bias: table.flag("bias", false),
+            qk_norm: table.choice("qk_norm", "none", &norms),
             ..sizes
         }
     }
@@ -93,12 +138,24 @@ impl AttentionConfig {
             format!("is {kv_heads}, but must divide the {heads} `heads`"),
         );
         Self {
-            heads,
-            head_dim,
             kv_heads,
             value_dim: table.size("value_dim", head_dim, 1..=MAX_HEAD_DIM),
+            ..Self::plain(heads, head_dim)
+        }
+    }
+
+    /// With none of the options.
+    pub fn plain(heads: usize, head_dim: usize) -> Self {
+        Self {
+            heads,
+            head_dim,
+            kv_heads: heads,
+            value_dim: head_dim,
             window: None,
-            rope_base: None,
+            rope: None,
+            bias: false,
+            qk_norm: None,
+            output_gate: false,
             forget_gate: false,
             selection: None,
         }
@@ -114,7 +171,9 @@ pub struct MlaConfig {
     pub shared_dim: usize,
     pub kv_rank: usize,
     pub q_rank: Option<usize>,
-    pub rope_base: Option<f64>,
+    pub rope: Option<RopeConfig>,
+    /// A sigmoid for each head of the output.
+    pub output_gate: bool,
 }
 
 impl MlaConfig {
@@ -129,7 +188,8 @@ impl MlaConfig {
             shared_dim,
             kv_rank: table.size("kv_rank", (hidden_size / 4).max(value_dim), 1..=MAX_RANK),
             q_rank: table.optional("q_rank", |table, key| table.size(key, None, 1..=MAX_RANK)),
-            rope_base: read_rope(table, false, "shared_dim", shared_dim),
+            rope: RopeConfig::read(table, false, "shared_dim", shared_dim),
+            output_gate: table.flag("output_gate", false),
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::Result;
 use crate::backend::{MAX_HEAD_DIM, Rule};
 use crate::error::require;
 use crate::mixer::DynMixerConfig;
-pub use attention::{AttentionConfig, LolaConfig, MlaConfig, PathConfig, Selection};
+pub use attention::{AttentionConfig, LolaConfig, MlaConfig, PathConfig, QkNorm, RopeConfig, Selection};
 pub use recurrent::{InnerOptimizer, MemoryKind, MomConfig, OmegaConfig, RsaConfig, RuleConfig};
 pub use registry::register_mixer;
 
@@ -107,6 +107,11 @@ impl AnyMixerConfig {
             Self::Omega(omega) => omega.gated_attention.is_some(),
             Self::Rule(_) | Self::Mom(_) | Self::Rsa(_) | Self::BaseConv(_) | Self::Registered(_) => false,
         }
+    }
+
+    /// Whether the projection that follows it has a bias.
+    pub fn has_bias(&self) -> bool {
+        matches!(self, Self::Attention(attention) | Self::Lola(LolaConfig { attention, .. }) if attention.bias)
     }
 
     /// One entry of `model.mixers` on its own, in YAML.

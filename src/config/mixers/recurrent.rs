@@ -22,6 +22,12 @@ pub struct RuleConfig {
     pub output_gate: Option<Activation>,
     /// Lets `beta` reach 2, so that a step's eigenvalues reach -1.
     pub negative_eigenvalues: bool,
+    /// Whether the output gate and a decay per channel are each one projection, and not two of low rank.
+    pub full_rank_gates: bool,
+    /// Makes the log decay this times a sigmoid.
+    pub decay_lower_bound: Option<f64>,
+    /// Of the output norm, in place of the model's.
+    pub norm_eps: Option<f64>,
 }
 
 impl RuleConfig {
@@ -41,7 +47,12 @@ impl RuleConfig {
             conv_size: table.size("conv_size", 4, 0..=MAX_CONV_SIZE),
             output_gate: table.choice("output_gate", "sigmoid", &gates),
             negative_eigenvalues: table.flag("negative_eigenvalues", false),
+            full_rank_gates: table.flag("full_rank_gates", false),
+            decay_lower_bound: table
+                .optional("decay_lower_bound", |table, key| table.number(key, -5.0, -100.0..0.0)),
+            norm_eps: table.optional("norm_eps", |table, key| table.number(key, 1e-5, 1e-30..=1.0)),
         };
+        table.warn_if(rule.decay == Decay::None, "decay_lower_bound", "without a decay");
         let possible = !config.negative_eigenvalues || rule.write == Write::Delta;
         table.require(possible, "negative_eigenvalues", "needs a delta rule: delta, gated_delta or kda");
         config

@@ -39,7 +39,9 @@ pub(super) fn types() -> Vec<(&'static str, Type)> {
 
 fn read<C: MixerConfig>(table: &mut Table, hidden_size: usize) -> AnyMixerConfig {
     // After a complaint the config is refused, so any mixer can stand in.
-    let Some(config) = table.deserialize::<C>(&["type", "rosa"]) else { return AnyMixerConfig::BaseConv(1) };
+    let Some(config) = table.deserialize::<C>(&["type", "rosa", "post_norm"]) else {
+        return AnyMixerConfig::BaseConv(1);
+    };
     if let Err(cause) = config.check(hidden_size).and_then(|()| check_weights(&config, hidden_size)) {
         table.refuse(format_args!("is not valid: {cause}"));
     }

@@ -25,7 +25,7 @@ pub fn is_byte_level(json: &Value) -> bool {
     step(json, "ByteLevel").is_some()
 }
 
-fn byte_level(add_prefix_space: bool) -> Value {
+pub fn byte_level(add_prefix_space: bool) -> Value {
     json!({ "type": "ByteLevel", "add_prefix_space": add_prefix_space, "trim_offsets": true, "use_regex": false })
 }
 

@@ -9,8 +9,9 @@ mod end_token;
 mod json;
 #[cfg(test)]
 pub mod tests;
+mod tiktoken;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tokenizers::AddedToken;
@@ -88,16 +89,28 @@ impl Tokenizer {
     /// Reads a `tokenizer.json`, or the one in a folder, with the end token that it or the files beside it name.
     pub fn from_file(path: &Path) -> Result<Self> {
         ErrorKind::Data.within(|| {
-            let path = &if path.is_dir() { path.join(Self::FILE) } else { path.to_owned() };
+            let path = &if path.is_dir() { Self::file_in(path) } else { path.to_owned() };
             let (tokenizer, json) = Self::parse(path)?;
             let end = end_token::find(&tokenizer, &json, path)?;
             Ok(tokenizer.ending_with(end))
         })
     }
 
+    fn file_in(folder: &Path) -> PathBuf {
+        let [usual, other] = [Self::FILE, tiktoken::FILE].map(|name| folder.join(name));
+        if !usual.exists() && other.exists() { other } else { usual }
+    }
+
+    pub fn is_in(folder: &Path) -> bool {
+        Self::file_in(folder).exists()
+    }
+
     /// Without an end token.
     fn parse(path: &Path) -> Result<(Self, serde_json::Value)> {
-        let json = serde_json::from_str(&super::read_text(path, 1 << 28)?).map_err(Error::reading(path))?;
+        let json = match path.ends_with(tiktoken::FILE) {
+            true => tiktoken::as_json(path)?,
+            false => serde_json::from_str(&super::read_text(path, 1 << 28)?).map_err(Error::reading(path))?,
+        };
         let readable = json::readable(&json).map_err(Error::reading(path))?;
         let parsed = without_panic(|| tokenizers::Tokenizer::from_bytes(readable.to_string()));
         let library = parsed.unwrap_or_else(|| Err("it is damaged".into())).map_err(Error::reading(path))?;

@@ -20,7 +20,7 @@ use super::attention::AttentionMixer;
 use super::projections::{ConvState, ProjectionOptions, Projections};
 use crate::Result;
 use crate::autograd::{self, Activation, NO_ROW, Omega, OmegaInputs, Segments, Value};
-use crate::config::{AttentionConfig, InnerOptimizer, MemoryKind, OmegaConfig, RuleConfig};
+use crate::config::{AttentionConfig, InnerOptimizer, MemoryKind, OmegaConfig, RopeConfig, RuleConfig};
 use crate::mixer::KvCache;
 use crate::mixer::{Cache, Context, Mixer, ResidualStream, WeightBuilder, Weights};
 use deep::Deep;
@@ -106,15 +106,12 @@ impl OmegaMixer {
             features: config.degree.map(|degree| Features::new(head_dim, degree, builder)),
             deep: (!fused).then(|| Deep::new(config, stream, &mut builder.exact_if(exact))),
             attention: config.gated_attention.map(|window| {
+                let rope = Some(RopeConfig { dims: head_dim, base: 1e4, scaling: None });
                 let config = AttentionConfig {
-                    heads,
-                    head_dim,
-                    kv_heads: heads,
-                    forget_gate: false,
-                    selection: None,
                     value_dim,
                     window: Some(window),
-                    rope_base: Some(1e4),
+                    rope,
+                    ..AttentionConfig::plain(heads, head_dim)
                 };
                 AttentionMixer::new(&config, stream, &mut builder.within("attention"))
             }),

@@ -9,8 +9,8 @@ mod tests;
 
 use candle_core::Tensor;
 
+use super::mlp::Mlp;
 use super::projections::{ConvState, ProjectionOptions, Projections};
-use super::swiglu::SwiGlu;
 use crate::Result;
 use crate::autograd::{self, Recurrence, RecurrenceInputs, Value};
 use crate::config::{RsaConfig, RuleConfig};
@@ -35,7 +35,7 @@ struct Level {
     threshold: Weight,
     query_read: Option<Weight>,
     /// For the residuals of keys and values, on their way to the next level.
-    refiners: Option<[SwiGlu; 2]>,
+    refiners: Option<[Mlp; 2]>,
 }
 
 #[derive(Default)]
@@ -76,7 +76,7 @@ impl Rsa {
                 query_read: config.query_read.then(|| builder.matrix("q_read", slots, head_dim)),
                 refiners: (index + 1 < config.levels).then(|| {
                     [("k_mlp", head_dim), ("v_mlp", value_dim)].map(|(name, width)| {
-                        SwiGlu::new(width, ResidualStream { width, ..stream }, &mut builder.within(name))
+                        Mlp::swiglu(width, ResidualStream { width, ..stream }, &mut builder.within(name))
                     })
                 }),
             }

@@ -1,0 +1,84 @@
+//! The weights of a folder, which are in one safetensors file or in several.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::path::{Path, PathBuf};
+
+use super::{TensorFile, checkpoint};
+use crate::error::{refuse, require};
+use crate::{ErrorKind, Result};
+
+pub struct TensorSet {
+    /// The one file, or the index.
+    path: PathBuf,
+    files: Vec<TensorFile>,
+    /// Which of them has each tensor.
+    places: BTreeMap<String, usize>,
+}
+
+impl TensorSet {
+    /// Says which file each tensor is in, where there are several.
+    pub const INDEX: &str = "model.safetensors.index.json";
+
+    pub fn open(folder: &Path) -> Result<Self> {
+        let (whole, index) = (folder.join(checkpoint::WEIGHTS), folder.join(Self::INDEX));
+        match !whole.exists() && index.exists() {
+            true => ErrorKind::Checkpoint.within(|| Ok(Self::of(open_indexed(&index)?, index.clone()))),
+            false => Self::single(&whole),
+        }
+    }
+
+    pub fn single(path: &Path) -> Result<Self> {
+        ErrorKind::Checkpoint.within(|| Ok(Self::of(vec![TensorFile::open(path)?], path.to_owned())))
+    }
+
+    fn of(files: Vec<TensorFile>, path: PathBuf) -> Self {
+        let places = files
+            .iter()
+            .enumerate()
+            .flat_map(|(index, file)| file.names().into_iter().map(move |name| (name, index)));
+        Self { path, places: places.collect(), files }
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.places.keys().map(String::as_str)
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.places.contains_key(name)
+    }
+
+    /// The file that has the tensor `name`.
+    pub fn file(&self, name: &str) -> Result<&TensorFile> {
+        let Some(&index) = self.places.get(name) else { refuse!("{}: `{name}` is missing", self.mismatch()) };
+        Ok(&self.files[index])
+    }
+
+    /// How a message about a wrong tensor starts.
+    pub fn mismatch(&self) -> String {
+        format!("{} does not match the model's config", self.path.display())
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.files.iter().map(TensorFile::path)
+    }
+}
+
+fn open_indexed(path: &Path) -> Result<Vec<TensorFile>> {
+    #[derive(serde::Deserialize)]
+    struct Index {
+        weight_map: HashMap<String, PathBuf>,
+    }
+    let open = |name: PathBuf| {
+        require!(
+            name.file_name() == Some(name.as_os_str()),
+            "{} names {}, which is not in its folder",
+            path.display(),
+            name.display()
+        );
+        TensorFile::open(&path.with_file_name(name))
+    };
+    BTreeSet::from_iter(super::read_results::<Index>(path)?.weight_map.into_values())
+        .into_iter()
+        .map(open)
+        .collect()
+}
