@@ -135,7 +135,7 @@ pub(super) struct AttentionMask {
 }
 
 impl Plain for AttentionMask {
-    const C_TYPE: &str = "Sight";
+    const C_TYPE: &str = "AttentionMask";
 }
 
 pub(super) fn mask(op: &Attention) -> AttentionMask {
