@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use crate::BaselineData;
-
 use super::reading::Reading;
 use super::{Context, Failure, eval, notify};
+use crate::BaselineData;
 
 /// Fit a count-based model, and score it as `eval` would
 #[derive(clap::Args)]

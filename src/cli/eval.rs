@@ -2,15 +2,14 @@
 
 use std::path::PathBuf;
 
-use crate::{Evaluation, Mixture, Model};
-
 use super::reading::Reading;
 use super::{Context, Failure, Overrides, baseline, notify, warn};
+use crate::{Evaluation, Mixture, Model};
 
 /// Score a model: on its own validation data, a text, or another config's data
 #[derive(clap::Args)]
 pub struct Eval {
-    /// A run directory, a checkpoint, or a Hugging Face folder
+    /// A run directory, a checkpoint, a Hugging Face folder, or hf://owner/name
     model: PathBuf,
     /// Score all of this file, folder or pattern
     #[arg(long, value_name = "FILE", conflicts_with = "task")]

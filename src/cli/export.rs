@@ -2,14 +2,13 @@
 
 use std::path::PathBuf;
 
-use crate::Model;
-
 use super::{Context, Failure, warn};
+use crate::Model;
 
 /// Write a Hugging Face folder that transformers loads; --dtype bf16 halves it
 #[derive(clap::Args)]
 pub struct Export {
-    /// A run directory, a checkpoint, or a Hugging Face folder
+    /// A run directory, a checkpoint, a Hugging Face folder, or hf://owner/name
     model: PathBuf,
     /// The folder to make
     #[arg(long, value_name = "DIR")]

@@ -4,9 +4,8 @@ use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 
-use crate::Error;
-
 use super::{Context, Failure};
+use crate::Error;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Starter {

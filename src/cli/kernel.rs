@@ -2,9 +2,8 @@
 
 use std::path::PathBuf;
 
-use crate::kernel::{self, Form, Measurement, Workload, WorkloadShape};
-
 use super::{Context, Failure};
+use crate::kernel::{self, Form, Measurement, Workload, WorkloadShape};
 
 /// Run or time one sequence op
 #[derive(clap::Subcommand)]

@@ -32,7 +32,7 @@ pub struct Prepare {
 #[derive(clap::Args)]
 #[command(next_help_heading = "For a corpus")]
 struct Corpus {
-    /// A tokenizer.json, or `bytes` [default: bytes]
+    /// A tokenizer.json, hf://owner/name, or `bytes` [default: bytes]
     #[arg(long, value_name = "FILE", conflicts_with = "task")]
     tokenizer: Option<PathBuf>,
     /// Train a byte-level BPE tokenizer of N tokens on the corpus; with --from-tokens, the size of a vocabulary without one

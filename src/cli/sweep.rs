@@ -2,9 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::SweepEvent;
-
 use super::{Context, Failure, Overrides, notify, progress, report, until_signal, warn};
+use crate::SweepEvent;
 
 /// Train a grid of configs, and report the best learning rate of each; run it again to continue
 #[derive(clap::Args)]

@@ -2,14 +2,13 @@
 
 use std::path::PathBuf;
 
-use crate::Model;
-
 use super::{Context, Failure, Overrides};
+use crate::Model;
 
 /// Write a model's logits, loss and gradients, to compare with another framework
 #[derive(clap::Args)]
 pub struct Trace {
-    /// A run directory, a checkpoint, or a Hugging Face folder
+    /// A run directory, a checkpoint, a Hugging Face folder, or hf://owner/name
     model: PathBuf,
     /// A safetensors file with input_ids, of shape B by T
     #[arg(long, value_name = "IDS")]

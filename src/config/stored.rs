@@ -7,10 +7,11 @@ use serde_json::{Value, json};
 use super::{Config, Document};
 use crate::error::{refuse, require};
 use crate::families::{self, Architecture, Folder, merged};
+use crate::files::hub::{self, Wanted};
 use crate::files::{Tokenizer, checkpoint};
 use crate::{ErrorKind, Result};
 
-/// A run directory's newest checkpoint, one checkpoint, or a Hugging Face folder.
+/// A run directory's newest checkpoint, one checkpoint, or a Hugging Face folder, which may be on the hub.
 pub struct Stored {
     /// The one that has the weights.
     pub folder: PathBuf,
@@ -22,6 +23,7 @@ pub struct Stored {
 impl Stored {
     pub fn find(path: &Path) -> Result<Self> {
         ErrorKind::Checkpoint.within(|| {
+            let path = &hub::local(path, Wanted::Model)?;
             let shown = path.display();
             require!(path.exists(), "there is no model at {shown}: no such directory");
             require!(
@@ -59,7 +61,9 @@ impl Document {
             return Ok(None);
         };
         let origin = self.origin("train.init_from").clone();
-        let stored = Stored::find(&origin.directory().join(source))?;
+        let source =
+            if hub::is_name(source.as_ref()) { source.into() } else { origin.directory().join(source) };
+        let stored = Stored::find(&source)?;
         // Resolving a checkpoint's config fills in the defaults of its own time.
         let model = match &stored.hugging_face {
             Some(folder) => folder.model.clone(),
@@ -71,8 +75,12 @@ impl Document {
         let data = &self.root["data"];
         let is_text = data.is_object() && (data["type"].is_null() || data["type"] == "text");
         if is_text && data["tokenizer"].is_null() && Tokenizer::is_in(&stored.folder) {
-            let folder =
-                std::path::absolute(&stored.folder).map_err(crate::Error::reading(&stored.folder))?;
+            let folder = match hub::is_name(&source) {
+                true => source,
+                false => {
+                    std::path::absolute(&stored.folder).map_err(crate::Error::reading(&stored.folder))?
+                }
+            };
             document.set("data.tokenizer", Value::from(folder.to_string_lossy()), &origin)?;
         }
         Ok(Some(document))

@@ -271,6 +271,9 @@ impl<'a> Table<'a> {
     fn absolute(&self, key: &str) -> impl Fn(&str) -> Option<PathBuf> + use<'a> {
         let directory = self.document.origin(&join(&self.path, key)).directory();
         move |word| {
+            if crate::files::hub::is_name(word.as_ref()) {
+                return Some(word.into());
+            }
             let path = std::path::absolute(directory.join(word)).ok()?;
             // A link to a file keeps its name and its neighbours. In the hub's cache it leads to a bare blob.
             let real = match (path.parent(), path.file_name()) {

@@ -166,10 +166,15 @@ pub fn export_shared(model: &Architecture) -> Result<Value, String> {
     })))
 }
 
-fn lay_out(_: &Architecture, layout: &mut Layout) {
+fn lay_out(model: &Architecture, layout: &mut Layout) {
     layout.unsqueeze("A_log", &[1, 0, 0]);
     layout.unsqueeze("conv1d.weight", &[1]);
-    // transformers saves all feed-forward weights under the second name, and the released model only its experts.
-    layout.rename("", ".mlp.", ".block_sparse_moe.");
+    // The released model has the second name for layers of experts only, and transformers saves all layers under it.
+    for layer in size(&model.0["ffn"]["dense_layers"])..model.layers().len() {
+        if model.0["ffn"]["type"] == "moe" {
+            layout.rename(&format!("model.layers.{layer}."), "mlp.", "block_sparse_moe.");
+        }
+    }
     layout.respell("", ".block_sparse_moe.", ".mlp.");
+    layout.respell("", ".mlp.", ".block_sparse_moe.");
 }

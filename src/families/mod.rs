@@ -20,6 +20,7 @@ use serde_json::Value;
 use crate::Result;
 pub use architecture::Architecture;
 pub use folder::{CONFIG, Folder, GENERATION_CONFIG};
+pub use kimi::KIMI_LINEAR;
 pub use layout::{HEAD, Layout, Link};
 pub use settings::Settings;
 
@@ -44,7 +45,7 @@ pub struct Family {
 
 /// An export is of the first that fits.
 pub const FAMILIES: [&Family; 9] = [
-    &kimi::KIMI_LINEAR,
+    &KIMI_LINEAR,
     &ling::LING,
     &llama::LLAMA,
     &llama::QWEN3,

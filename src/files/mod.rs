@@ -3,6 +3,7 @@
 pub mod checkpoint;
 mod checksums;
 pub mod decoding;
+pub mod hub;
 pub mod shards;
 mod tensor_set;
 mod tensors;

@@ -22,9 +22,27 @@ impl TensorSet {
     pub fn open(folder: &Path) -> Result<Self> {
         let (whole, index) = (folder.join(checkpoint::WEIGHTS), folder.join(Self::INDEX));
         match !whole.exists() && index.exists() {
-            true => ErrorKind::Checkpoint.within(|| Ok(Self::of(open_indexed(&index)?, index.clone()))),
+            true => ErrorKind::Checkpoint.within(|| {
+                let files =
+                    Self::indexed(&index)?.into_iter().map(|name| TensorFile::open(&folder.join(name)));
+                Ok(Self::of(files.collect::<Result<_>>()?, index.clone()))
+            }),
             false => Self::single(&whole),
         }
+    }
+
+    /// The names of the files in the index at `path`.
+    pub fn indexed(path: &Path) -> Result<BTreeSet<String>> {
+        #[derive(serde::Deserialize)]
+        struct Index {
+            weight_map: HashMap<String, String>,
+        }
+        let names = BTreeSet::from_iter(super::read_results::<Index>(path)?.weight_map.into_values());
+        for name in &names {
+            let is_beside = Path::new(name).file_name().is_some_and(|last| last == name.as_str());
+            require!(is_beside, "{} names {name}, which is not in its folder", path.display());
+        }
+        Ok(names)
     }
 
     pub fn single(path: &Path) -> Result<Self> {
@@ -61,24 +79,4 @@ impl TensorSet {
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
         self.files.iter().map(TensorFile::path)
     }
-}
-
-fn open_indexed(path: &Path) -> Result<Vec<TensorFile>> {
-    #[derive(serde::Deserialize)]
-    struct Index {
-        weight_map: HashMap<String, PathBuf>,
-    }
-    let open = |name: PathBuf| {
-        require!(
-            name.file_name() == Some(name.as_os_str()),
-            "{} names {}, which is not in its folder",
-            path.display(),
-            name.display()
-        );
-        TensorFile::open(&path.with_file_name(name))
-    };
-    BTreeSet::from_iter(super::read_results::<Index>(path)?.weight_map.into_values())
-        .into_iter()
-        .map(open)
-        .collect()
 }

@@ -1,6 +1,6 @@
-//! Generating one sequence through the caches. Each token is sampled on the device, and only its number comes back.
+//! Generating through the caches. Each token is sampled on the device, and only its number comes back.
 //!
-//! Where the backend and every mixer allow it, a step is captured as a graph once and replayed for many tokens, each of
+//! Where the backend and every mixer allow it, a step of one sequence is captured as a graph once and replayed for many tokens, each of
 //! which then costs the host one launch.
 
 use candle_core::{DType, Tensor};
@@ -9,7 +9,7 @@ use rand::distr::{Distribution, Uniform};
 use super::Network;
 use crate::Result;
 use crate::autograd::{Segments, Value};
-use crate::backend::{Graph, NO_ROW, Sampler};
+use crate::backend::{Graph, NO_ROW, Precision, Sampler};
 use crate::mixer::{Cache, Weights};
 use crate::random::Random;
 
@@ -18,7 +18,8 @@ pub struct Decoder<'a> {
     weights: Weights,
     caches: Vec<Cache>,
     sampler: Sampler,
-    random: Random,
+    /// For each sequence.
+    random: Vec<Random>,
     /// Tokens from this one on are never chosen.
     vocabulary: usize,
     /// The latest choice.
@@ -34,7 +35,7 @@ impl<'a> Decoder<'a> {
         network: &'a Network,
         weights: &[Tensor],
         sampler: Sampler,
-        random: Random,
+        random: Vec<Random>,
         vocabulary: usize,
     ) -> Result<Self> {
         Ok(Self {
@@ -54,18 +55,34 @@ impl<'a> Decoder<'a> {
         })
     }
 
-    /// Reads `ids`, and chooses the token after them, unless the logits are not finite. No graph may be under way.
-    pub fn prefill(&mut self, ids: &[u32]) -> Result<Option<u32>> {
-        let hidden =
-            self.network.hidden(&self.weights, ids, &Segments::uniform(1, ids.len()), &mut self.caches)?;
-        self.sample(&hidden, 1)?;
+    /// Reads `ids` as more of one `sequence`, and chooses the token after them, unless the logits are not finite. No graph may be
+    /// under way. The others take no part, so each prompt is computed as it would be alone.
+    pub fn prefill(&mut self, sequence: usize, ids: &[u32]) -> Result<Option<u32>> {
+        let segments = Segments::from_lengths(
+            (0..self.random.len()).map(|index| if index == sequence { ids.len() } else { 0 }),
+        );
+        let hidden = self.network.hidden(&self.weights, ids, &segments, &mut self.caches)?;
+        self.sample(&self.last_logits(&hidden)?, sequence, 1)?;
         self.chosen()
     }
 
-    /// The same for `token`, which was the latest choice. At most `steps` more are made, this one included.
+    /// The same for one of `tokens` for each sequence.
+    pub fn step_all(&mut self, tokens: &[u32]) -> Result<Vec<Option<u32>>> {
+        // A CPU keeps the matmuls of a single token in f32, so it must for several.
+        let mut weights = Weights(self.weights.0.clone());
+        weights.0.iter_mut().for_each(|value| value.weight.precision = Precision::Full);
+        let hidden =
+            self.network.hidden(&weights, tokens, &Segments::uniform(tokens.len(), 1), &mut self.caches)?;
+        let logits = self.network.logits(&weights, hidden.detached())?;
+        (0..tokens.len())
+            .map(|sequence| self.sample(&logits.get(sequence)?, sequence, 1).and_then(|()| self.chosen()))
+            .collect()
+    }
+
+    /// The same for a single sequence and `token`, which was the latest choice. At most `steps` more are made, this one included.
     pub fn step(&mut self, token: u32, steps: usize) -> Result<Option<u32>> {
         if self.horizon == 0 {
-            return self.prefill(&[token]);
+            return self.prefill(0, &[token]);
         }
         let (graph, left) = match self.graph.take() {
             Some(graph) => graph,
@@ -83,20 +100,23 @@ impl<'a> Decoder<'a> {
         network.kv_caches(&mut self.caches)?.into_iter().try_for_each(|cache| cache.reserve(steps))?;
         let graph = network.runtime.backend.capture(&mut || {
             let hidden = network.step(&self.weights, &self.token, &mut self.caches)?;
-            self.sample(&hidden, steps)
+            self.sample(&self.last_logits(&hidden)?, 0, steps)
         })?;
         // Capturing has counted the first.
         network.kv_caches(&mut self.caches)?.into_iter().for_each(|cache| cache.advance(steps - 1));
         Ok(graph)
     }
 
-    /// From the last row of `hidden`, with a random draw for each of `steps`.
-    fn sample(&mut self, hidden: &Value, steps: usize) -> Result<()> {
+    fn last_logits(&self, hidden: &Value) -> Result<Tensor> {
         let last = hidden.detached().narrow(0, hidden.dims()[0] - 1, 1)?;
-        let logits =
-            self.network.logits(&self.weights, &last)?.flatten_all()?.narrow(0, 0, self.vocabulary)?;
+        Ok(self.network.logits(&self.weights, &last)?.flatten_all()?)
+    }
+
+    /// With a random draw of `sequence` for each of `steps`.
+    fn sample(&mut self, logits: &Tensor, sequence: usize, steps: usize) -> Result<()> {
+        let logits = logits.narrow(0, 0, self.vocabulary)?;
         let uniform = Uniform::new(0.0, 1.0).map_err(candle_core::Error::wrap)?;
-        let draws: Vec<f64> = uniform.sample_iter(&mut self.random).take(steps).collect();
+        let draws: Vec<f64> = uniform.sample_iter(&mut self.random[sequence]).take(steps).collect();
         self.network.runtime.backend.sample(&self.sampler, &logits, &draws, &self.token)
     }
 

@@ -10,7 +10,8 @@ use super::{Model, Network, WeightFile, linked, named};
 use crate::config::{Config, Document, Stored};
 use crate::error::refuse;
 use crate::families::{
-    Architecture, CONFIG, FAMILIES, Family, Folder, GENERATION_CONFIG, HEAD, Layout, Link, Settings, merged,
+    Architecture, CONFIG, FAMILIES, Family, Folder, GENERATION_CONFIG, HEAD, KIMI_LINEAR, Layout, Link,
+    Settings, merged,
 };
 use crate::files::{self, TensorSet, checkpoint};
 use crate::{Error, Result, runtime};
@@ -171,6 +172,11 @@ impl Model {
 
     /// For an `origin` that has this model's architecture.
     fn like(&self, origin: &Folder) -> Result<Target> {
+        // llama.cpp reads only the released spelling of this family, which is not the one that transformers saves.
+        if origin.family.types == KIMI_LINEAR.types {
+            let fresh = self.afresh(&self.config.architecture(), Some(origin.family))?;
+            return Ok(Target { config: merged(fresh.config, origin.given.clone()), ..fresh });
+        }
         let config = Config::resolve(&Document::made(Folder::config_for(&origin.model)))?;
         let specs = Network::new(&config.model, &self.network.runtime).specs;
         let file = WeightFile::open(

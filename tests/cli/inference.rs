@@ -85,3 +85,28 @@ fn kernel_bench_derives_its_rate_from_its_time() {
         assert!((counted / (3.0 * 6.0 * flops) - 1.0).abs() < 1e-9 && number(&result["forward_ms"]) > 0.0);
     }
 }
+
+#[test]
+fn each_prompt_of_a_batch_gets_what_it_gets_alone() {
+    let scratch = Scratch::new();
+    let prompts = ["n", "naïve line number 3", "line", "naïve line number 12. naïve", "1", "number"];
+    scratch.write("prompts.txt", prompts.join("\r\n"));
+    scratch.write("prompts.jsonl", prompts.map(|prompt| format!("{{\"ask\": \"{prompt}\"}}\n")).concat());
+    scratch.json("prepare corpus.txt --documents line --vocab-size 270 --out shards");
+    let model = "--set model.pattern=[kda,mla,attention] --set model.learned_positions=64";
+    scratch.json(&format!(
+        "train text.yaml --out run {model} --set data={{type:~tokens,~path:~shards,~seq_len:~8}}"
+    ));
+    for (file, dtype) in [("prompts.txt", "f32"), ("prompts.jsonl --field ask", "bf16")] {
+        let line = format!("generate run --max-tokens 20 --seed 3 --dtype {dtype}");
+        let batch = scratch.json(&format!("{line} --prompts {file}"));
+        assert_eq!(batch["results"].as_array().unwrap().len(), prompts.len());
+        for (got, prompt) in batch["results"].as_array().unwrap().iter().zip(prompts) {
+            let want = scratch.json(&format!("{line} --prompt {}", prompt.replace(' ', "~")));
+            assert!(
+                got["prompt"] == prompt && got["text"] == want["text"] && got["tokens"] == want["tokens"],
+                "{got}, {want}"
+            );
+        }
+    }
+}

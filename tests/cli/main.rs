@@ -4,11 +4,14 @@ mod baselines;
 mod corpora;
 #[cfg(feature = "cuda")]
 mod cuda;
+mod families;
 #[cfg(feature = "cuda")]
 mod gpu_step;
 #[cfg(all(feature = "cuda", target_os = "linux"))]
 mod hardware;
 mod harness;
+#[cfg(feature = "hub")]
+mod hub;
 mod inference;
 mod mixers;
 mod outside_answers;

@@ -7,7 +7,7 @@ use candle_core::DType;
 
 use crate::harness::{Scratch, error, fixture, number};
 
-fn assert_matches(scratch: &Scratch, got: &str, want: &str, only: &str) {
+pub fn assert_matches(scratch: &Scratch, got: &str, want: &str, only: &str) {
     let (got, want) = (scratch.tensors(got), scratch.tensors(want));
     assert_eq!(got.len(), want.keys().filter(|name| name.starts_with(only)).count());
     for (name, got) in &got {

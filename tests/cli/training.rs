@@ -129,6 +129,10 @@ fn every_shipped_config_trains() {
             assert_eq!((active / 1e6).round(), 653.0);
             continue;
         }
+        // The tests of the hub have this one.
+        if text.contains("hf://") {
+            continue;
+        }
         let sources =
             [("type: text", " --set data.files=corpus.txt"), ("type: tokens", " --set data.path=shards")];
         let data = sources.iter().find(|(kind, _)| text.contains(kind)).map_or("", |(_, data)| data);

@@ -20,8 +20,10 @@ use tokenizers::models::{ModelWrapper, TrainerWrapper};
 use tokenizers::pre_tokenizers::byte_level::ByteLevel;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::hub::{self, Wanted};
 use crate::error::{refuse, require, without_panic};
 use crate::{Error, ErrorKind, Result};
+pub use decode::Decoder;
 
 /// Tells apart tokenizers with one vocabulary that fold case, normalise or split differently.
 const PROBE: &[u8] = "The  Quick fox's 12345 cafe\u{301}s,\n\tand then the other \u{fb01}ne ones.".as_bytes();
@@ -89,7 +91,8 @@ impl Tokenizer {
     /// Reads a `tokenizer.json`, or the one in a folder, with the end token that it or the files beside it name.
     pub fn from_file(path: &Path) -> Result<Self> {
         ErrorKind::Data.within(|| {
-            let path = &if path.is_dir() { Self::file_in(path) } else { path.to_owned() };
+            let path = hub::local(path, Wanted::Tokenizer)?;
+            let path = &if path.is_dir() { Self::file_in(&path) } else { path };
             let (tokenizer, json) = Self::parse(path)?;
             let end = end_token::find(&tokenizer, &json, path)?;
             Ok(tokenizer.ending_with(end))

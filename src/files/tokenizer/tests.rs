@@ -36,6 +36,18 @@ fn format_2_gives_the_tokens_of_the_library_that_saved_it() -> Result<()> {
 }
 
 #[test]
+fn kimis_vocabulary_gives_tiktokens_tokens() -> Result<()> {
+    let answers = crate::files::read_json::<Value>(&path("answers"))?;
+    let tokenizer = Tokenizer::from_file(&fixture("tokenizers/tiktoken"))?;
+    let text = answers["text"].as_str().unwrap();
+    let tokens = tokenizer.encode(text.as_bytes())?;
+    assert_eq!(json!(tokens), answers["tiktoken"]);
+    assert_eq!(printed(&tokenizer, &tokens)?, text);
+    assert_eq!((tokenizer.encode(b"[EOS]")?, tokenizer.end_tokens), (vec![340], vec![340]));
+    Ok(())
+}
+
+#[test]
 fn the_end_token_is_the_one_that_the_files_name() -> Result<()> {
     let end = |tokenizer: Tokenizer| tokenizer.spelling(tokenizer.end_tokens[0]).unwrap();
     assert_eq!(BUILDS.map(|build| end(load(build))), ["<|endoftext|>", "</s>", "</s>", "[SEP]"]);

@@ -210,10 +210,15 @@ fn a_graph_decodes_what_separate_launches_do() -> Result<()> {
     for_each_mixer(|Subject { name, network, weights, .. }| {
         let decode = |horizon: usize| -> Result<Vec<u32>> {
             let sampler = crate::backend::Sampler { temperature: 0.7, top_k: Some(12), top_p: 0.95 };
-            let mut decoder =
-                super::Decoder::new(network, weights, sampler, crate::random::stream(0, "test", 0), 17)?;
+            let mut decoder = super::Decoder::new(
+                network,
+                weights,
+                sampler,
+                vec![crate::random::stream(0, "test", 0)],
+                17,
+            )?;
             decoder.horizon = horizon;
-            let mut tokens = Vec::from_iter(decoder.prefill(&[1, 2])?);
+            let mut tokens = Vec::from_iter(decoder.prefill(0, &[1, 2])?);
             for left in (1..=30).rev() {
                 tokens.extend(decoder.step(tokens[tokens.len() - 1], left)?);
             }
