@@ -235,7 +235,7 @@ pub enum RopeScaling {
 
 impl RopeScaling {
     /// What multiplies a pair's `frequency`.
-    fn of(self, frequency: f64) -> f64 {
+    pub fn of(self, frequency: f64) -> f64 {
         match self {
             Self::Linear(factor) => factor.recip(),
             Self::Llama3 { factor, low, high, original } => {

@@ -130,7 +130,10 @@ impl Formula for Rope {
     fn evaluate(&self, RopeInputs { x }: &RopeInputs) -> candle_core::Result<Vec<Tensor>> {
         let (tokens, _, width) = x.dims3()?;
         let half = self.dims / 2;
-        let angle = |position, pair| position as f64 / self.base.powf(pair as f64 / half as f64);
+        let angle = |position, pair| {
+            let period = self.base.powf(pair as f64 / half as f64);
+            position as f64 / period * self.scaling.map_or(1.0, |scaling| scaling.of(period.recip()))
+        };
         let angles = self.positions().flat_map(|position| (0..half).map(move |pair| angle(position, pair)));
         let angles = Tensor::from_vec(angles.collect(), (tokens, 1, half), x.device())?;
         let cos = angles.cos()?;

@@ -49,7 +49,7 @@ const OPTIONS: &[&str] = &[
     "mixers: {m: {type: attention, select: learned, select_share: 0.4}}",
     "mixers: {m: {type: attention, window: 3, rosa: {bits: 2}}}",
     "mixers: {m: {type: linear}}, rosa: {fusion: pre}",
-    "mixers: {m: {type: attention, qk_norm: head, output_gate: true, rope_dim: 4, rope_scaling: {type: llama3, original_max_position_embeddings: 32}}}, ffn: {type: moe, router: softmax, experts: 2, shared_size: 7, shared_gate: true, balance_loss: 0.5}",
+    "mixers: {m: {type: attention, qk_norm: head, output_gate: true, rope_dim: 4, rope_scaling: {type: llama3, original_max_position_embeddings: 32}}}, ffn: {type: moe, router: softmax, experts: 2, top_k: 2, shared_size: 7, shared_gate: true, balance_loss: 0.5}",
     "mixers: {m: {type: attention, qk_norm: all_heads, bias: true, post_norm: true}}, ffn: {type: gelu, bias: true}, norm: layer, learned_positions: 512",
     "mixers: {m: {type: kda, full_rank_gates: true, decay_lower_bound: -5}, n: {type: mla, output_gate: true}}, pattern: [m, n]",
 ];
@@ -106,7 +106,8 @@ impl Subject {
             is_causal_to_the_bit: !["type: mom", "type: moe"].iter().any(|routes| options.contains(routes)),
         };
         // Experts follow a mixer even in the first layer, so in bf16 their biases are spread until they alone decide.
-        if options.contains("moe") && is_bf16(runtime) {
+        // A softmax router has no biases, so its case chooses all experts.
+        if options.contains("moe") && !options.contains("softmax") && is_bf16(runtime) {
             subject.set("correction_bias", |bias| {
                 Tensor::arange(0, bias.elem_count() as u32, bias.device())?.to_dtype(bias.dtype())? * 2.0
             })?;
