@@ -106,10 +106,13 @@ impl Projections {
             decay: (rule.decay != Decay::None).then(|| {
                 let low_rank = rule.decay == Decay::Channel && !config.full_rank_gates;
                 let (name, width) = if low_rank { ("f_a_proj", head_dim) } else { ("f_proj", gates) };
+                // Rates of up to 16 would start the bounded gate's sigmoid saturated, with no decay and no gradient.
+                let rate =
+                    if config.decay_lower_bound.is_some() { Init::Constant(0.0) } else { Init::DecayRate };
                 DecayWeights {
                     down: written(builder, name, width, stream.width),
                     up: low_rank.then(|| written(builder, "f_b_proj", gates, head_dim)),
-                    a_log: builder.tensor("A_log", &[value_heads], Init::DecayRate),
+                    a_log: builder.tensor("A_log", &[value_heads], rate),
                     dt_bias: builder.tensor("dt_bias", &[gates], Init::TimeStep),
                 }
             }),
