@@ -84,7 +84,7 @@ impl<'a> Continuation<'a> {
         let Model { tokenizer, network, .. } = model;
         let given = tokenizer.encode(prompt.as_bytes())?;
         let prompt = if given.is_empty() { vec![model.start_token()?] } else { given.clone() };
-        network.require_positions(prompt.len() + max_tokens)?;
+        network.require_positions(prompt.len().saturating_add(max_tokens))?;
         network
             .runtime
             .require_memory("the prompt", &[("activations", network.inference_bytes(1, prompt.len()))])?;
