@@ -26,6 +26,7 @@ mod autograd;
 mod backend;
 #[cfg(feature = "baselines")]
 mod baselines;
+mod chat;
 #[cfg(feature = "cli")]
 pub mod cli;
 mod config;

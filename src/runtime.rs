@@ -10,7 +10,7 @@ use crate::{Result, memory};
 #[derive(Clone)]
 pub struct Runtime {
     pub(crate) device: Device,
-    /// Of activations. Weights, gates, states and sums are never narrower than f32.
+    /// Of activations. Gates, states, sums and weights that train are never narrower than f32.
     pub(crate) dtype: DType,
     /// Whether projections round their operands to bf16, although activations are f32. This is bf16 on a CPU.
     pub(crate) low_precision_matmuls: bool,
@@ -71,6 +71,16 @@ impl Runtime {
     /// Puts a weight on this device.
     pub(crate) fn place_weight(&self, tensor: &Tensor) -> Result<Tensor> {
         Ok(tensor.to_dtype(backend::accumulation_dtype(self.dtype))?.to_device(&self.device)?)
+    }
+
+    /// Whether matmuls are in bf16.
+    pub(crate) fn is_bf16(&self) -> bool {
+        self.low_precision_matmuls || self.dtype == DType::BF16
+    }
+
+    /// Whether its matmuls can read a weight in bf16. A CPU widens it on the way, in either precision.
+    pub(crate) fn reads_bf16(&self) -> bool {
+        self.is_bf16() || self.device.is_cpu() && self.dtype == DType::F32
     }
 
     /// Puts an op's input on this device, in the precision that goes with its name.

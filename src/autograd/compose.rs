@@ -3,7 +3,7 @@
 
 use candle_core::{D, Device, Shape, Tensor, Var};
 
-use super::{Value, dense, only, tape, upcast};
+use super::{Value, dense, merged, only, tape};
 use crate::Result;
 use crate::backend::accumulation_dtype;
 use crate::backend::reference::vjp;
@@ -24,7 +24,7 @@ pub fn compose_all(
     inputs: &[&Value],
     formula: impl Fn(&[Tensor]) -> Tensors + Send + 'static,
 ) -> Result<Vec<Value>> {
-    let inputs = inputs.iter().map(|x| upcast(x)).collect::<Result<Vec<_>>>()?;
+    let inputs = inputs.iter().map(|x| merged(x)).collect::<Result<Vec<_>>>()?;
     let (tensors, tracked): (Vec<Tensor>, Vec<bool>) =
         inputs.iter().map(|x| (x.detached().clone(), x.is_tracked())).unzip();
     let outputs = formula(&tensors)?.iter().map(Tensor::contiguous).collect::<Tensors>()?;
@@ -46,7 +46,7 @@ pub fn formula<const N: usize>(
     inputs: [&Value; N],
     body: impl FnOnce([&Tensor; N]) -> Result<Tensor>,
 ) -> Result<Value> {
-    let inputs = inputs.into_iter().map(upcast).collect::<Result<Vec<_>>>()?;
+    let inputs = inputs.into_iter().map(merged).collect::<Result<Vec<_>>>()?;
     let (tensors, tracked) = inputs.iter().map(|x| (x.detached().clone(), x.is_tracked())).unzip();
     let variables = variables(tensors, tracked)?;
     let output = body(std::array::from_fn(|i| &variables[i]))?;

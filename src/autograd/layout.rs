@@ -30,7 +30,7 @@ pub fn pieces(x: &Value, axis: usize, sizes: Vec<usize>) -> Result<Vec<Value>> {
 }
 
 pub fn cast(x: &Value, dtype: DType) -> Result<Value> {
-    let backend = backend::of(x.detached())?;
+    let backend = backend::of_weight(x.detached())?;
     let before = x.detached().dtype();
     if before == dtype {
         return Ok(x.clone());
@@ -112,7 +112,7 @@ pub fn gather(x: &Value, ids: &[u32]) -> Result<Value> {
 }
 
 fn pick(table: &Value, ids: &[u32], dtype: DType) -> Result<Value> {
-    let backend = backend::of(table.detached())?;
+    let backend = backend::of_weight(table.detached())?;
     let count = table.dims()[0];
     let stored = table.detached().dtype();
     let rows = backend.gather(table.detached(), &Tensor::new(ids, table.detached().device())?, dtype)?;

@@ -6,6 +6,7 @@
 
 use candle_core::Tensor;
 
+use super::lora::project;
 use super::{Value, only, tape};
 use crate::Result;
 use crate::backend::{self, Output, Projection, accumulation_dtype};
@@ -65,7 +66,8 @@ pub fn project_heads(x: &Value, weight: &Tensor) -> Result<Value> {
     Ok(backend::of(weight)?.project_heads(x.detached(), weight)?.into())
 }
 
-fn project(
+/// Without adapters.
+pub(super) fn project_plain(
     input: &Value,
     offsets: Option<&Tensor>,
     weights: &[&Value],
@@ -100,6 +102,7 @@ fn project(
     let has_residual = residual.is_some();
     let wanted: Vec<_> =
         weights.iter().map(|w| w.is_tracked().then(|| w.weight.accumulator.clone())).collect();
+    let kept = wanted.iter().any(Option::is_some).then(|| input.keep());
     let inputs = std::iter::once(input).chain(weights.iter().copied()).chain(residual);
     let name = if offsets.is_some() { "grouped_linear" } else { "linear" };
     Ok(tape::record(name, inputs, outputs, move |upstream| {
@@ -111,11 +114,12 @@ fn project(
                 backend.gemm(&terms, Output::New(dtype), precision)
             }
         };
-        let dw = |dy: &Tensor, accumulator: Option<Tensor>| -> Result<Option<Tensor>> {
+        let x = kept.map(|kept| kept()).transpose()?;
+        let dw = |dy: &Tensor, x: &Tensor, accumulator: Option<Tensor>| -> Result<Option<Tensor>> {
             let sum = accumulator.map(|sum| sum.reshape((groups, (), width))).transpose()?;
             let dw = match &offsets {
                 Some(offsets) => {
-                    backend.grouped_weight_gradient([dy, &x], offsets, sum.as_ref(), precision)?
+                    backend.grouped_weight_gradient([dy, x], offsets, sum.as_ref(), precision)?
                 }
                 None => {
                     let sum = sum.as_ref().map(|sum| sum.get(0)).transpose()?;
@@ -130,7 +134,8 @@ fn project(
         };
         let mut gradients = vec![wants_dx.then(dx).transpose()?];
         for (dy, wanted) in upstream.iter().zip(wanted) {
-            gradients.push(wanted.map_or(Ok(None), |accumulator| dw(dy, accumulator))?);
+            gradients
+                .push(wanted.zip(x.as_ref()).map_or(Ok(None), |(accumulator, x)| dw(dy, x, accumulator))?);
         }
         gradients.extend(has_residual.then(|| upstream.into_iter().next()));
         Ok(gradients)

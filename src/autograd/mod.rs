@@ -7,6 +7,7 @@ mod bridge;
 mod compose;
 mod layout;
 mod linear;
+mod lora;
 mod loss;
 mod path;
 pub mod profile;
@@ -17,11 +18,13 @@ mod tape;
 #[cfg(test)]
 mod tests;
 
+use std::sync::Arc;
+
 use candle_core::Tensor;
 
 use crate::Result;
 pub use crate::backend::reference::sigmoid;
-use crate::backend::{self, Backend, Forward, Kernel};
+use crate::backend::{self, Backend, Forward, Kernel, Pass};
 pub use crate::backend::{
     Activate, ActivateInputs, Activation, Attention, AttentionInputs, DecayGate, DecayGateInputs, Filter,
     FilterInputs, NO_ROW, Norm, NormInputs, Omega, OmegaInputs, Op, Recurrence, RecurrenceInputs, Rope,
@@ -34,28 +37,47 @@ pub use layout::{
     upcast,
 };
 pub use linear::{grouped_linear, grouped_linears, linear, linear_add, linears, logits, project_heads};
+pub use lora::{Adapter, merged};
 pub use loss::{CrossEntropy, Score, UNSCORED, cross_entropy};
 pub use path::{PathInputs, PathPast, path};
 pub use rosa::{MAX_BITS, Route, rosa};
 pub use routing::{collect, combine, dispatch, route, route_weights, routed_sequences, scale_rows};
 pub use stacks::{Factor, batched_matmul};
-pub use tape::{Gradients, Tape, Value, WeightState};
+pub use tape::{Gradients, Kept, Tape, Value, WeightState};
 
 /// Runs a fused op, and returns all its outputs.
-pub fn apply<O: Op + Send>(op: O, inputs: &O::Inputs<Value>) -> Result<Vec<Value>>
+pub fn apply<O: Op + Send + Sync>(op: O, inputs: &O::Inputs<Value>) -> Result<Vec<Value>>
 where
     dyn Backend: Kernel<O>,
-    O::Inputs<Tensor>: Send,
+    O::Inputs<Kept>: Send + Sync,
 {
     let values: Vec<Value> = O::list(inputs).into_iter().map(|(_, value)| value).collect();
     let tensors = O::map(inputs, |_, value| Ok(value.detached().clone()))?;
     op.check(&tensors)?;
     let backend = backend::of(values[0].detached())?;
-    let Forward { outputs, saved } = Kernel::forward(backend, &op, &tensors, tape::pass(&values))?;
-    Ok(tape::record(O::NAME, &values, outputs, move |upstream| {
-        let gradients = Kernel::backward(backend, &op, &tensors, &saved, &upstream)?;
+    let pass = tape::pass(&values);
+    let Forward { outputs, saved } = Kernel::forward(backend, &op, &tensors, pass)?;
+    if pass == Pass::Inference {
+        return Ok(tape::record(O::NAME, &values, outputs, |_| Ok(Vec::new())));
+    }
+    let recomputes = O::IS_CHEAP && values.iter().any(Value::wants_recomputing);
+    let saved = Some(saved).filter(|saved| !recomputes || saved.is_empty());
+    let call = Arc::new((op, O::map(inputs, |_, value| Ok(value.keep()))?));
+    let again = Arc::clone(&call);
+    let mut outputs = tape::record(O::NAME, &values, outputs, move |upstream| {
+        let (op, tensors) = (&call.0, O::map(&call.1, |_, kept| kept())?);
+        let saved = saved
+            .map_or_else(|| Kernel::forward(backend, op, &tensors, pass).map(|again| again.saved), Ok)?;
+        let gradients = Kernel::backward(backend, op, &tensors, &saved, &upstream)?;
         Ok(O::list(&gradients).into_iter().map(|(_, gradient)| Some(gradient)).collect())
-    }))
+    });
+    if recomputes {
+        outputs[0].recipe = Some(Arc::new(move || {
+            let tensors = O::map(&again.1, |_, kept| kept())?;
+            Ok(Kernel::forward(backend, &again.0, &tensors, pass)?.outputs.swap_remove(0))
+        }));
+    }
+    Ok(outputs)
 }
 
 fn only(mut outputs: Vec<Value>) -> Value {

@@ -11,6 +11,7 @@ use std::sync::{Arc, Mutex};
 
 use candle_core::{DType, Shape, Tensor, shape::ShapeWithOneHole};
 
+use super::Adapter;
 use super::profile::{Label, mark};
 use crate::Result;
 use crate::backend::{self, Pass, Precision};
@@ -33,7 +34,11 @@ struct Node {
 struct Recording {
     nodes: Vec<Node>,
     slots: Vec<(Shape, DType)>,
+    recomputes: bool,
 }
+
+/// Gives a value's numbers when a backward pass asks for them.
+pub type Kept = Arc<dyn Fn() -> Result<Tensor> + Send + Sync>;
 
 #[derive(Clone, Default)]
 pub struct Tape(Arc<Mutex<Recording>>);
@@ -44,6 +49,8 @@ pub struct Value {
     tensor: Tensor,
     slot: Option<(Tape, usize)>,
     pub(crate) weight: WeightState,
+    /// How to compute it again, if backward passes are to do that and not keep it.
+    pub(super) recipe: Option<Kept>,
 }
 
 /// What the matmuls with a weight make use of.
@@ -55,12 +62,13 @@ pub struct WeightState {
     pub rounded: Option<Tensor>,
     /// Its gradient from earlier batches. An op may add to that in place, and then gives the tape no gradient.
     pub accumulator: Option<Tensor>,
+    pub adapter: Option<Arc<Adapter>>,
 }
 
 impl From<Tensor> for Value {
     /// A constant, which must be contiguous.
     fn from(tensor: Tensor) -> Self {
-        Self { tensor, slot: None, weight: WeightState::default() }
+        Self { tensor, slot: None, weight: WeightState::default(), recipe: None }
     }
 }
 
@@ -83,11 +91,29 @@ impl Value {
         self.slot.as_ref().map(|(_, slot)| *slot)
     }
 
-    /// A weight's numbers as `dtype`.
+    /// Whether it is on a tape that recomputes the outputs of cheap ops.
+    pub(super) fn wants_recomputing(&self) -> bool {
+        self.slot.as_ref().is_some_and(|(tape, _)| lock(&tape.0).recomputes)
+    }
+
+    /// For a backward pass to hold.
+    pub(super) fn keep(&self) -> Kept {
+        if let Some(recipe) = self.recipe.clone() {
+            let shape = self.tensor.shape().clone();
+            return Arc::new(move || Ok(recipe()?.reshape(&shape)?));
+        }
+        let tensor = self.tensor.clone();
+        Arc::new(move || Ok(tensor.clone()))
+    }
+
+    /// A weight's numbers, for a matmul with activations of `dtype`.
     pub(super) fn rounded(&self, dtype: DType) -> Result<Tensor> {
-        match self.weight.rounded.as_ref().filter(|rounded| rounded.dtype() == dtype) {
+        // A CPU widens bf16 as it multiplies.
+        let widens = self.tensor.device().is_cpu() && dtype == DType::F32;
+        let fits = |x: &&Tensor| x.dtype() == dtype || widens && x.dtype() == DType::BF16;
+        match self.weight.rounded.iter().chain([&self.tensor]).find(fits) {
             Some(rounded) => Ok(rounded.reshape(self.dims())?),
-            None => backend::of(&self.tensor)?.cast(&self.tensor, dtype),
+            None => backend::of_weight(&self.tensor)?.cast(&self.tensor, dtype),
         }
     }
 
@@ -131,11 +157,21 @@ pub fn record<'a>(
 }
 
 impl Tape {
+    /// One that `recomputes` keeps nothing of what cheap ops make, and runs them again in the backward pass.
+    pub fn new(recomputes: bool) -> Self {
+        Self(Arc::new(Mutex::new(Recording { recomputes, ..Recording::default() })))
+    }
+
     /// A value whose gradient is wanted.
     pub fn track(&self, tensor: Tensor) -> Value {
         let slots = &mut lock(&self.0).slots;
         slots.push((tensor.shape().clone(), tensor.dtype()));
-        Value { tensor, slot: Some((self.clone(), slots.len() - 1)), weight: WeightState::default() }
+        Value {
+            tensor,
+            slot: Some((self.clone(), slots.len() - 1)),
+            weight: WeightState::default(),
+            recipe: None,
+        }
     }
 
     fn finish(self) -> Recording {
@@ -165,7 +201,7 @@ impl Tape {
 
 impl Recording {
     fn backward(self, seeds: impl Iterator<Item = (Option<usize>, Option<Tensor>)>) -> Result<Gradients> {
-        let Self { mut nodes, slots } = self;
+        let Self { mut nodes, slots, .. } = self;
         let mut gradients = Gradients { sums: vec![None; slots.len()], slots };
         for (slot, gradient) in seeds {
             gradients.add(slot, gradient)?;

@@ -120,7 +120,7 @@ pub trait Backend:
     fn add(&self, a: &Tensor, b: &Tensor) -> Result<Tensor>;
 
     /// `logits` is an f32 `[rows, vocabulary]`, and each target is a u32 below the vocabulary size. `gradient`
-    /// asks for one of that type.
+    /// asks for one of that type, which may overwrite the logits.
     fn row_losses(&self, logits: &Tensor, targets: &Tensor, gradient: Option<DType>) -> Result<RowLosses>;
 
     /// For how many positions the loss should make logits at once. On a CPU that is about a million logits, which stay in
@@ -140,7 +140,16 @@ pub trait Backend:
 
 /// The backend that computes on tensors like this one.
 pub fn of(tensor: &Tensor) -> Result<&'static dyn Backend> {
-    match (tensor.device(), tensor.dtype()) {
+    on(tensor.device(), tensor.dtype())
+}
+
+/// The same for a weight, which may be kept in bf16 on any device.
+pub fn of_weight(weight: &Tensor) -> Result<&'static dyn Backend> {
+    on(weight.device(), accumulation_dtype(weight.dtype()))
+}
+
+fn on(device: &Device, dtype: DType) -> Result<&'static dyn Backend> {
+    match (device, dtype) {
         (Device::Cpu, DType::F32) => Ok(cpu::Cpu::detect()?),
         (Device::Cpu, DType::F64) => Ok(&reference::Reference),
         #[cfg(feature = "cuda")]

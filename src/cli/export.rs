@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::{Context, Failure, warn};
+use super::{Context, Failure, Overrides, warn};
 use crate::Model;
 
 /// Write a Hugging Face folder that transformers loads; --dtype bf16 halves it
@@ -13,13 +13,23 @@ pub struct Export {
     /// The folder to make
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
+    /// Write only the adapters of a LoRA run, for peft
+    #[arg(long)]
+    adapter: bool,
+    #[command(flatten)]
+    overrides: Overrides,
 }
 
 impl Export {
     pub fn run(self, context: &Context, dtype: &str) -> Result<(), Failure> {
-        let model = Model::load(&self.model, &[], &context.runtime)?;
-        model.export(&self.out, dtype)?;
-        model.export_warning().into_iter().for_each(warn);
+        let model = Model::load(&self.model, &self.overrides.set, &context.runtime)?;
+        model.warnings().for_each(warn);
+        if self.adapter {
+            model.export_adapter(&self.out, dtype)?;
+        } else {
+            model.export(&self.out, dtype)?;
+            model.export_warning().into_iter().for_each(warn);
+        }
         context.report_file(&self.out)
     }
 }

@@ -2,13 +2,11 @@
 
 use std::io::{self, Write};
 use std::ops::ControlFlow;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
+use super::prompts::{self, Asker};
 use super::{Context, Failure, Overrides, notify, warn};
-use crate::config::{Reading, Unit};
-use crate::data::{CorpusReport, Documents};
-use crate::error::require;
-use crate::{Generation, Model, ReadOptions, Sampling};
+use crate::{Generation, Model, Sampling};
 
 /// Continue a prompt
 #[derive(clap::Args)]
@@ -25,6 +23,12 @@ pub struct Generate {
     /// The field or column with each row's prompt [default: text]
     #[arg(long, value_name = "NAME", requires = "prompts", conflicts_with = "prompt")]
     field: Option<String>,
+    /// Put each prompt in the model's chat template as the user's message, and print the answer
+    #[arg(long)]
+    chat: bool,
+    /// A system message for --chat
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true, requires = "chat")]
+    system: Option<String>,
     /// How many tokens to generate
     #[arg(long, value_name = "N", default_value_t = Sampling::default().max_tokens)]
     max_tokens: usize,
@@ -48,13 +52,23 @@ impl Generate {
     pub fn run(self, context: &Context) -> Result<(), Failure> {
         let Self { max_tokens, temperature, top_k, top_p, seed, .. } = self;
         let sampling = Sampling { max_tokens, temperature, top_k, top_p, seed };
-        let model = Model::load(&self.model, &self.overrides.set, &context.runtime)?;
+        let mut model = Model::load(&self.model, &self.overrides.set, &context.runtime)?;
         model.warnings().for_each(warn);
+        let asker = self.chat.then(|| Asker::new(&mut model.tokenizer, self.system)).transpose()?;
         if let Some(path) = &self.prompts {
-            return batch(context, &model, &read_prompts(path, self.field)?, &sampling);
+            return batch(
+                context,
+                &model,
+                &prompts::read(path, self.field, asker.as_ref())?,
+                &sampling,
+                self.chat,
+            );
         }
-        let prompt = self.prompt.unwrap_or_default();
-        let mut unprinted = prompt.as_str();
+        let given = self.prompt.unwrap_or_default();
+        let (prompt, mut unprinted) = match &asker {
+            Some(asker) => (asker.about(&given)?, ""),
+            None => (given.clone(), given.as_str()),
+        };
         let result = model.generate(&prompt, &sampling, |piece| {
             let mut out = io::stdout();
             let listening = context.json
@@ -71,27 +85,13 @@ impl Generate {
     }
 }
 
-fn read_prompts(path: &Path, field: Option<String>) -> crate::Result<Vec<String>> {
-    let options = ReadOptions { field, ..ReadOptions::default() };
-    let reading = Reading { unit: Unit::Line, ..Reading::default() }.with(&options)?;
-    let mut documents = Documents::open(path, &reading)?;
-    let mut prompts = Vec::new();
-    let mut text = Vec::new();
-    while let Some(mut piece) = documents.next_piece()? {
-        text.append(&mut piece.text);
-        if piece.ends {
-            text.pop_if(|last| *last == b'\n' && !documents.report.has_fields);
-            prompts.push(String::from_utf8_lossy(&std::mem::take(&mut text)).into_owned());
-        }
-    }
-    require!(!prompts.is_empty(), Data, "{} has no prompts", path.display());
-    documents.report.documents = prompts.len();
-    let report = CorpusReport { files: vec![documents.report], left_out: Vec::new() };
-    report.notices(&options)?.into_iter().for_each(notify);
-    Ok(prompts)
-}
-
-fn batch(context: &Context, model: &Model, prompts: &[String], sampling: &Sampling) -> Result<(), Failure> {
+fn batch(
+    context: &Context,
+    model: &Model,
+    prompts: &[String],
+    sampling: &Sampling,
+    is_chat: bool,
+) -> Result<(), Failure> {
     #[derive(serde::Serialize)]
     struct Row<'a> {
         prompt: &'a str,
@@ -100,6 +100,8 @@ fn batch(context: &Context, model: &Model, prompts: &[String], sampling: &Sampli
     }
     let rows = prompts.iter().zip(model.generate_batch(prompts, sampling)?);
     let rows = Vec::from_iter(rows.map(|(prompt, generation)| Row { prompt, generation }));
-    let texts = Vec::from_iter(rows.iter().map(|row| format!("{}{}", row.prompt, row.generation.text)));
+    let texts = Vec::from_iter(
+        rows.iter().map(|row| format!("{}{}", if is_chat { "" } else { row.prompt }, row.generation.text)),
+    );
     context.report(&serde_json::json!({ "results": rows }), texts.join("\n\n"))
 }

@@ -10,6 +10,7 @@ mod init;
 mod kernel;
 mod prepare;
 mod progress;
+mod prompts;
 mod reading;
 mod report;
 mod sweep;

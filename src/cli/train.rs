@@ -96,11 +96,13 @@ impl Train {
 }
 
 fn plan_in_words(plan: &Plan) -> String {
-    let [all, active] = [plan.parameters, plan.active_parameters].map(|count| HumanCount(count as u64));
+    let [all, active, trained] = [plan.parameters, plan.active_parameters, plan.trained_parameters]
+        .map(|count| HumanCount(count as u64));
     let [memory, weights, activations] =
         [plan.memory_bytes, plan.weight_bytes, plan.activation_bytes].map(|bytes| HumanBytes(bytes as u64));
     format!(
         "parameters  {all}, of which a token uses {active} besides the embeddings\n\
+         trained     {trained}\n\
          FLOPs       {:.3e} a token, and {:.3e} for all {:.3e} tokens\n\
          memory      about {memory}: {weights} for weights, gradients and optimizer state, {activations} for activations",
         plan.flops_per_token,

@@ -30,11 +30,13 @@ pub struct CorpusConfig {
     pub test_fraction: f64,
     /// Whether the end token also comes before each document, so that its first token is predicted.
     pub start_token: bool,
+    /// For conversations: a chat template in place of the tokenizer's.
+    pub template: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug)]
 pub enum Storage {
-    /// Tokenised into memory at the start.
+    /// Tokenised into memory at the start. If the reading is of whole rows, those are conversations.
     Text { files: Vec<PathBuf>, reading: Reading, tokenizer: TokenizerConfig },
     /// Shards from `prepare`. They have their own tokenizer, which one that is named must match.
     Tokens { path: PathBuf, tokenizer: Option<TokenizerConfig> },
@@ -85,6 +87,7 @@ pub enum Task {
 #[derive(Clone, Copy)]
 enum Type {
     Text,
+    Chat,
     Tokens,
     /// With its default vocabulary.
     Task(usize, Task),
@@ -94,6 +97,7 @@ impl DataConfig {
     pub(super) fn read(table: &mut Table) -> Self {
         let types = [
             ("text", Type::Text),
+            ("chat", Type::Chat),
             ("tokens", Type::Tokens),
             // A count of zero stands for a default that depends on the length.
             ("mqar", Type::Task(256, Task::Mqar { pairs: 0, power: 0.01, random_filler: false })),
@@ -143,11 +147,19 @@ impl DataConfig {
         if let Some(Storage::Text { files, .. }) = self.storage() { files } else { &[] }
     }
 
+    /// `tokenizer`, with the chat template that this data names.
+    pub fn with_template(&self, tokenizer: Tokenizer) -> Result<Tokenizer> {
+        match &self.source {
+            Source::Corpus(CorpusConfig { template: Some(path), .. }) => tokenizer.with_template(path),
+            _ => Ok(tokenizer),
+        }
+    }
+
     /// The tokenizer of a model that is trained on this data.
     pub fn tokenizer(&self) -> Result<Tokenizer> {
         match self.storage() {
             None => Ok(Tokenizer::IDS),
-            Some(Storage::Text { tokenizer, .. }) => tokenizer.load(),
+            Some(Storage::Text { tokenizer, .. }) => self.with_template(tokenizer.load()?),
             Some(Storage::Tokens { path, tokenizer }) => {
                 let own = shards::Manifest::read(path)?.tokenizer(path)?;
                 if let Some(named) = tokenizer {
@@ -171,6 +183,7 @@ impl DataConfig {
 
 impl CorpusConfig {
     fn read(table: &mut Table, kind: Type) -> Self {
+        let is_chat = matches!(kind, Type::Chat);
         let (storage, held_out) = if matches!(kind, Type::Tokens) {
             (
                 Storage::Tokens {
@@ -182,7 +195,9 @@ impl CorpusConfig {
         } else {
             let files = table.paths("files");
             let tokenizer = TokenizerConfig::read(table, "tokenizer");
-            (Storage::Text { files, reading: Reading::read(table), tokenizer }, 0.1)
+            let reading =
+                Reading::read(table, if is_chat { Reading::for_chat() } else { Reading::default() });
+            (Storage::Text { files, reading, tokenizer }, 0.1)
         };
         let validation_fraction =
             table.number("validation_fraction", held_out, (Excluded(0.0), Excluded(1.0)));
@@ -190,7 +205,8 @@ impl CorpusConfig {
             storage,
             validation_fraction,
             test_fraction: table.number("test_fraction", 0.0, 0.0..1.0 - validation_fraction),
-            start_token: table.revised_flag("start_token", Revised { was: false, is: true }),
+            start_token: !is_chat && table.revised_flag("start_token", Revised { was: false, is: true }),
+            template: is_chat.then(|| table.optional("template", Table::path)).flatten(),
         }
     }
 }

@@ -30,6 +30,8 @@ pub struct Reading {
     /// For plain text.
     pub unit: Unit,
     pub skip_bad_rows: bool,
+    /// Rows are wanted with all their fields, as conversations are.
+    pub whole_rows: bool,
 }
 
 /// The formats whose content can be mistaken for each other.
@@ -61,6 +63,7 @@ const FORMATS: [(&str, Option<Syntax>); 4] =
     [("auto", None), ("text", Some(Syntax::Text)), ("json", Some(Syntax::Json)), ("csv", Some(Syntax::Csv))];
 const UNITS: [(&str, Unit); 3] = [("file", Unit::File), ("paragraph", Unit::Paragraph), ("line", Unit::Line)];
 const FIELD: &str = "text";
+const MESSAGES: &str = "messages";
 
 impl Encoding {
     const EXPECTED: &str = "auto, raw, or an encoding such as utf-16le, latin1, shift_jis or gbk";
@@ -90,6 +93,7 @@ impl Default for Reading {
             field: FIELD.into(),
             unit: Unit::File,
             skip_bad_rows: false,
+            whole_rows: false,
         }
     }
 }
@@ -108,16 +112,26 @@ fn choose<T: Copy>(what: &str, name: &str, choices: &[(&str, T)]) -> Result<T> {
 }
 
 impl Reading {
-    pub(super) fn read(table: &mut Table) -> Self {
+    pub(super) fn read(table: &mut Table, defaults: Self) -> Self {
         let encoding = Encoding::named(&table.word("encoding", "auto"));
         table.require(encoding.is_some(), "encoding", format!("must be {}", Encoding::EXPECTED));
         Self {
             encoding: encoding.unwrap_or(Encoding::Unicode),
-            field: table.word("field", FIELD),
-            unit: table.choice("documents", "file", &UNITS),
+            field: table.word("field", &defaults.field),
+            unit: if defaults.whole_rows { defaults.unit } else { table.choice("documents", "file", &UNITS) },
             format: table.choice("format", "auto", &FORMATS),
             skip_bad_rows: table.flag("skip_bad_rows", false),
+            ..defaults
         }
+    }
+
+    pub fn for_chat() -> Self {
+        Self { field: MESSAGES.into(), whole_rows: true, ..Self::default() }
+    }
+
+    /// The fields that a row's main content may be in, the likeliest first.
+    pub fn fields(&self) -> impl Iterator<Item = &str> {
+        std::iter::once(self.field.as_str()).chain(["prompt", FIELD].into_iter().filter(|_| self.whole_rows))
     }
 
     /// With what `options` set.
@@ -141,6 +155,6 @@ impl Reading {
 
     /// Whether someone has said where the text is, and so expects rows.
     pub fn names_field(&self) -> bool {
-        self.field != FIELD
+        self.field != if self.whole_rows { MESSAGES } else { FIELD }
     }
 }

@@ -73,7 +73,8 @@ impl Document {
         document.root["model"] = merged(model, self.root.get("model").cloned().unwrap_or(json!({})));
         document.inherited_from(&origin);
         let data = &self.root["data"];
-        let is_text = data.is_object() && (data["type"].is_null() || data["type"] == "text");
+        let is_text =
+            data.is_object() && (data["type"].is_null() || data["type"] == "text" || data["type"] == "chat");
         if is_text && data["tokenizer"].is_null() && Tokenizer::is_in(&stored.folder) {
             let folder = match hub::is_name(&source) {
                 true => source,

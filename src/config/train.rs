@@ -34,6 +34,33 @@ pub struct TrainConfig {
     pub unfreeze: Vec<String>,
     /// Fit LoLA's feature maps to softmax attention, and nothing else.
     pub distil: bool,
+    pub lora: Option<LoraConfig>,
+}
+
+#[derive(Clone, Debug)]
+pub struct LoraConfig {
+    pub rank: usize,
+    /// An adapter's product is multiplied by this over the rank.
+    pub alpha: f64,
+    /// Patterns of the ends of the projections' names. With none, all are adapted.
+    pub targets: Vec<String>,
+}
+
+impl LoraConfig {
+    fn read(table: &mut Table) -> Self {
+        let rank = table.size("rank", 16, 1..=1 << 12);
+        let alpha = table.number("alpha", 2.0 * rank as f64, (Excluded(0.0), Included(1e6)));
+        let mut targets = table.words("targets", &[]);
+        // peft's word for the default.
+        if targets.iter().any(|target| target == "all-linear") {
+            targets.clear();
+        }
+        Self { rank, alpha, targets }
+    }
+
+    pub fn scale(&self) -> f64 {
+        self.alpha / self.rank as f64
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -97,9 +124,21 @@ impl TrainConfig {
             freeze: table.words("freeze", &[]),
             unfreeze: table.words("unfreeze", &[]),
             distil,
+            lora: table.optional("lora", |table, key| table.table(key, LoraConfig::read)),
             max_skipped_steps: table.size(LAST_KEY, 5, 1..=MAX_STEPS),
         };
-        table.warn_if(config.freeze.is_empty(), "unfreeze", "unless `freeze` names weights");
+        let has_lora = config.lora.is_some();
+        table.require(
+            !has_lora || config.init_from.is_some(),
+            "lora",
+            "needs `train.init_from`, the model to adapt",
+        );
+        table.require(
+            !has_lora || !distil,
+            "lora",
+            "cannot go with `train.distil`; distil first, and adapt that run",
+        );
+        table.warn_if(config.freeze.is_empty() && !has_lora, "unfreeze", "unless `freeze` names weights");
         table.warn_if(config.eval_every >= config.steps, "patience", "when only the last step is validated");
         config
     }

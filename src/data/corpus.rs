@@ -108,7 +108,7 @@ impl Corpus {
             })?);
         }
         let (shard, digest) = writer.finish();
-        let report = CorpusReport { files: reports, left_out: listing.left_out };
+        let report = CorpusReport { files: reports, left_out: listing.left_out, remarks: Vec::new() };
         require!(
             shard.len() > 0 || report.files.iter().all(|file| !file.has_fields),
             Data,

@@ -3,6 +3,7 @@
 //! Training example `i` is a function of the seed and `i` alone. So the data position is one number,
 //! and the examples do not depend on how they are batched.
 
+mod chat;
 mod corpus;
 mod documents;
 mod export;
@@ -106,6 +107,11 @@ pub fn open(config: &Config, tokenizer: &Tokenizer) -> Result<Box<dyn Dataset>> 
                     Storage::Tokens { path, .. } => Corpus::open(path, tokenizer, have)?,
                     Storage::Text { files, reading, .. } => {
                         require!(!files.is_empty(), "there is no text to read: `data.files` is empty");
+                        if reading.whole_rows {
+                            return Ok(Box::new(chat::Conversations::open(
+                                files, reading, shares, config, tokenizer,
+                            )?));
+                        }
                         Corpus::read(files, reading, tokenizer, end_token, have)?.0
                     }
                 };

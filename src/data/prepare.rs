@@ -117,7 +117,7 @@ impl Preparation {
         let vocab_size = tokenizer.size().or(self.vocab_size).unwrap_or(0);
         let width = self.token_type.as_deref().map(token_files::width_of).transpose()?;
         let token_files = self.from_tokens.then_some(TokenFiles { width, vocab_size, end_token });
-        let mut report = CorpusReport { files: Vec::new(), left_out: listing.left_out };
+        let mut report = CorpusReport { files: Vec::new(), left_out: listing.left_out, remarks: Vec::new() };
         let (manifest, notices) = files::publish_folder(&folder, |aside| {
             let mut writer =
                 FolderWriter::new(aside, &tokenizer, vocab_size, self.shard_tokens).map_err(&failed)?;

@@ -36,7 +36,7 @@ impl Model {
         mut inspect: impl FnMut(&Batch, &Tensor) -> Result<()>,
     ) -> Result<Evaluation> {
         let reading = match self.config.data.storage() {
-            Some(Storage::Text { reading, .. }) => reading.clone(),
+            Some(Storage::Text { reading, .. }) if !reading.whole_rows => reading.clone(),
             _ => Reading::default(),
         };
         let reading = reading.with(&self.read_options)?;

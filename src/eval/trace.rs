@@ -48,12 +48,13 @@ impl Model {
             let batch = Batch { ids: ids.clone(), targets, segments: Segments::uniform(count, length) };
             let mut options = GradientOptions::whole(&self.network, Mode::Predict);
             options.trained.iter_mut().for_each(|trained| *trained &= self.network.is_differentiable());
+            let widened = self.weights.iter().map(|weight| self.network.runtime.place_weight(weight));
             let LossAndGradients { score, gradients, .. } =
-                self.network.forward_backward(&self.weights, &batch, &options)?;
+                self.network.forward_backward(&widened.collect::<Result<Vec<_>>>()?, &batch, &options)?;
             results.push(("loss".to_owned(), Tensor::new(&[score.loss()], &Device::Cpu)?));
             let gradients = named(&options.of(&self.network.specs), &gradients)?;
             for (link, ours) in
-                self.file.links.iter().filter_map(|link| Some((link, linked(link, &gradients)?)))
+                self.source.file.links.iter().filter_map(|link| Some((link, linked(link, &gradients)?)))
             {
                 for ((name, _), gradient) in link.theirs.iter().zip(link.export_gradients(&ours)?) {
                     results.push((format!("grad.{name}"), (gradient / score.tokens as f64)?));

@@ -11,6 +11,7 @@ pub const GPT2: Family = Family {
     class: "GPT2LMHeadModel",
     mixers: &["attention"],
     ties: true,
+    renamed_on_load: &[],
     import,
     export,
     lay_out,

@@ -12,6 +12,11 @@ pub const KIMI_LINEAR: Family = Family {
     class: "KimiLinearForCausalLM",
     mixers: &["kda", "mla"],
     ties: false,
+    renamed_on_load: &[
+        (".block_sparse_moe.", ".mlp."),
+        (".f_a_proj", ".forget_gate.f_a_proj"),
+        (".f_b_proj", ".forget_gate.f_b_proj"),
+    ],
     import,
     export,
     lay_out,

@@ -69,16 +69,28 @@ impl Link {
         )
     }
 
+    /// Whether ours are just slices of their one tensor.
+    pub fn is_plain(&self) -> bool {
+        self.theirs.len() == 1 && self.order.is_none() && !self.transposed && self.offset == 0.0
+    }
+
+    pub fn is_transposed(&self) -> bool {
+        self.transposed
+    }
+
+    /// `matrix`, whose rows are those of ours end to end, with its rows in their order.
+    pub fn in_their_order(&self, matrix: Tensor) -> Result<Tensor> {
+        let Some(order) = &self.order else { return Ok(matrix) };
+        Ok(matrix.index_select(&Tensor::new(&order[..], &Device::Cpu)?, 0)?)
+    }
+
     pub fn export(&self, ours: &[Tensor]) -> Result<Vec<Tensor>> {
         let theirs = self.export_gradients(ours)?.into_iter();
         theirs.map(|tensor| Ok(if self.offset == 0.0 { tensor } else { (tensor - self.offset)? })).collect()
     }
 
     pub fn export_gradients(&self, ours: &[Tensor]) -> Result<Vec<Tensor>> {
-        let mut rows = stacked(ours, width(&self.ours[0]))?;
-        if let Some(order) = &self.order {
-            rows = rows.index_select(&Tensor::new(&order[..], &Device::Cpu)?, 0)?;
-        }
+        let rows = self.in_their_order(stacked(ours, width(&self.ours[0]))?)?;
         cut(&if self.transposed { rows.t()? } else { rows }, self.theirs.iter().map(|(_, shape)| shape))
     }
 }
@@ -223,11 +235,15 @@ impl<'a> Layout<'a> {
         for (ours, theirs) in [(".w1.", ".gate_proj."), (".w3.", ".up_proj."), (".w2.", ".down_proj.")] {
             self.rename("", ours, theirs);
         }
-        if !self.stored.is_some_and(|stored| {
+        if self.stored.is_some_and(|stored| {
             stored.names().any(|name| name.ends_with("experts.gate_up_proj") && !name.starts_with("mtp."))
         }) {
-            return;
+            self.fuse_experts(layers, count);
         }
+    }
+
+    /// Puts a layer's experts in two tensors, as transformers has them in memory.
+    pub fn fuse_experts(&mut self, layers: usize, count: usize) {
         for layer in 0..layers {
             let scope = format!("model.layers.{layer}.mlp.experts.");
             for (name, parts) in

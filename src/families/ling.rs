@@ -13,6 +13,11 @@ pub const LING: Family = Family {
     class: "BailingHybridForCausalLM",
     mixers: &["kda", "mla"],
     ties: true,
+    renamed_on_load: &[
+        (".attention.", ".self_attn."),
+        (".dense.", ".o_proj."),
+        (".f_proj", ".forget_gate.f_proj"),
+    ],
     import,
     export,
     lay_out,

@@ -11,6 +11,7 @@ pub const LLAMA: Family = Family {
     class: "LlamaForCausalLM",
     mixers: &["attention"],
     ties: true,
+    renamed_on_load: &[],
     import: import_llama,
     export: |model| Ok(model.attention_config(json!({ "mlp_bias": model.0["ffn"]["bias"] }))),
     lay_out: |_, _| (),

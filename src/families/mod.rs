@@ -18,6 +18,7 @@ mod settings;
 use serde_json::Value;
 
 use crate::Result;
+use crate::mixer::WeightSpec;
 pub use architecture::Architecture;
 pub use folder::{CONFIG, Folder, GENERATION_CONFIG};
 pub use kimi::KIMI_LINEAR;
@@ -41,6 +42,8 @@ pub struct Family {
     pub export: fn(&Architecture) -> Result<Value, String>,
     /// Changes a layout from our own names to the family's.
     pub lay_out: fn(&Architecture, &mut Layout),
+    /// What transformers replaces in the names of projections as it loads them.
+    pub renamed_on_load: &'static [(&'static str, &'static str)],
 }
 
 /// An export is of the first that fits.
@@ -55,6 +58,17 @@ pub const FAMILIES: [&Family; 9] = [
     &qwen::QWEN3_NEXT,
     &olmo::OLMO_HYBRID,
 ];
+
+/// How the projections among `specs` lie in a model that transformers has loaded, which is how peft sees them.
+pub fn modules(family: &Family, model: &Architecture, specs: &[WeightSpec]) -> Vec<Link> {
+    let mut layout = Layout::new(specs, None);
+    (family.lay_out)(model, &mut layout);
+    family.renamed_on_load.iter().for_each(|(stored, loaded)| layout.rename("", stored, loaded));
+    let (layers, experts) = (model.layers().len(), architecture::size(&model.0["ffn"]["experts"]));
+    layout.name_experts(layers, experts);
+    layout.fuse_experts(layers, experts);
+    layout.into_links()
+}
 
 /// `base` with the keys of `more`. Tables within both are merged in the same way.
 pub fn merged(mut base: Value, more: Value) -> Value {

@@ -11,6 +11,7 @@ pub const OLMO_HYBRID: Family = Family {
     class: "OlmoHybridForCausalLM",
     mixers: &["gated_delta", "attention"],
     ties: true,
+    renamed_on_load: &[],
     import,
     export,
     lay_out,

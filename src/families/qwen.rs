@@ -14,6 +14,7 @@ pub const QWEN3_5: Family = Family {
     class: "Qwen3_5ForCausalLM",
     mixers: &["gated_delta", "attention"],
     ties: true,
+    renamed_on_load: &[],
     import: |settings| {
         import(settings, json!({ "hidden_size": settings.required::<usize>("intermediate_size")? }))
     },

@@ -5,11 +5,14 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use crate::error::require;
+use crate::files::tokenizer::ChatTemplate;
 use crate::files::{self, Checksums, Tokenizer};
 use crate::{ErrorKind, Result};
 
 /// Every later release must read every version up to this one.
-pub const FORMAT_VERSION: u64 = 1;
+pub const FORMAT_VERSION: u64 = 2;
+/// That of a checkpoint without a [`Base`], so that earlier releases still open it.
+pub const WHOLE_VERSION: u64 = 1;
 
 pub const MANIFEST: &str = "checkpoint.json";
 pub const CONFIG: &str = "config.yaml";
@@ -33,8 +36,19 @@ pub struct Manifest {
     /// Of all files but this and the config, which people may edit.
     #[serde(default)]
     pub checksums: Checksums,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub base: Option<Base>,
     #[serde(flatten)]
     pub progress: Progress,
+}
+
+/// The model in `train.init_from`, for a checkpoint that leaves its frozen weights there.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Base {
+    /// Of its weights.
+    pub digest: String,
+    /// If it is a checkpoint. Its run may have later ones by now.
+    pub step: Option<usize>,
 }
 
 /// How far training has come.
@@ -96,7 +110,7 @@ impl Manifest {
     }
 
     pub fn tokenizer(&self, checkpoint: &Path) -> Result<Tokenizer> {
-        let tokenizer = Tokenizer::stored(&self.tokenizer, checkpoint)?;
+        let mut tokenizer = Tokenizer::stored(&self.tokenizer, checkpoint)?;
         require!(
             self.tokenizer_digest.as_ref().is_none_or(|digest| *digest == tokenizer.digest()),
             Checkpoint,
@@ -104,6 +118,8 @@ impl Manifest {
             checkpoint.display()
         );
         self.checksums.verify(&checkpoint.join(Tokenizer::FILE))?;
+        self.checksums.verify(&checkpoint.join(ChatTemplate::STORED))?;
+        tokenizer.chat = ChatTemplate::read(checkpoint)?;
         Ok(tokenizer.ending_with(self.end_tokens.clone()))
     }
 }

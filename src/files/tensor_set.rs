@@ -71,6 +71,12 @@ impl TensorSet {
         Ok(&self.files[index])
     }
 
+    /// Of all tensors, whichever files they are in.
+    pub fn digest(&self) -> Result<u64> {
+        let digests = self.names().map(|name| self.file(name)?.digest(name).map(u64::to_le_bytes));
+        Ok(xxhash_rust::xxh3::xxh3_64(&digests.collect::<Result<Vec<_>>>()?.concat()))
+    }
+
     /// How a message about a wrong tensor starts.
     pub fn mismatch(&self) -> String {
         format!("{} does not match the model's config", self.path.display())

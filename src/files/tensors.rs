@@ -3,12 +3,15 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use candle_core::{DType, Device, Tensor};
 use safetensors::tensor::{Metadata, TensorInfo};
 use safetensors::{Dtype, SafeTensorError};
+use xxhash_rust::xxh3::Xxh3;
 
-use crate::error::{refuse, require};
+use crate::backend::cpu::Mapped;
+use crate::error::{lock, refuse, require};
 use crate::{Error, Result, memory};
 
 /// The format's own limit.
@@ -19,6 +22,7 @@ pub struct TensorFile {
     file: File,
     header: Metadata,
     data_start: u64,
+    mapped: Mutex<Vec<Mapped>>,
 }
 
 impl TensorFile {
@@ -38,7 +42,7 @@ impl TensorFile {
         let expected = (8 + header_len).saturating_add(header.data_len() as u64);
         require!(size >= expected, "{shown} is truncated: it has {size} of {expected} bytes");
         require!(size == expected, "{shown} is damaged: it has {size} bytes, and should have {expected}");
-        Ok(Self { path: path.to_owned(), file, header, data_start: 8 + header_len })
+        Ok(Self { path: path.to_owned(), file, header, data_start: 8 + header_len, mapped: Mutex::default() })
     }
 
     pub fn path(&self) -> &Path {
@@ -78,13 +82,49 @@ impl TensorFile {
         read.map(|()| bytes).map_err(Error::reading(&self.path))
     }
 
-    pub fn floats(&self, name: &str) -> Result<Tensor> {
-        let TensorInfo { dtype, shape, .. } = self.info(name)?;
-        let Ok(dtype @ (DType::BF16 | DType::F16 | DType::F32 | DType::F64)) = DType::try_from(*dtype) else {
-            refuse!("{}: `{name}` is {dtype}, but must be BF16, F16, F32 or F64", self.path.display());
+    /// The type of a tensor of floats.
+    pub fn dtype(&self, name: &str) -> Result<DType> {
+        let dtype = self.info(name)?.dtype;
+        match DType::try_from(dtype) {
+            Ok(dtype @ (DType::BF16 | DType::F16 | DType::F32 | DType::F64)) => Ok(dtype),
+            _ => refuse!("{}: `{name}` is {dtype}, but must be BF16, F16, F32 or F64", self.path.display()),
+        }
+    }
+
+    /// Like [`Self::floats`], but left in the file where that can be done. It must not be changed, nor used after this is dropped.
+    pub fn mapped(&self, name: &str) -> Result<Tensor> {
+        let offset = self.data_start + self.info(name)?.data_offsets.0 as u64;
+        // Some file systems have no maps.
+        let Ok(Some(mapped)) = Mapped::new(&self.file, offset, self.dtype(name)?, self.shape(name)?) else {
+            return self.floats(name);
         };
+        let tensor = mapped.tensor().clone();
+        lock(&self.mapped).push(mapped);
+        Ok(tensor)
+    }
+
+    /// Of a tensor's name, type, shape and numbers.
+    pub fn digest(&self, name: &str) -> Result<u64> {
+        let TensorInfo { dtype, shape, data_offsets: (start, end) } = self.info(name)?;
+        let mut hasher = Xxh3::new();
+        let sizes = Vec::from_iter(shape.iter().map(usize::to_string));
+        hasher.update(format!("{name} {dtype} {}\n", sizes.join("x")).as_bytes());
+        let mut file = &self.file;
+        file.seek(SeekFrom::Start(self.data_start + *start as u64))
+            .and_then(|_| {
+                io::copy(
+                    &mut io::BufReader::with_capacity(1 << 18, file.take((end - start) as u64)),
+                    &mut hasher,
+                )
+            })
+            .map_err(Error::reading(&self.path))?;
+        Ok(hasher.digest())
+    }
+
+    pub fn floats(&self, name: &str) -> Result<Tensor> {
+        let (dtype, shape) = (self.dtype(name)?, self.shape(name)?);
         Ok(match self.bytes(name)? {
-            bytes if bytes.is_empty() => Tensor::zeros(&shape[..], dtype, &Device::Cpu)?,
+            bytes if bytes.is_empty() => Tensor::zeros(shape, dtype, &Device::Cpu)?,
             bytes => Tensor::from_raw_buffer(&bytes, dtype, shape, &Device::Cpu)?,
         })
     }

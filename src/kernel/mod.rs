@@ -65,10 +65,10 @@ struct Call(Box<Apply>);
 type Results = (Vec<Tensor>, Vec<(&'static str, Tensor)>);
 
 impl Call {
-    fn new<O: Op + Clone + Send>(op: O, inputs: O::Inputs<Tensor>) -> Result<Self>
+    fn new<O: Op + Clone + Send + Sync>(op: O, inputs: O::Inputs<Tensor>) -> Result<Self>
     where
         dyn Backend: Kernel<O>,
-        O::Inputs<Tensor>: Send,
+        O::Inputs<autograd::Kept>: Send + Sync,
     {
         op.check(&inputs)?;
         Ok(Self(Box::new(move |lift| {

@@ -64,7 +64,8 @@ impl Mla {
     ) -> Result<Value> {
         let w = context.w;
         let MlaConfig { heads, value_dim, nope_dim, shared_dim, kv_rank, .. } = self.config;
-        let (to_key, to_value) = autograd::split(&w[self.up].reshape((heads, (), kv_rank))?, 1, nope_dim)?;
+        let up = autograd::merged(&w[self.up])?.reshape((heads, (), kv_rank))?;
+        let (to_key, to_value) = autograd::split(&up, 1, nope_dim)?;
         let ([own, v], []) = autograd::linears(
             latent,
             [&to_key.reshape(((), kv_rank))?, &to_value.reshape(((), kv_rank))?],
@@ -94,7 +95,7 @@ impl Mla {
     /// The two parts of `up`, as each head takes them in decoding: from a query to the latent, and from there to a value.
     fn absorb(&self, w: &Weights, dtype: DType) -> Result<[Tensor; 2]> {
         let MlaConfig { heads, nope_dim, kv_rank, .. } = self.config;
-        let up = autograd::cast(&w[self.up], dtype)?.reshape((heads, (), kv_rank))?;
+        let up = autograd::cast(&autograd::merged(&w[self.up])?, dtype)?.reshape((heads, (), kv_rank))?;
         let (to_key, to_value) = autograd::split(&up, 1, nope_dim)?;
         Ok([to_key.detached().t()?.contiguous()?, to_value.detached().clone()])
     }

@@ -2,7 +2,7 @@
 
 use std::ops::{Index, Range};
 
-use candle_core::{Device, Tensor};
+use candle_core::{DType, Device, Tensor};
 use rand::Rng;
 use rand_distr::StandardNormal;
 
@@ -110,7 +110,7 @@ impl WeightSpec {
     }
 
     /// Each of those, with its part of `tensor` on the host.
-    fn split(&self, tensor: &Tensor) -> Result<Vec<(Self, Tensor)>> {
+    pub fn split(&self, tensor: &Tensor) -> Result<Vec<(Self, Tensor)>> {
         let tensor = tensor.to_device(&Device::Cpu)?;
         let view = |index| if self.numbers.is_some() { tensor.get(index) } else { Ok(tensor.clone()) };
         self.parts().into_iter().enumerate().map(|(index, part)| Ok((part, view(index)?))).collect()
@@ -131,6 +131,10 @@ impl WeightSpec {
     /// The whole, from what `make` gives for each part.
     pub fn join(&self, make: impl FnMut(&Self) -> Result<Tensor>) -> Result<Tensor> {
         let mut parts = self.parts().iter().map(make).collect::<Result<Vec<_>>>()?;
+        // A file may have them in different precisions.
+        if parts.iter().any(|part| part.dtype() != parts[0].dtype()) {
+            parts = parts.iter().map(|part| part.to_dtype(DType::F32)).collect::<Result<_, _>>()?;
+        }
         Ok(if self.numbers.is_some() { Tensor::stack(&parts, 0)? } else { parts.swap_remove(0) })
     }
 

@@ -40,7 +40,7 @@ impl<'a> Decoder<'a> {
     ) -> Result<Self> {
         Ok(Self {
             network,
-            weights: network.rounded(weights)?,
+            weights: network.rounded_for_decoding(weights)?,
             caches: network.caches(),
             sampler,
             random,
@@ -68,9 +68,10 @@ impl<'a> Decoder<'a> {
 
     /// The same for one of `tokens` for each sequence.
     pub fn step_all(&mut self, tokens: &[u32]) -> Result<Vec<Option<u32>>> {
-        // A CPU keeps the matmuls of a single token in f32, so it must for several.
-        let mut weights = Weights(self.weights.0.clone());
-        weights.0.iter_mut().for_each(|value| value.weight.precision = Precision::Full);
+        // A CPU does not round the activations of a single token, so it must not for several.
+        let mut values = self.weights.0.clone();
+        values.iter_mut().for_each(|value| value.weight.precision = Precision::Full);
+        let weights = self.network.with_adapters(values);
         let hidden =
             self.network.hidden(&weights, tokens, &Segments::uniform(tokens.len(), 1), &mut self.caches)?;
         let logits = self.network.logits(&weights, hidden.detached())?;

@@ -14,6 +14,7 @@ use crate::families::{
     Settings, merged,
 };
 use crate::files::{self, TensorSet, checkpoint};
+use crate::mixer::WeightSpec;
 use crate::{Error, Result, runtime};
 
 /// The ends of the names of files that hold weights, in any format.
@@ -46,8 +47,19 @@ fn express(family: &Family, model: &Architecture) -> Result<Value, String> {
     model.difference(&imported).map_or(Ok(config), Err)
 }
 
+/// The families that can express `model`.
+pub(super) fn fitting(model: &Architecture) -> impl Iterator<Item = &'static Family> {
+    let has_mixers = |family: &Family| {
+        model.layers().iter().all(|layer| family.mixers.iter().any(|kind| layer["type"] == *kind))
+    };
+    FAMILIES.into_iter().filter(move |family| has_mixers(family) && express(family, model).is_ok())
+}
+
 /// The first family that fits, with its `config.json`. A refusal gives the reasons of those that have the most of its mixers.
-fn choose(model: &Architecture, preferred: Option<&'static Family>) -> Result<(&'static Family, Value)> {
+pub(super) fn choose(
+    model: &Architecture,
+    preferred: Option<&'static Family>,
+) -> Result<(&'static Family, Value)> {
     let known = |family: &Family| {
         model
             .layers()
@@ -101,6 +113,7 @@ struct Target {
 impl Model {
     /// Writes the new folder `out` for transformers, with matrices of `dtype`: `f32` or `bf16`. Its family is the first that has
     /// this model's options. A model that came from a Hugging Face folder keeps that folder's other files and unused towers.
+    /// LoRA's adapters are merged into the weights.
     ///
     /// # Errors
     /// If no family can express this model, with the reasons, or `out` exists or cannot be written.
@@ -128,6 +141,7 @@ impl Model {
                 self.export_tokenizer(aside)?;
             }
             origin.iter().try_for_each(|origin| copy_side_files(&origin.path, aside))?;
+            self.tokenizer.chat.export(aside)?;
             let named = tensors.iter().map(|(name, tensor)| (name.clone(), tensor));
             files::write_tensors(&aside.join(checkpoint::WEIGHTS), named, Some(("format", "pt".into())))
         };
@@ -159,7 +173,7 @@ impl Model {
 
     fn afresh(&self, architecture: &Architecture, preferred: Option<&'static Family>) -> Result<Target> {
         let (family, config) = choose(architecture, preferred)?;
-        let mut layout = Layout::new(&self.network.specs, None);
+        let mut layout = Layout::new(self.network.base_specs(), None);
         (family.lay_out)(architecture, &mut layout);
         let own = json!({
             "initializer_range": self.config.model.init_std,
@@ -210,6 +224,9 @@ impl Model {
             "eos_token": self.tokenizer.end_tokens.first().and_then(|&end| self.tokenizer.spelling(end)),
         });
         self.tokenizer.export(folder)?;
+        let chat = &self.tokenizer.chat;
+        let config =
+            if chat.source(false).is_some() { merged(config, json!(chat.special_tokens)) } else { config };
         files::write_json(&folder.join("tokenizer_config.json"), &config)
     }
 
@@ -236,6 +253,10 @@ impl Model {
             let Some(ours) = linked(link, &all) else {
                 refuse!("the model has no weight `{}`", link.ours[0].name)
             };
+            let merge = |(part, weight): (&WeightSpec, &Tensor)| {
+                Ok(self.network.merge(&all, &part.name, weight)?.to_dtype(DType::F32)?)
+            };
+            let ours = link.ours.iter().zip(&ours).map(merge).collect::<Result<Vec<_>>>()?;
             let dtype = if link.ours[0].role.is_rounded() { dtype } else { DType::F32 };
             for ((name, _), tensor) in link.theirs.iter().zip(link.export(&ours)?) {
                 tensors.push((name.clone(), tensor.to_dtype(dtype)?));

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use candle_core::Tensor;
 
+use super::lora::scaled;
 use super::{Batch, Network};
 use crate::Result;
 use crate::autograd::profile::{Label, mark};
@@ -68,7 +69,7 @@ impl Network {
         let w = self.rounded(weights)?;
         mark(Label::Forward("round_weights"));
         let mut result = LossAndGradients::default();
-        let mut gradients = vec![None; weights.len()];
+        let mut gradients: Vec<Option<Tensor>> = vec![None; weights.len()];
         for batch in batches {
             let batch = batch?;
             mark(Label::Forward("data"));
@@ -78,6 +79,9 @@ impl Network {
             result.aux_loss = aux_loss.map(|loss| loss + result.aux_loss.unwrap_or(0.0));
             aux.merge(&result.aux.numbers());
             result.aux = aux;
+        }
+        for (gradient, scale) in gradients.iter_mut().zip(self.adapter_scales()) {
+            *gradient = gradient.take().map(|gradient| scaled(gradient, scale)).transpose()?;
         }
         for (spec, gradient) in
             options.of(&Vec::from_iter(&self.specs)).into_iter().zip(options.of(&gradients))
@@ -104,13 +108,15 @@ impl Network {
         let mut aux = AuxOutputs::default();
         let mut upstream = None;
         for (blocks, input) in self.stages(weights, batch, options)?.into_iter().rev() {
-            let tape = Tape::default();
+            // With few gradients and little optimizer state, activations are most of what LoRA needs besides the model.
+            let tape = Tape::new(self.lora.is_some());
             let track = |((value, &trained), sum): ((&Value, _), &Option<Tensor>)| {
                 let mut tracked = if trained { tape.track(value.detached().clone()) } else { value.clone() };
                 tracked.weight = autograd::WeightState { accumulator: sum.clone(), ..value.weight.clone() };
                 tracked
             };
-            let w = Weights(weights.0.iter().zip(&options.trained).zip(&*sums).map(track).collect());
+            let w =
+                self.with_adapters(weights.0.iter().zip(&options.trained).zip(&*sums).map(track).collect());
             let x = input.map(|x| tape.track(x));
             let mut context = Context {
                 wants_max_logits: options.wants_max_logits,

@@ -1,10 +1,13 @@
 //! Models: their structure ([`Network`]), and the forms in which they are stored.
 
+mod adapter_export;
 mod block;
 mod decoder;
 mod export;
 mod gradients;
+mod lora;
 mod network;
+mod stored;
 pub mod suite;
 #[cfg(test)]
 mod tests;
@@ -18,10 +21,12 @@ use crate::config::{Config, Document, ReadOptions, Stored};
 use crate::error::require;
 use crate::families::{self, Folder};
 use crate::files::{TensorSet, Tokenizer, checkpoint};
-use crate::{ErrorKind, Result, Runtime};
+use crate::{Result, Runtime};
 pub use decoder::Decoder;
 pub use gradients::{GradientOptions, LossAndGradients};
 pub use network::{Batch, Network};
+use stored::verified;
+pub use stored::{Base, StoredWeights};
 pub use suite::check_mixer;
 pub use weight_file::{WeightFile, linked, named};
 
@@ -31,8 +36,8 @@ pub struct Model {
     pub(crate) network: Network,
     pub(crate) weights: Vec<Tensor>,
     pub(crate) tokenizer: Tokenizer,
-    /// The file that the weights came from.
-    pub(crate) file: WeightFile,
+    /// Where the weights came from, and may still be.
+    pub(crate) source: StoredWeights,
     /// Of the corpus that it was trained on, unless other data was asked for.
     pub(crate) data_fingerprint: Option<String>,
     pub(crate) read_options: ReadOptions,
@@ -74,11 +79,10 @@ impl Model {
         use checkpoint::{CONFIG, MANIFEST, OPTIMIZER, WEIGHTS};
         let names =
             [WEIGHTS, CONFIG, MANIFEST, OPTIMIZER, families::CONFIG, Tokenizer::FILE, TensorSet::INDEX];
-        self.file
-            .tensors
-            .paths()
-            .flat_map(|path| names.iter().map(|name| path.with_file_name(name)).chain([path.to_owned()]))
-            .collect()
+        let beside = |path: &PathBuf| {
+            Vec::from_iter(names.iter().map(|name| path.with_file_name(name)).chain([path.clone()]))
+        };
+        self.source.paths().iter().flat_map(beside).collect()
     }
 
     fn open(path: &Path, task: Option<&Path>, overrides: &[String], runtime: &Runtime) -> Result<Self> {
@@ -101,21 +105,26 @@ impl Model {
                 "this model's pattern has no mixer called `{name}`, so setting its keys would change nothing"
             );
         }
-        let network = Network::new(&config.model, runtime);
-        let file = weights_of(&stored, &config, &network)?;
+        let network = Network::of(&config, runtime)?;
+        let source = StoredWeights::open(&stored, &config, &network)?;
+        let free = vec![false; network.specs.len()];
+        // A checkpoint has its own copy of the template that it was trained with.
+        let names_template = task.is_some() || overrides.iter().any(|text| text.starts_with("data.template"));
+        let tokenizer = if names_template { config.data.with_template(tokenizer)? } else { tokenizer };
         tokenizer.require_within(config.model.vocab_size)?;
-        runtime.require_memory("this model", &[("its weights", network.weight_bytes())])?;
+        let bytes = network.placed_bytes(&free, source.frozen_size(runtime)?);
+        runtime.require_memory("this model", &[("its weights", bytes)])?;
         let names_data =
             |text: &String| ["data=", "data.files", "data.path"].iter().any(|key| text.starts_with(key));
         let data_fingerprint =
             data_fingerprint.filter(|_| task.is_none() && !overrides.iter().any(names_data));
-        let weights = file.read(runtime)?;
+        let weights = source.read(&network, &free)?;
         Ok(Self {
             config,
             network,
             weights,
             tokenizer,
-            file,
+            source,
             data_fingerprint,
             read_options: ReadOptions::default(),
             hugging_face: stored.hugging_face,
@@ -123,15 +132,7 @@ impl Model {
     }
 }
 
-/// The weights and the tokenizer of a run directory, a checkpoint or a Hugging Face folder.
-pub fn parts_of(path: &Path, runtime: &Runtime) -> Result<(WeightFile, Tokenizer)> {
-    let stored = Stored::find(path)?;
-    let (tokenizer, _) = verified(&stored)?;
-    let config = Config::resolve(&stored.document)?;
-    Ok((weights_of(&stored, &config, &Network::new(&config.model, runtime))?, tokenizer))
-}
-
-/// The config and the tokenizer of any of those, or of a config file.
+/// The config and the tokenizer of a run directory, a checkpoint, a Hugging Face folder or a config file.
 #[cfg(feature = "baselines")]
 pub fn config_of(path: &Path) -> Result<(Config, Tokenizer)> {
     if path.is_file() {
@@ -140,25 +141,4 @@ pub fn config_of(path: &Path) -> Result<(Config, Tokenizer)> {
     }
     let stored = Stored::find(path)?;
     Ok((Config::resolve(&stored.document)?, verified(&stored)?.0))
-}
-
-fn weights_of(stored: &Stored, config: &Config, network: &Network) -> Result<WeightFile> {
-    let architecture = config.architecture();
-    WeightFile::open(
-        TensorSet::open(&stored.folder)?,
-        &network.specs,
-        stored.hugging_face.as_ref().map(|folder| (folder.family, &architecture)),
-    )
-}
-
-/// The tokenizer and the fingerprint of the corpus, once a checkpoint's files are known to be undamaged.
-fn verified(Stored { folder, hugging_face, .. }: &Stored) -> Result<(Tokenizer, Option<String>)> {
-    ErrorKind::Checkpoint.within(|| {
-        if let Some(folder) = hugging_face {
-            return Ok((folder.tokenizer()?, None));
-        }
-        let manifest = checkpoint::Manifest::read(folder)?;
-        manifest.check_belongs(&folder.join(checkpoint::WEIGHTS))?;
-        Ok((manifest.tokenizer(folder)?, manifest.data_fingerprint))
-    })
 }

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
-use candle_core::{Device, Tensor};
+use candle_core::{DType, Device, Tensor};
 use rayon::prelude::*;
 
 use super::block::Block;
+use super::lora::{Lora, scaled};
 use crate::autograd::{self, CrossEntropy, Segments, Value};
 use crate::backend::Precision;
 use crate::config::{AnyMixerConfig, ModelConfig};
@@ -26,6 +27,7 @@ pub struct Network {
     pub config: ModelConfig,
     pub specs: Vec<WeightSpec>,
     pub runtime: Runtime,
+    pub lora: Option<Lora>,
     embedding: Weight,
     positions: Option<Weight>,
     blocks: Vec<Block>,
@@ -54,6 +56,7 @@ impl Network {
             config: config.clone(),
             specs,
             runtime: runtime.clone(),
+            lora: None,
             embedding,
             positions,
             blocks,
@@ -62,13 +65,15 @@ impl Network {
         }
     }
 
+    /// Without adapters.
     pub fn parameters(&self) -> usize {
-        self.specs.iter().filter(|spec| spec.role != Role::RouterBias).map(WeightSpec::len).sum()
+        self.base_specs().iter().filter(|spec| spec.role != Role::RouterBias).map(WeightSpec::len).sum()
     }
 
     /// How many parameters one token uses, without the embedding and the output projection.
     pub fn active_parameters(&self) -> f64 {
-        let inner = self.specs.iter().filter(|spec| matches!(spec.role, Role::Projection | Role::Other));
+        let inner =
+            self.base_specs().iter().filter(|spec| matches!(spec.role, Role::Projection | Role::Other));
         inner.map(|spec| spec.share * spec.len() as f64).sum()
     }
 
@@ -81,6 +86,16 @@ impl Network {
     /// The bytes of one f32 copy of the weights.
     pub fn weight_bytes(&self) -> f64 {
         4.0 * self.parameters() as f64
+    }
+
+    /// The bytes of the weights in use, where a number of a matrix that is not `free` takes `frozen_size`. Those that
+    /// are wider than bf16 matmuls take may have a rounded copy beside them.
+    pub fn placed_bytes(&self, free: &[bool], frozen_size: f64) -> f64 {
+        let size = |(spec, &free): (&WeightSpec, &bool)| {
+            let own = if free || !spec.role.is_rounded() { 4.0 } else { frozen_size };
+            spec.len() as f64 * if own > 2.0 && self.runtime.dtype == DType::BF16 { own + 2.0 } else { own }
+        };
+        self.specs.iter().zip(free).map(size).sum()
     }
 
     fn bytes(&self, activations: f64) -> f64 {
@@ -128,21 +143,33 @@ impl Network {
 
     /// `weights` for many passes, with each matrix of a matmul rounded once and not on every use.
     pub fn rounded(&self, weights: &[Tensor]) -> Result<Weights> {
-        let mut values: Vec<Value> = weights.iter().cloned().map(Value::from).collect();
-        let is_multiplied = |&index: &usize| {
-            self.specs[index].role == Role::Projection && !self.specs[index].is_exact
-                || index == self.head.index()
-        };
-        let indices: Vec<usize> = (0..values.len()).filter(is_multiplied).collect();
-        let matrices: Vec<Tensor> = indices.iter().map(|&index| weights[index].clone()).collect();
+        self.rounded_to(weights, self.runtime.dtype)
+    }
+
+    /// The same for decoding, which waits for its weights to come from memory. So in bf16 a CPU gets rounded ones too.
+    pub(super) fn rounded_for_decoding(&self, weights: &[Tensor]) -> Result<Weights> {
+        self.rounded_to(weights, if self.runtime.is_bf16() { DType::BF16 } else { self.runtime.dtype })
+    }
+
+    fn rounded_to(&self, weights: &[Tensor], dtype: DType) -> Result<Weights> {
+        let mut values: Vec<Value> = weights
+            .iter()
+            .zip(self.adapter_scales())
+            .map(|(weight, scale)| Ok(scaled(weight.clone(), scale)?.into()))
+            .collect::<Result<_>>()?;
         let precision = if self.runtime.low_precision_matmuls { Precision::Low } else { Precision::Full };
-        for (index, rounded) in
-            indices.into_iter().zip(self.runtime.backend.round_weights(&matrices, self.runtime.dtype)?)
-        {
-            values[index].weight =
-                autograd::WeightState { precision, rounded: Some(rounded), accumulator: None };
+        let mut wide = Vec::new();
+        for (index, (value, spec)) in values.iter_mut().zip(&self.specs).enumerate() {
+            if spec.role == Role::Projection && !spec.is_exact || index == self.head.index() {
+                value.weight.precision = precision;
+                wide.extend((value.detached().dtype() != DType::BF16).then_some(value));
+            }
         }
-        Ok(Weights(values))
+        let matrices = Vec::from_iter(wide.iter().map(|value| value.detached().clone()));
+        for (value, rounded) in wide.into_iter().zip(self.runtime.backend.round_weights(&matrices, dtype)?) {
+            value.weight.rounded = Some(rounded);
+        }
+        Ok(self.with_adapters(values))
     }
 
     /// An empty cache for each block, and one for the positions.

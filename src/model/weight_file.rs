@@ -1,16 +1,15 @@
 //! Stored weights, matched against those that a network declares.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use candle_core::{DType, Tensor};
 
-use super::Network;
 use crate::backend::accumulation_dtype;
 use crate::error::{refuse, require};
 use crate::families::{Architecture, Family, HEAD, Layout, Link};
 use crate::files::TensorSet;
 use crate::mixer::{WeightSpec, as_stored};
-use crate::{ErrorKind, Result, Runtime};
+use crate::{Error, ErrorKind, Result, Runtime};
 
 /// How the names end of constants that older releases of transformers stored.
 const BUFFERS: [&str; 3] = ["rotary_emb.inv_freq", ".attn.bias", ".attn.masked_bias"];
@@ -96,69 +95,99 @@ impl WeightFile {
         Ok(self.tensors.file(name)?.floats(name)?.to_dtype(dtype)?)
     }
 
-    fn read_named(&self, dtype: DType) -> Result<Named> {
+    /// Matrices that are `frozen` keep their bf16 if `runtime` can use it. On a CPU they stay in the file, unless they must be
+    /// rearranged, and so they must not outlive this.
+    pub fn read_named(&self, runtime: &Runtime, frozen: &dyn Fn(&str) -> bool) -> Result<Named> {
+        let wide = accumulation_dtype(runtime.dtype);
+        let unstacked = HashSet::<&str>::from_iter(self.specs.iter().map(|spec| spec.name.as_str()));
         let mut all = Named::new();
         for link in &self.links {
-            let theirs =
-                link.theirs.iter().map(|(name, _)| self.floats(name, dtype)).collect::<Result<Vec<_>>>()?;
+            let is_frozen = link.ours.iter().all(|part| part.role.is_rounded() && frozen(&part.name));
+            let dtype =
+                if is_frozen && runtime.reads_bf16() && self.is_bf16(link)? { DType::BF16 } else { wide };
+            let may_stay = is_frozen
+                && runtime.device.is_cpu()
+                && link.is_plain()
+                && unstacked.contains(&*link.ours[0].name);
+            let read = |(name, _): &(String, _)| match self.tensors.file(name)? {
+                file if may_stay && file.dtype(name)? == dtype => file.mapped(name),
+                _ => self.floats(name, dtype),
+            };
+            let theirs = link.theirs.iter().map(read).collect::<Result<Vec<_>>>()?;
             for (part, tensor) in link.ours.iter().zip(link.import(&theirs)?) {
-                // The optimizer changes each weight in place, and kernels want it at the start of its memory.
-                all.insert(
-                    part.name.clone(),
-                    if link.ours.len() > 1 { tensor.force_contiguous()? } else { tensor },
-                );
+                // The optimizer changes each weight in place, and a GPU's kernels want it at the start of its memory.
+                let is_shared = link.ours.len() > 1 && !may_stay;
+                all.insert(part.name.clone(), if is_shared { tensor.force_contiguous()? } else { tensor });
             }
         }
         Ok(all)
     }
 
-    pub fn read(&self, runtime: &Runtime) -> Result<Vec<Tensor>> {
-        let mut all = self.read_named(accumulation_dtype(runtime.dtype))?;
-        self.specs
+    fn is_bf16(&self, link: &Link) -> Result<bool> {
+        link.theirs
             .iter()
-            .map(|spec| runtime.place_weight(&spec.join(|part| self.take(&mut all, part))?))
-            .collect()
+            .try_fold(true, |all, (name, _)| Ok(all && self.tensors.file(name)?.dtype(name)? == DType::BF16))
     }
 
-    /// The first weights of `network`: these, and fresh ones for any additions that these lack.
-    pub fn transplant(&self, network: &Network, seed: u64) -> Result<Vec<Tensor>> {
-        let mut all = self.read_named(accumulation_dtype(network.runtime.dtype))?;
+    /// The bytes that a number of a frozen matrix takes on `runtime`, at most.
+    pub fn frozen_size(&self, runtime: &Runtime) -> Result<f64> {
+        let mut matrices = self.links.iter().filter(|link| link.ours[0].role.is_rounded());
+        let is_bf16 = matrices
+            .try_fold(runtime.reads_bf16(), |all, link| Ok::<_, Error>(all && self.is_bf16(link)?))?;
+        Ok(if is_bf16 { 2.0 } else { 4.0 })
+    }
+
+    /// All tensors, to be changed.
+    pub fn read(&self, runtime: &Runtime) -> Result<Vec<Tensor>> {
+        let all = self.read_named(runtime, &|_| false)?;
+        self.assemble(all, &self.specs, runtime, |_| None)
+    }
+
+    /// Puts `all`, which came from here, on the device as `specs`. `fresh` may make a part that they lack.
+    pub fn assemble(
+        &self,
+        mut all: Named,
+        specs: &[WeightSpec],
+        runtime: &Runtime,
+        fresh: impl Fn(&WeightSpec) -> Option<Result<Tensor>>,
+    ) -> Result<Vec<Tensor>> {
         let mismatch = self.tensors.mismatch();
-        if network.config.tie_embeddings
-            && let Some((head, embedding)) = all.remove(HEAD).zip(all.get(&network.specs[0].name))
+        if specs.iter().all(|spec| spec.name != HEAD)
+            && let Some((head, embedding)) = all.remove(HEAD).zip(all.get(&specs[0].name))
         {
             require_tied(&head, embedding, &mismatch)?;
         }
-        let weight = |spec: &WeightSpec| {
-            let stored_or_new = |part: &WeightSpec| match part.is_addition && !all.contains_key(&part.name) {
-                true => network.draw(part, seed),
-                false => self.take(&mut all, part),
+        let mut take = |part: &WeightSpec| {
+            let WeightSpec { name, shape, .. } = part;
+            let Some(tensor) = all.remove(name).map(Ok).or_else(|| fresh(part)).transpose()? else {
+                refuse!(Checkpoint, "{mismatch}: `{name}` is missing")
             };
-            network.runtime.place_weight(&spec.join(stored_or_new)?)
+            let found = tensor.dims();
+            require!(
+                squeezed(found) == squeezed(shape),
+                Checkpoint,
+                "{mismatch}: `{name}` has shape {found:?}, and should have {shape:?}"
+            );
+            Ok(tensor.reshape(&shape[..])?)
         };
-        let weights = network.specs.iter().map(weight).collect::<Result<_>>()?;
+        let weight = |spec: &WeightSpec| match spec.join(&mut take)? {
+            narrow if narrow.dtype() == DType::BF16 && !spec.is_exact => {
+                Ok(narrow.to_device(&runtime.device)?)
+            }
+            weight => runtime.place_weight(&weight),
+        };
+        let weights = specs.iter().map(weight).collect::<Result<_>>()?;
         match all.keys().min() {
             Some(extra) => refuse!(Checkpoint, "{mismatch}: the model has no place for `{extra}`"),
             None => Ok(weights),
         }
     }
-
-    fn take(&self, all: &mut Named, WeightSpec { name, shape, .. }: &WeightSpec) -> Result<Tensor> {
-        let mismatch = self.tensors.mismatch();
-        let Some(tensor) = all.remove(name) else { refuse!(Checkpoint, "{mismatch}: `{name}` is missing") };
-        let found = tensor.dims();
-        require!(
-            squeezed(found) == squeezed(shape),
-            Checkpoint,
-            "{mismatch}: `{name}` has shape {found:?}, and should have {shape:?}"
-        );
-        Ok(tensor.reshape(&shape[..])?)
-    }
 }
 
 /// An export may have a tied embedding twice.
 fn require_tied(head: &Tensor, embedding: &Tensor, mismatch: &str) -> Result<()> {
-    let is_same = head.dims() == embedding.dims() && head.ne(embedding)?.max_all()?.to_scalar::<u8>()? == 0;
+    let is_same = head.dims() == embedding.dims()
+        && head.to_dtype(embedding.dtype())?.ne(embedding)?.max_all()?.to_scalar::<u8>()? == 0;
     require!(
         is_same,
         Checkpoint,

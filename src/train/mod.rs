@@ -19,6 +19,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use candle_core::Tensor;
+use indicatif::HumanCount;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::autograd::profile::{Label, mark, profiled};
@@ -93,25 +94,28 @@ impl Trainer {
             config = config.continuing(&earlier.config)?;
             tokenizer = earlier.tokenizer(tokenizer);
         }
-        let network = Network::new(&config.model, runtime);
+        let network = Network::of(&config, runtime)?;
         let dataset = data::open(&config, &tokenizer)
             .map_err(|error| earlier.iter().fold(error, |error, earlier| earlier.explain(error)))?;
         let selection = Selection::new(&config.train, &network)?;
         let mut notices = data::notices(&config, &*dataset);
+        notices.extend(network.lora.as_ref().map(|lora| {
+            let count = HumanCount(selection.specs().iter().map(|spec| spec.len() as u64).sum());
+            format!("LoRA of rank {} trains {count} parameters", lora.config.rank)
+        }));
         notices.extend(earlier.and_then(|earlier| earlier.schedule_change(&config)));
         // A task with too few examples to hold any out fails here, and not at the first validation.
         dataset.training_example(0)?;
         dataset.validation().next().transpose()?;
-        let start = || State::fresh(&config, &network, selection.specs(), &tokenizer);
+        let start = || State::fresh(&config, &network, &selection, &tokenizer);
         let fresh = (!matches!(destination, Destination::Resume(_))).then(start).transpose()?;
 
         let claimed = group.is_main_process().then(|| RunDirectory::claim(destination)).transpose()?;
         let directory = claimed.as_ref().map_or(destination.path(), |claimed| &claimed.path).to_owned();
         let state = match (fresh, checkpoint::newest(&directory)?) {
             (Some(fresh), _) => fresh,
-            (None, Some(newest)) => ErrorKind::Checkpoint.within(|| {
-                State::load(&newest, &config, &network, selection.specs(), &*dataset, &tokenizer)
-            })?,
+            (None, Some(newest)) => ErrorKind::Checkpoint
+                .within(|| State::load(&newest, &config, &network, &selection, &*dataset, &tokenizer))?,
             (None, None) => {
                 if directory.join(checkpoint::CONFIG).exists() {
                     // With nothing saved, the defaults of an earlier release need not be kept.
@@ -261,7 +265,7 @@ impl Trainer {
     fn step(&mut self) -> Result<Step> {
         let LossAndGradients { score, aux_loss, aux, gradients } = self.accumulate()?;
         let train = &self.config.train;
-        let State { weights, optimizer, progress } = &mut self.state;
+        let State { weights, optimizer, progress, .. } = &mut self.state;
         progress.step += 1;
         progress.val_loss = None;
         progress.val_accuracy = None;
@@ -373,13 +377,21 @@ impl Trainer {
 
     /// A checkpoint that `is_due` stays, and one that is saved only for being the best stays while it is.
     fn save(&mut self, is_due: bool) -> Result<()> {
-        if !norm(&self.state.weights)?.is_finite() {
+        let changed = self.state.weights.iter().zip(&self.selection.free).filter(|(_, free)| **free);
+        if !norm(&Vec::from_iter(changed.map(|(weight, _)| weight.clone())))?.is_finite() {
             return Err(self.diverged("the weights have overflowed, and were not saved"));
         }
         let Some(records) = &self.records else { return Ok(()) };
         records.flush()?;
         let folder = checkpoint::path(&self.directory, self.state.progress.step);
-        self.state.save(&folder, &self.config, &self.network, &*self.dataset, &self.tokenizer)?;
+        self.state.save(
+            &folder,
+            &self.config,
+            &self.network,
+            &self.selection,
+            &*self.dataset,
+            &self.tokenizer,
+        )?;
         let best = self.best_checkpoint();
         if best.as_ref() == Some(&folder) {
             let beaten = std::mem::replace(&mut self.provisional, (!is_due).then_some(folder));

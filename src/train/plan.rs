@@ -1,13 +1,12 @@
 //! What a run will cost, worked out without allocating it.
 
-use candle_core::DType;
 use serde::Serialize;
 
 use super::selection::Selection;
 use super::{ProcessGroup, optimizer};
 use crate::config::Config;
 use crate::mixer::WeightSpec;
-use crate::model::Network;
+use crate::model::{Base, Network};
 use crate::{Result, Runtime, eval};
 
 /// Estimates for a run.
@@ -18,7 +17,9 @@ pub struct Plan {
     pub parameters: usize,
     /// How many of those one token uses, without the embedding and the output projection.
     pub active_parameters: usize,
-    /// Forward and backward: three times the forward pass. Activation checkpointing adds about a third.
+    /// How many the optimizer changes, adapters included.
+    pub trained_parameters: usize,
+    /// Forward and backward: three times the forward pass, or twice under LoRA. Activation checkpointing adds about a third.
     pub flops_per_token: f64,
     /// In the whole run, at most.
     pub tokens: f64,
@@ -34,9 +35,9 @@ impl Plan {
     /// Reads no data and allocates no weights.
     ///
     /// # Errors
-    /// If `train.freeze` does not fit the model.
+    /// If `train.freeze` or `train.lora` does not fit the model.
     pub fn new(config: &Config, runtime: &Runtime, group: &ProcessGroup) -> Result<Self> {
-        let network = Network::new(&config.model, runtime);
+        let network = Network::of(config, runtime)?;
         let train = &config.train;
         let seq_len = config.data.seq_len;
         let selection = Selection::new(train, &network)?;
@@ -44,9 +45,11 @@ impl Plan {
         let moments =
             |spec: &WeightSpec| optimizer::moments(&train.optimizer, spec).len() as f64 * spec.len() as f64;
         let state = gradients as f64 + selection.specs().iter().map(moments).sum::<f64>();
-        // Rounded weights need room beside the exact ones.
-        let rounded = if runtime.dtype == DType::BF16 { 0.5 } else { 0.0 };
-        let weight_bytes = (1.0 + rounded) * network.weight_bytes() + 4.0 * state;
+        let frozen_size = match (&train.lora, &train.init_from) {
+            (Some(_), Some(base)) => Base::open(base, runtime)?.frozen_size()?,
+            _ => 4.0,
+        };
+        let weight_bytes = network.placed_bytes(&selection.free, frozen_size) + 4.0 * state;
         let training = network.training_bytes(
             train.batch_size.div_ceil(group.world_size()),
             seq_len,
@@ -56,7 +59,8 @@ impl Plan {
         Ok(Self {
             parameters: network.parameters(),
             active_parameters: network.active_parameters().round() as usize,
-            flops_per_token: 3.0 * network.flops(seq_len),
+            trained_parameters: selection.specs().iter().map(WeightSpec::len).sum(),
+            flops_per_token: if train.lora.is_some() { 2.0 } else { 3.0 } * network.flops(seq_len),
             tokens: [train.steps, train.grad_accumulation, train.batch_size, seq_len]
                 .map(|count| count as f64)
                 .iter()

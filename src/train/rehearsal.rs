@@ -41,7 +41,7 @@ impl Trainer {
     #[doc(hidden)]
     pub fn rehearse(config: Config, runtime: &Runtime) -> Result<()> {
         Plan::require_fit(&config, runtime, &ProcessGroup::default())?;
-        let network = Network::new(&config.model, runtime);
+        let network = Network::of(&config, runtime)?;
         let tokenizer = Tokenizer::IDS;
         let selection = Selection::new(&config.train, &network)?;
         let dataset = match config.data.source {
@@ -66,7 +66,7 @@ impl Trainer {
             selection,
             tokenizer,
             dataset,
-            state: State { weights, optimizer, progress: Default::default() },
+            state: State { weights, optimizer, progress: Default::default(), origin: Default::default() },
             group: ProcessGroup::default(),
             directory: PathBuf::new(),
             records: None,

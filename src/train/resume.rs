@@ -40,7 +40,10 @@ pub fn stored_config(folder: &Path) -> Result<Config> {
 
 /// Refuses to continue under `config` what was started in `folder` under the config `before`.
 pub fn require_same_recipe(before: &Config, config: &Config, folder: &Path) -> Result<()> {
-    if let Some((key, [before, now])) = before.differences(config, &MAY_CHANGE).first() {
+    // LoRA's base may move, as its digest is checked.
+    let may_change =
+        Vec::from_iter(MAY_CHANGE.into_iter().chain(config.train.lora.as_ref().map(|_| "train.init_from")));
+    if let Some((key, [before, now])) = before.differences(config, &may_change).first() {
         refuse!(
             Config,
             "cannot resume: the config does not match {}: `{key}` was {before}, and is now {now}",

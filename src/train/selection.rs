@@ -34,9 +34,9 @@ pub struct Selection {
     pieces: Vec<Piece>,
 }
 
-/// For each of `names`, whether the config lets it change.
-fn free_names(train: &TrainConfig, names: &[String]) -> Result<Vec<bool>> {
-    let mut free = vec![true; names.len()];
+/// For each of `names`, whether the config lets it change. Those from `adapters` on are LoRA's.
+fn free_names(train: &TrainConfig, names: &[String], adapters: usize) -> Result<Vec<bool>> {
+    let mut free = Vec::from_iter((0..names.len()).map(|index| train.lora.is_none() || index >= adapters));
     for (key, patterns, value) in [("freeze", &train.freeze, false), ("unfreeze", &train.unfreeze, true)] {
         for text in patterns {
             let pattern = WildMatch::new(text);
@@ -62,7 +62,9 @@ impl Selection {
     pub fn new(train: &TrainConfig, network: &Network) -> Result<Self> {
         let names: Vec<String> =
             network.specs.iter().flat_map(WeightSpec::parts).map(|part| part.name).collect();
-        let mut parts = free_names(train, &names)?.into_iter();
+        let mut parts =
+            free_names(train, &names, network.base_specs().iter().flat_map(WeightSpec::parts).count())?
+                .into_iter();
         let mut options = GradientOptions {
             checkpointing: train.activation_checkpointing,
             wants_max_logits: train.optimizer.qk_clip.is_some(),

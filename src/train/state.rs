@@ -7,45 +7,65 @@ use candle_core::Tensor;
 
 use super::optimizer::Optimizer;
 use super::resume;
-use crate::config::Config;
+use super::selection::Selection;
+use crate::config::{Config, Stored};
 use crate::data::Dataset;
 use crate::error::require;
 use crate::files::checkpoint::{self, Manifest, Progress};
-use crate::files::{self, Checksums, TensorSet, Tokenizer};
-use crate::mixer::{WeightSpec, as_stored};
-use crate::model::{self, Network, WeightFile};
+use crate::files::{self, Checksums, Tokenizer};
+use crate::mixer::WeightSpec;
+use crate::model::{Base, Network, StoredWeights, WeightFile};
 use crate::{Error, Result};
 
 pub struct State {
     pub weights: Vec<Tensor>,
     pub optimizer: Optimizer,
     pub progress: Progress,
+    pub origin: Origin,
+}
+
+/// The files that the weights came from, in which the frozen ones may still be.
+#[derive(Default)]
+pub struct Origin {
+    base: Option<Box<Base>>,
+    /// Under LoRA, the base's.
+    identity: Option<checkpoint::Base>,
+    _checkpoint: Option<WeightFile>,
+}
+
+impl Origin {
+    /// Whether checkpoints leave out a frozen weight.
+    fn keeps(&self, spec: &WeightSpec) -> bool {
+        self.identity.is_some() && self.base.as_ref().is_some_and(|base| base.has(spec))
+    }
 }
 
 impl State {
     pub fn fresh(
         config: &Config,
         network: &Network,
-        trained: Vec<WeightSpec>,
+        selection: &Selection,
         tokenizer: &Tokenizer,
     ) -> Result<Self> {
+        let mut origin = Origin::default();
         let weights = match &config.train.init_from {
             Some(source) => {
-                let (file, own) = model::parts_of(source, &network.runtime)?;
-                own.require_same(&source.display().to_string(), tokenizer, "the data")?;
-                file.transplant(network, config.seed)?
+                let base = origin.base.insert(Box::new(Base::open(source, &network.runtime)?));
+                base.tokenizer()?.require_same(&source.display().to_string(), tokenizer, "the data")?;
+                origin.identity = network.lora.is_some().then(|| base.identity()).transpose()?;
+                base.transplant(network, &selection.free, config.seed)?
             }
             None => network.initialise(config.seed)?,
         };
-        let optimizer = Optimizer::new(&config.train.optimizer, trained, &network.runtime)?;
-        Ok(Self { weights, optimizer, progress: Progress::default() })
+        let optimizer = Optimizer::new(&config.train.optimizer, selection.specs(), &network.runtime)?;
+        Ok(Self { weights, optimizer, progress: Progress::default(), origin })
     }
 
     pub fn load(
         folder: &Path,
         config: &Config,
         network: &Network,
-        trained: Vec<WeightSpec>,
+        selection: &Selection,
         dataset: &dyn Dataset,
         tokenizer: &Tokenizer,
     ) -> Result<Self> {
@@ -85,15 +105,17 @@ impl State {
             Checkpoint,
             "cannot resume: {shown} is already past a `train.steps` of {steps}"
         );
+        let stored = StoredWeights::open(&Stored::find(folder)?, config, network)?;
         Ok(Self {
-            weights: WeightFile::open(TensorSet::open(folder)?, &network.specs, None)?.read(runtime)?,
+            weights: stored.read(network, &selection.free)?,
             optimizer: Optimizer::load(
                 &config.train.optimizer,
-                trained,
+                selection.specs(),
                 &folder.join(checkpoint::OPTIMIZER),
                 runtime,
             )?,
             progress,
+            origin: Origin { base: stored.base, identity: manifest.base, _checkpoint: Some(stored.file) },
         })
     }
 
@@ -102,12 +124,19 @@ impl State {
         folder: &Path,
         config: &Config,
         network: &Network,
+        selection: &Selection,
         dataset: &dyn Dataset,
         tokenizer: &Tokenizer,
     ) -> Result<()> {
         let yaml = config.to_yaml()?;
+        let mut weights = Vec::new();
+        for ((spec, weight), &free) in network.specs.iter().zip(&self.weights).zip(&selection.free) {
+            if free || !self.origin.keeps(spec) {
+                weights.extend(spec.split(&network.runtime.place_weight(weight)?)?);
+            }
+        }
+        let base = self.origin.identity.clone();
         let write = |aside: &Path| {
-            let weights = as_stored(&network.specs, &self.weights).map_err(std::io::Error::other)?;
             files::write_tensors(
                 &aside.join(checkpoint::WEIGHTS),
                 weights.iter().map(|(part, weight)| (part.name.clone(), weight)),
@@ -116,8 +145,14 @@ impl State {
             drop(weights);
             self.optimizer.save(&aside.join(checkpoint::OPTIMIZER), self.progress.step)?;
             tokenizer.store(aside)?;
+            tokenizer.chat.store(aside)?;
             let manifest = Manifest {
-                format_version: checkpoint::FORMAT_VERSION,
+                format_version: if base.is_some() {
+                    checkpoint::FORMAT_VERSION
+                } else {
+                    checkpoint::WHOLE_VERSION
+                },
+                base,
                 tokenizer: tokenizer.name().to_owned(),
                 tokenizer_digest: Some(tokenizer.digest()),
                 end_tokens: tokenizer.end_tokens.clone(),

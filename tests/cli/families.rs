@@ -7,17 +7,17 @@ use candle_core::Tensor;
 use crate::harness::{Scratch, error, fixture};
 use crate::outside_answers::assert_matches;
 
-const FAMILIES: [&str; 8] =
+pub const FAMILIES: [&str; 8] =
     ["qwen3_5", "qwen3_5_moe_text", "qwen3_next", "olmo_hybrid", "bailing_hybrid", "llama", "qwen3", "gpt2"];
 
 /// Has the family's fixture as `model`.
-fn with(family: &str) -> Scratch {
+pub fn with(family: &str) -> Scratch {
     let scratch = Scratch::new();
     scratch.copy_in(&fixture("families").join(family), "model");
     scratch
 }
 
-fn logits(scratch: &Scratch, model: &str) -> Tensor {
+pub fn logits(scratch: &Scratch, model: &str) -> Tensor {
     scratch.json(&format!("trace {model} --input model/trace.in.safetensors --out out"));
     scratch.tensors("out").remove("logits").unwrap()
 }
@@ -99,6 +99,7 @@ fn overrides_change_an_inherited_model_and_text_gets_its_tokenizer() {
     assert!(scratch.json("generate run --prompt w1 --max-tokens 2")["text"].to_string().contains(" w"));
     scratch.refuses("train tune.yaml --set data.seq_len=999", "learned_positions");
     scratch.refuses("generate run --prompt w1 --max-tokens 999", "limit of 160 positions");
+    scratch.refuses(&format!("generate run --prompt w1 --max-tokens {}", usize::MAX), "max-tokens is");
 }
 
 #[test]

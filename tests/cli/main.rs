@@ -1,6 +1,8 @@
 //! Drives the real binary, as a user would.
 
 mod baselines;
+#[cfg(feature = "chat")]
+mod chat;
 mod corpora;
 #[cfg(feature = "cuda")]
 mod cuda;
@@ -13,6 +15,7 @@ mod harness;
 #[cfg(feature = "hub")]
 mod hub;
 mod inference;
+mod lora;
 mod mixers;
 mod outside_answers;
 mod parallel;

@@ -1,5 +1,8 @@
-//! How a matmul multiplies: in f32, or two bf16 numbers to a lane.
+//! How a matmul multiplies: in f32, or in bf16, with one or two numbers to a lane.
 
+use candle_core::DType;
+
+use super::element::Element;
 use super::matrix::{Mat, MatMut, Tile, copy};
 use super::simd::{Simd, Vector, run_once};
 
@@ -12,23 +15,29 @@ pub enum Depth {
 
 pub trait Arithmetic<S: Simd>: Copy + Sync {
     /// How many terms of the sum a packed lane holds.
-    const TERMS: usize;
+    const TERMS: usize = 1;
+    /// Whether packing changes no number, so that it may be left out.
+    const IS_EXACT: bool = false;
+    /// What the microkernel does with the packed numbers.
+    type Kernel: Multiply<S>;
 
+    fn kernel(self) -> Self::Kernel;
+
+    /// Copies `from` into the form that is multiplied. `stage` has room for the transpose of `to`.
+    fn pack<E: Element>(self, s: S, to: MatMut, from: Mat<E>, depth: Depth, stage: &mut Tile);
+}
+
+pub trait Multiply<S: Simd>: Copy {
     /// Runs `body` in a function of its own that may use the instructions.
     fn enable(self, s: S, body: impl FnOnce());
 
     fn mul_add(self, a: Vector<S>, b: Vector<S>, sum: Vector<S>) -> Vector<S>;
-
-    /// Copies `from` into the form that is multiplied. `stage` has room for the transpose of `to`.
-    fn pack(self, s: S, to: MatMut, from: Mat, depth: Depth, stage: &mut Tile);
 }
 
 #[derive(Clone, Copy)]
 pub struct Exact;
 
-impl<S: Simd> Arithmetic<S> for Exact {
-    const TERMS: usize = 1;
-
+impl<S: Simd> Multiply<S> for Exact {
     #[inline(always)]
     fn enable(self, s: S, body: impl FnOnce()) {
         run_once(s, body);
@@ -38,10 +47,44 @@ impl<S: Simd> Arithmetic<S> for Exact {
     fn mul_add(self, a: Vector<S>, b: Vector<S>, sum: Vector<S>) -> Vector<S> {
         a.mul_add(b, sum)
     }
+}
+
+impl<S: Simd> Arithmetic<S> for Exact {
+    const IS_EXACT: bool = true;
+    type Kernel = Self;
+
+    fn kernel(self) -> Self {
+        self
+    }
 
     #[inline(always)]
-    fn pack(self, s: S, to: MatMut, from: Mat, _: Depth, _: &mut Tile) {
+    fn pack<E: Element>(self, s: S, to: MatMut, from: Mat<E>, _: Depth, _: &mut Tile) {
         copy(s, to, from);
+    }
+}
+
+/// bf16 on a processor without instructions for it: the operands are rounded, and multiplied as f32.
+#[derive(Clone, Copy)]
+pub struct Rounded;
+
+impl<S: Simd> Arithmetic<S> for Rounded {
+    type Kernel = Exact;
+
+    fn kernel(self) -> Exact {
+        Exact
+    }
+
+    #[inline(always)]
+    fn pack<E: Element>(self, s: S, mut to: MatMut, from: Mat<E>, _: Depth, _: &mut Tile) {
+        copy(s, to.reborrow(), from);
+        if E::DTYPE != DType::BF16 {
+            for row in 0..to.view().height() {
+                let row = to.row(row);
+                for at in s.offsets(row.len()) {
+                    s.load(row, at).rounded_to_bf16().store(row, at);
+                }
+            }
+        }
     }
 }
 
@@ -74,7 +117,7 @@ mod x86 {
 
         /// Rounds `first` and `second`, which may be the smaller, into the halves of each lane.
         #[inline(never)]
-        fn pair(self, s: V4, mut to: MatMut, [first, second]: [Mat; 2]) {
+        fn pair<E: Element>(self, s: V4, mut to: MatMut, [first, second]: [Mat<E>; 2]) {
             let interleaved: [u16; 32] = std::array::from_fn(|i| (i / 2 + i % 2 * 16) as u16);
             self.enable(
                 s,
@@ -88,8 +131,8 @@ mod x86 {
                             // SAFETY: `self` and `s` prove the instructions, and all three types are 64 plain bytes.
                             let pairs = unsafe {
                                 let both = _mm512_cvtne2ps_pbh(
-                                    cast(s.load(second, at).raw()),
-                                    cast(s.load(first, at).raw()),
+                                    cast(E::load(s, second, at).raw()),
+                                    cast(E::load(s, first, at).raw()),
                                 );
                                 _mm512_permutexvar_epi16(
                                     cast(interleaved),
@@ -104,9 +147,7 @@ mod x86 {
         }
     }
 
-    impl Arithmetic<V4> for Paired {
-        const TERMS: usize = 2;
-
+    impl Multiply<V4> for Paired {
         #[inline(always)]
         fn enable(self, _: V4, body: impl FnOnce()) {
             #[target_feature(
@@ -131,9 +172,18 @@ mod x86 {
             };
             self.0.wrap(cast(total))
         }
+    }
+
+    impl Arithmetic<V4> for Paired {
+        const TERMS: usize = 2;
+        type Kernel = Self;
+
+        fn kernel(self) -> Self {
+            self
+        }
 
         #[inline(always)]
-        fn pack(self, s: V4, to: MatMut, from: Mat, depth: Depth, stage: &mut Tile) {
+        fn pack<E: Element>(self, s: V4, to: MatMut, from: Mat<E>, depth: Depth, stage: &mut Tile) {
             let (height, width) = (to.view().height(), to.view().width());
             let halves = match depth {
                 Depth::Rows => [from.rows(0..height), from.rows(height..from.height())],

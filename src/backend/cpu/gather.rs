@@ -96,7 +96,11 @@ impl Layout for Cpu {
         )
     }
 
-    fn gather(&self, table: &Tensor, ids: &Tensor, _: DType) -> Result<Tensor> {
+    fn gather(&self, table: &Tensor, ids: &Tensor, dtype: DType) -> Result<Tensor> {
+        if table.dtype() == DType::BF16 {
+            // candle gives zeros for the id that we call `NO_ROW`.
+            return self.cast(&table.index_select(ids, 0)?, dtype);
+        }
         let ids = ids.to_vec1::<u32>()?;
         self.weighted_rows(Host::of(table)?.matrix(table.dim(1)?), ids.len(), |row| {
             [(1.0, ids[row])].into_iter()

@@ -1,46 +1,59 @@
 //! Between candle's tensors and slices.
 
 use std::cell::Cell;
+use std::marker::PhantomData;
 use std::ops::{Deref, Range};
 
 use candle_core::{CpuStorage, Device, InplaceOp1, Layout, Shape, Storage, StorageRef, Tensor};
 
+use super::element::Element;
 use super::matrix::Mat;
 use crate::Result;
 
 /// A tensor's elements, borrowed for reading.
-pub struct Host<'a> {
+pub struct Host<'a, E = f32> {
     storage: StorageRef<'a>,
     range: Range<usize>,
+    element: PhantomData<E>,
 }
 
 impl<'a> Host<'a> {
     pub fn of(tensor: &'a Tensor) -> Result<Self> {
-        let (storage, layout) = tensor.storage_and_layout();
-        match (&*storage, layout.contiguous_offsets()) {
-            (Storage::Cpu(CpuStorage::F32(_)), Some((start, end))) => Ok(Self { storage, range: start..end }),
-            _ => Err(unfit(layout).into()),
-        }
+        Self::typed(tensor)
     }
 
     pub fn optional(tensor: &'a Option<Tensor>) -> Result<Option<Self>> {
         tensor.as_ref().map(Self::of).transpose()
     }
+}
+
+impl<'a, E: Element> Host<'a, E> {
+    pub fn typed(tensor: &'a Tensor) -> Result<Self> {
+        let (storage, layout) = tensor.storage_and_layout();
+        match (&*storage, layout.contiguous_offsets()) {
+            (Storage::Cpu(_), Some((start, end))) if tensor.dtype() == E::DTYPE => {
+                Ok(Self { storage, range: start..end, element: PhantomData })
+            }
+            _ => Err(unfit(layout).into()),
+        }
+    }
 
     /// The elements as rows of `width`.
-    pub fn matrix(&self, width: usize) -> Mat<'_> {
+    pub fn matrix(&self, width: usize) -> Mat<'_, E> {
         Mat::new(self, width)
     }
 }
 
-impl Deref for Host<'_> {
-    type Target = [f32];
+impl<E: Element> Deref for Host<'_, E> {
+    type Target = [E];
 
-    fn deref(&self) -> &[f32] {
-        match &*self.storage {
-            Storage::Cpu(CpuStorage::F32(data)) => &data[self.range.clone()],
-            _ => unreachable!("`Host::of` saw f32 on the CPU, and has held the lock since"),
+    fn deref(&self) -> &[E] {
+        if let Storage::Cpu(data) = &*self.storage
+            && let Ok(data) = data.as_slice()
+        {
+            return &data[self.range.clone()];
         }
+        unreachable!("`Host::typed` saw this type on the CPU, and has held the lock since")
     }
 }
 

@@ -3,10 +3,10 @@
 use candle_core::Tensor;
 
 use super::Cpu;
-use super::host::Host;
+use super::host::modify;
 use super::parallel::{self, BLOCK};
 use super::simd::{Simd, with_simd};
-use super::uninit::{Uninit, UninitMat, optional_chunks};
+use super::uninit::Uninit;
 use crate::Result;
 use crate::backend::RowLosses;
 
@@ -29,33 +29,33 @@ pub fn shifted_exp<S: Simd>(s: S, row: &[f32], terms: &mut [f32]) -> (f32, f32) 
     (top, total.sum())
 }
 
+/// The gradient takes the place of the logits.
 pub fn row_losses(cpu: &Cpu, logits: &Tensor, targets: &[u32], wants_gradient: bool) -> Result<RowLosses> {
     let (rows, width) = logits.dims2()?;
-    let logits = Host::of(logits)?;
-    let logits = logits.matrix(width);
     let block = BLOCK.div_ceil(width);
     let mut scores = Uninit::new(2 * rows);
-    let mut gradient = wants_gradient.then(|| Uninit::new(rows * width));
-    let blocks = scores.chunks(2 * block).zip(optional_chunks(&mut gradient, block * width));
-    parallel::for_each(blocks.enumerate(), |(index, (scores, gradient))| {
-        let scores = scores.init_row();
-        let mut gradient = gradient.map(UninitMat::init_row);
-        with_simd!(cpu.isa, |s| {
-            for (i, [loss, hit]) in scores.as_chunks_mut().0.iter_mut().enumerate() {
-                let row = logits.row(index * block + i);
-                let target = targets[index * block + i] as usize;
-                let terms =
-                    gradient.as_mut().map_or(&mut [][..], |gradient| &mut gradient[i * width..][..width]);
-                let (top, total) = shifted_exp(s, row, terms);
-                *loss = total.ln() + (top - row[target]);
-                *hit = f32::from(row[target] == top && !row[..target].contains(&top));
-                if wants_gradient {
-                    s.scale(terms, total.recip());
-                    terms[target] -= 1.0;
+    let scratch = || vec![0.0; if wants_gradient { width } else { 0 }];
+    modify(logits, |logits| {
+        let blocks =
+            scores.chunks(2 * block).zip(logits.chunks_mut(block * width)).zip(targets.chunks(block));
+        parallel::for_each_with(blocks, scratch, |terms, ((scores, logits), targets)| {
+            let scores = scores.init_row().as_chunks_mut().0;
+            with_simd!(cpu.isa, |s| {
+                for (([loss, hit], row), &target) in
+                    scores.iter_mut().zip(logits.chunks_mut(width)).zip(targets)
+                {
+                    let target = target as usize;
+                    let (top, total) = shifted_exp(s, row, terms);
+                    *loss = total.ln() + (top - row[target]);
+                    *hit = f32::from(row[target] == top && !row[..target].contains(&top));
+                    if wants_gradient {
+                        s.set_scaled(row, total.recip(), terms);
+                        row[target] -= 1.0;
+                    }
                 }
-            }
+            });
         });
-    });
-    let gradient = gradient.map(|gradient| gradient.into_tensor((rows, width))).transpose()?;
-    Ok(RowLosses { scores: scores.into_tensor((rows, 2))?, gradient })
+        Ok(())
+    })?;
+    Ok(RowLosses { scores: scores.into_tensor((rows, 2))?, gradient: wants_gradient.then(|| logits.clone()) })
 }

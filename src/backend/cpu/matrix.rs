@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use std::mem::MaybeUninit;
 use std::ops::Range;
 
+use super::element::Element;
 use super::simd::{MAX_LANES, Simd, enable};
 
 /// `len`, rounded up to whole vectors on every instruction set.
@@ -15,28 +16,28 @@ pub const fn padded(len: usize) -> usize {
 
 /// A matrix to read. Either its rows are contiguous, or it is the transpose of such a matrix.
 #[derive(Clone, Copy)]
-pub struct Mat<'a> {
-    start: *const f32,
+pub struct Mat<'a, E = f32> {
+    start: *const E,
     height: usize,
     width: usize,
     /// The distance between rows, and between columns.
     strides: [usize; 2],
-    borrow: PhantomData<&'a [f32]>,
+    borrow: PhantomData<&'a [E]>,
 }
 
-// SAFETY: a `Mat` is a shared borrow of f32s.
-unsafe impl Send for Mat<'_> {}
+// SAFETY: a `Mat` is a shared borrow of numbers.
+unsafe impl<E: Element> Send for Mat<'_, E> {}
 // SAFETY: as above.
-unsafe impl Sync for Mat<'_> {}
+unsafe impl<E: Element> Sync for Mat<'_, E> {}
 
-impl<'a> Mat<'a> {
+impl<'a, E: Element> Mat<'a, E> {
     /// It stands for a matrix of zeros, since [`copy`] and [`Self::row_or_empty`] pad with those.
     pub const EMPTY: Self =
         Self { start: std::ptr::dangling(), height: 0, width: 0, strides: [0, 1], borrow: PhantomData };
 
     /// `data` as rows of `width`.
     #[inline(always)]
-    pub fn new(data: &'a [f32], width: usize) -> Self {
+    pub fn new(data: &'a [E], width: usize) -> Self {
         let height = data.len().checked_div(width).unwrap_or(0);
         Self { start: data.as_ptr(), height, width, strides: [width, 1], borrow: PhantomData }
     }
@@ -63,7 +64,7 @@ impl<'a> Mat<'a> {
 
     /// Where an element is, or would be if the matrix reached that far.
     #[inline(always)]
-    pub fn address(&self, row: usize, col: usize) -> *const f32 {
+    pub fn address(&self, row: usize, col: usize) -> *const E {
         self.start.wrapping_add(row * self.strides[0] + col * self.strides[1])
     }
 
@@ -90,7 +91,7 @@ impl<'a> Mat<'a> {
     }
 
     #[inline(always)]
-    pub fn row(&self, row: usize) -> &'a [f32] {
+    pub fn row(&self, row: usize) -> &'a [E] {
         assert!(row < self.height && !self.is_transposed());
         // SAFETY: the row is contiguous, and inside the borrowed memory.
         unsafe { std::slice::from_raw_parts(self.address(row, 0), self.width) }
@@ -98,7 +99,7 @@ impl<'a> Mat<'a> {
 
     /// The row, or nothing below the last one: loads from that give the zeros that pad a tile.
     #[inline(always)]
-    pub fn row_or_empty(&self, row: usize) -> &'a [f32] {
+    pub fn row_or_empty(&self, row: usize) -> &'a [E] {
         if row < self.height { self.row(row) } else { &[] }
     }
 
@@ -106,7 +107,7 @@ impl<'a> Mat<'a> {
     pub fn at(&self, row: usize, col: usize) -> f32 {
         assert!(row < self.height && col < self.width);
         // SAFETY: the element is inside the borrowed memory.
-        unsafe { *self.address(row, col) }
+        unsafe { *self.address(row, col) }.widen()
     }
 }
 
@@ -212,7 +213,7 @@ impl<'a> MatMut<'a> {
 
 /// Copies the top left of `from` to `to`, with zeros wherever `from` is the smaller.
 #[inline(never)]
-pub fn copy<S: Simd>(s: S, mut to: MatMut, from: Mat) {
+pub fn copy<S: Simd, E: Element>(s: S, mut to: MatMut, from: Mat<E>) {
     let (height, width) = (to.view.height, to.view.width);
     enable!(s, {
         if from.is_transposed() {
@@ -226,7 +227,7 @@ pub fn copy<S: Simd>(s: S, mut to: MatMut, from: Mat) {
                 let to = to.row(row);
                 let from = from.row_or_empty(row);
                 for at in s.offsets(width) {
-                    s.load(from, at).store(to, at);
+                    E::load(s, from, at).store(to, at);
                 }
             }
         }
@@ -235,7 +236,7 @@ pub fn copy<S: Simd>(s: S, mut to: MatMut, from: Mat) {
 
 /// Fills the square of `LANES` at (`top`, `left`) of `to` from its mirror image in `from`.
 #[inline(always)]
-fn transpose_square<S: Simd>(s: S, to: &mut MatMut, from: Mat, top: usize, left: usize) {
+fn transpose_square<S: Simd, E: Element>(s: S, to: &mut MatMut, from: Mat<E>, top: usize, left: usize) {
     let rows = to.view.height.min(from.width);
     let cols = to.view.width.min(from.height);
     let whole = top + S::LANES <= rows && left + S::LANES <= cols;
@@ -250,7 +251,7 @@ fn transpose_square<S: Simd>(s: S, to: &mut MatMut, from: Mat, top: usize, left:
     let mut square = [s.splat(0.0); MAX_LANES];
     for (i, vector) in square[..S::LANES].iter_mut().enumerate() {
         // SAFETY: the square lies inside `from`, whose rows are contiguous.
-        *vector = unsafe { s.read(from.address(left + i, top)) };
+        *vector = unsafe { E::read(s, from.address(left + i, top)) };
     }
     // Each perfect shuffle rotates the bits of (row, lane) by one, so log2(LANES) of them swap the two.
     for _ in 0..S::LANES.ilog2() {

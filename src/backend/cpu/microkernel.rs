@@ -4,7 +4,7 @@
 //! time and broadcast, so it may be transposed at no cost; the rows of `b` are read as vectors.
 //! `c` is written through pointers and read only under [`Accumulator::Output`], so otherwise it need not be initialised.
 
-use super::arithmetic::{Arithmetic, Exact};
+use super::arithmetic::{Exact, Multiply};
 use super::matrix::{Mat, MatMut};
 use super::prefetch::Prefetcher;
 use super::simd::{MAX_LANES, Simd};
@@ -18,7 +18,7 @@ pub enum Accumulator<'a> {
     Matrix(Mat<'a>),
 }
 
-/// How many terms of a sum are added between two bursts of prefetches.
+/// How many terms of a sum are added between two bursts of prefetches, or twice that with half the registers.
 const PREFETCH_EVERY: usize = 16;
 
 /// `c = accumulator + a b`.
@@ -40,9 +40,9 @@ pub fn matmul_and_prefetch<S: Simd>(
     matmul_packed(s, Exact, ahead, c, accumulator, [a, b]);
 }
 
-/// The same, for operands that `arithmetic` has packed.
+/// The same, for operands that were packed for `arithmetic`.
 #[inline(never)]
-pub fn matmul_packed<S: Simd, A: Arithmetic<S>>(
+pub fn matmul_packed<S: Simd, A: Multiply<S>>(
     s: S,
     arithmetic: A,
     ahead: &mut Prefetcher,
@@ -102,7 +102,7 @@ impl<A> Operands<'_, A> {
         col: usize,
     ) -> usize
     where
-        A: Arithmetic<S>,
+        A: Multiply<S>,
     {
         let mut row = 0;
         while row < self.c.height() {
@@ -136,16 +136,19 @@ impl<A> Operands<'_, A> {
         col: usize,
     ) -> usize
     where
-        A: Arithmetic<S>,
+        A: Multiply<S>,
     {
         let Self { arithmetic, c, addend, a, b } = self;
         let mut sums = [[s.splat(0.0); VECTORS]; ROWS];
         let mut a_at = a.address(row, 0);
         let mut b_at = b.address(0, col);
         let [a_down, a_along] = a.strides();
-        for first in (0..a.width()).step_by(PREFETCH_EVERY) {
+        // If the compiler saw that these are multiples, it would get from row to row by a chain of additions.
+        let a_rows: [usize; ROWS] = std::hint::black_box(std::array::from_fn(|i| i * a_down));
+        let every = if S::ROOMY { PREFETCH_EVERY } else { 2 * PREFETCH_EVERY };
+        for first in (0..a.width()).step_by(every) {
             ahead.advance();
-            for k in first..a.width().min(first + PREFETCH_EVERY) {
+            for k in first..a.width().min(first + every) {
                 let mut b_k = [s.splat(0.0); VECTORS];
                 for j in 0..VECTORS {
                     b_k[j] = if RAGGED {
@@ -157,7 +160,7 @@ impl<A> Operands<'_, A> {
                 }
                 for i in 0..ROWS {
                     // SAFETY: `a` is as high as `c`.
-                    let a_ik = s.splat(unsafe { *a_at.add(i * a_down) });
+                    let a_ik = s.splat(unsafe { *a_at.add(a_rows[i]) });
                     for j in 0..VECTORS {
                         sums[i][j] = arithmetic.mul_add(a_ik, b_k[j], sums[i][j]);
                     }

@@ -5,9 +5,11 @@
 
 use std::ops::Range;
 
+use super::element::Element;
 use super::matrix::Mat;
-use super::simd::MAX_LANES;
 
+/// The bytes of a cache line.
+pub const LINE: usize = 64;
 /// The most cache lines that are asked for at once. More would fill the core's queue and stall it.
 const BURST: usize = 8;
 
@@ -15,7 +17,7 @@ const BURST: usize = 8;
 #[derive(Default)]
 pub struct Prefetcher {
     /// Addresses, each with a number of cache lines. They are hints, and are never read through.
-    bursts: Vec<(*const f32, usize)>,
+    bursts: Vec<(*const u8, usize)>,
     done: usize,
 }
 
@@ -29,12 +31,15 @@ impl Prefetcher {
     }
 
     #[inline(never)]
-    pub fn push(&mut self, matrix: Mat) {
+    pub fn push<E: Element>(&mut self, matrix: Mat<E>) {
         let matrix = if matrix.is_transposed() { matrix.t() } else { matrix };
-        let lines = matrix.width().div_ceil(MAX_LANES);
+        let lines = (matrix.width() * size_of::<E>()).div_ceil(LINE);
         for row in 0..matrix.height() {
             for line in (0..lines).step_by(BURST) {
-                self.bursts.push((matrix.address(row, line * MAX_LANES), BURST.min(lines - line)));
+                self.bursts.push((
+                    matrix.address(row, line * LINE / size_of::<E>()).cast(),
+                    BURST.min(lines - line),
+                ));
             }
         }
     }
@@ -44,7 +49,7 @@ impl Prefetcher {
         if let Some(&(start, lines)) = self.bursts.get(self.done) {
             self.done += 1;
             for line in 0..lines {
-                fetch(start.wrapping_add(line * MAX_LANES));
+                fetch(start.wrapping_add(line * LINE));
             }
         }
     }
@@ -52,7 +57,7 @@ impl Prefetcher {
 
 /// Asks for a line to be brought to the second-level cache.
 #[inline(always)]
-fn fetch(address: *const f32) {
+pub fn fetch<E>(address: *const E) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch reads nothing and cannot fault.
     unsafe {

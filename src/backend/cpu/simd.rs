@@ -102,7 +102,20 @@ pub trait Simd: pulp::Simd {
         Vector(self.splat_f32s(x), self)
     }
 
-    #[cfg(target_arch = "x86_64")]
+    /// Widens the bits of bf16 numbers.
+    ///
+    /// # Safety
+    /// `LANES` of them must be readable at `from`.
+    #[inline(always)]
+    unsafe fn read_bf16(self, from: *const u16) -> Self::f32s {
+        let mut lanes = [self.splat_f32s(0.0)];
+        for (lane, to) in bytemuck::cast_slice_mut(&mut lanes).iter_mut().enumerate() {
+            // SAFETY: the caller's promise.
+            *to = u32::from(unsafe { *from.add(lane) }) << 16;
+        }
+        lanes[0]
+    }
+
     #[inline(always)]
     fn wrap(self, raw: Self::f32s) -> Vector<Self> {
         Vector(raw, self)
@@ -201,6 +214,13 @@ pub trait Simd: pulp::Simd {
 #[cfg(target_arch = "x86_64")]
 impl Simd for pulp::x86::V4 {
     #[inline(always)]
+    unsafe fn read_bf16(self, from: *const u16) -> Self::f32s {
+        // SAFETY: the caller's promise.
+        let bits = unsafe { from.cast::<[u16; 16]>().read() };
+        cast(self.avx512f._mm512_slli_epi32::<16>(self.avx512f._mm512_cvtepu16_epi32(cast(bits))))
+    }
+
+    #[inline(always)]
     fn zip(self, a: Self::f32s, b: Self::f32s) -> [Self::f32s; 2] {
         const LOW: [u32; 16] = [0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23];
         const HIGH: [u32; 16] = [8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31];
@@ -212,6 +232,13 @@ impl Simd for pulp::x86::V4 {
 
 #[cfg(target_arch = "x86_64")]
 impl Simd for pulp::x86::V3 {
+    #[inline(always)]
+    unsafe fn read_bf16(self, from: *const u16) -> Self::f32s {
+        // SAFETY: the caller's promise.
+        let bits = unsafe { from.cast::<[u16; 8]>().read() };
+        cast(self.avx2._mm256_slli_epi32::<16>(self.avx2._mm256_cvtepu16_epi32(cast(bits))))
+    }
+
     #[inline(always)]
     fn zip(self, a: Self::f32s, b: Self::f32s) -> [Self::f32s; 2] {
         let low = self.avx._mm256_unpacklo_ps(cast(a), cast(b));
@@ -276,10 +303,28 @@ impl<S: Simd> Vector<S> {
         Self(self.1.select_f32s(self.1.less_than_f32s(self.0, bound.0), then.0, otherwise.0), self.1)
     }
 
+    /// pulp's own is not always inlined.
+    #[inline(always)]
+    fn abs(self) -> Self {
+        Self(cast(self.1.and_u32s(cast(self.0), self.1.splat_u32s(0x7fff_ffff))), self.1)
+    }
+
     /// With zero for what is [`NEGLIGIBLE`].
     #[inline(always)]
     pub fn flushed(self) -> Self {
-        Self(self.1.abs_f32s(self.0), self.1).if_below(self.1.splat(NEGLIGIBLE), self.1.splat(0.0), self)
+        self.abs().if_below(self.1.splat(NEGLIGIBLE), self.1.splat(0.0), self)
+    }
+
+    /// The nearest numbers that bf16 has, with ties going to the even one.
+    #[inline(always)]
+    pub fn rounded_to_bf16(self) -> Self {
+        let s = self.1;
+        let bits = cast(self.0);
+        let odd = s.and_u32s(s.wrapping_dyn_shr_u32s(bits, s.splat_u32s(16)), s.splat_u32s(1));
+        let carried = s.add_u32s(bits, s.add_u32s(odd, s.splat_u32s(0x7fff)));
+        let rounded = Self(cast(s.and_u32s(carried, s.splat_u32s(0xffff_0000))), s);
+        // The carry could take a NaN to zero.
+        self.abs().if_below(s.splat(f32::INFINITY), rounded, self)
     }
 
     /// `self * alpha`, which comes to rest at [`NEGLIGIBLE`]. For inner loops, as it costs no more than the product.

@@ -45,6 +45,10 @@ pub trait Operands {
 
 /// A differentiable function, with its settings.
 pub trait Op: Operands + 'static {
+    /// Whether its forward pass costs little more than reading its inputs, so that its one output may be computed again
+    /// and not kept.
+    const IS_CHEAP: bool = false;
+
     /// Refuses inputs whose shapes do not fit the op or each other.
     fn check(&self, inputs: &Self::Inputs<Tensor>) -> Result<()>;
 }

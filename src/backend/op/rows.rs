@@ -32,6 +32,8 @@ impl ShortConv {
 }
 
 impl Op for ShortConv {
+    const IS_CHEAP: bool = true;
+
     fn check(&self, x: &ShortConvInputs) -> Result<()> {
         let size = self.check_shapes(&x.x, &x.weight)?;
         require!(
@@ -59,6 +61,8 @@ impl NormalisedConvInputs {
 }
 
 impl Op for NormalisedConv {
+    const IS_CHEAP: bool = true;
+
     fn check(&self, x: &NormalisedConvInputs) -> Result<()> {
         self.conv.check(&x.of_conv())?;
         let channels = x.weight.dims()[0];
@@ -155,6 +159,8 @@ impl Norm {
 }
 
 impl Op for Norm {
+    const IS_CHEAP: bool = true;
+
     fn check(&self, x: &NormInputs) -> Result<()> {
         let shapes = Shapes("norm");
         let Some(&width @ 1..) = x.x.dims().last() else { refuse!(Shape, "norm: x is {:?}", x.x.dims()) };
@@ -173,6 +179,8 @@ pub struct Activate {
 operands!(Activate, called "activate", takes ActivateInputs { x; optional factor });
 
 impl Op for Activate {
+    const IS_CHEAP: bool = true;
+
     fn check(&self, x: &ActivateInputs) -> Result<()> {
         Shapes("activation").is_if_given("factor", &x.factor, x.x.dims())
     }

@@ -64,6 +64,27 @@ proptest! {
     }
 
     #[test]
+    #[cfg(not(feature = "cuda"))]
+    fn a_right_operand_in_bf16_gives_the_bits_of_its_copy_in_f32(
+        (rows, cols) in (prop_oneof![1..6_usize, 1..70_usize], prop_oneof![width(), 500..600_usize]),
+        depth in prop_oneof![width(), 250..600_usize],
+        transposed: bool,
+        precision in prop_oneof![Just(Precision::Full), Just(Precision::Low)],
+        seed: u64,
+    ) {
+        let mut draw = Draw::new(seed);
+        let a = draw.normal(&[rows, depth]).to_dtype(DType::F32)?;
+        let b = draw.normal(&if transposed { [cols, depth] } else { [depth, cols] }).to_dtype(DType::BF16)?;
+        for Runtime { backend, .. } in crate::testing::runtimes() {
+            let product = |b: Tensor| {
+                let terms = [(a.clone(), if transposed { b.t()? } else { b })];
+                backend.gemm(&terms, Output::New(DType::F32), precision).map(|c| crate::testing::bits(&c))
+            };
+            prop_assert!(product(b.clone())? == product(b.to_dtype(DType::F32)?)?);
+        }
+    }
+
+    #[test]
     fn several_projections_of_a_few_rows(rows in 1..7_usize, depth in prop_oneof![width(), Just(600)], widths in prop::collection::vec(1..20_usize, 1..11), heads in 1..4_usize, seed: u64) {
         routines_agree(1.0, |Runtime { backend, dtype, .. }, place| {
             let mut draw = Draw::new(seed);

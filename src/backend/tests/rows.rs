@@ -113,7 +113,7 @@ proptest! {
             let mut draw = Draw::new(seed);
             let logits = place("weight", draw.uniform(&[rows, classes], |u| reach * (u - 1.0)))?;
             let targets = Tensor::new(draw.ids(rows, classes), logits.device())?;
-            let [training, inference] = [Some(*dtype), None].map(|gradient| backend.row_losses(&logits, &targets, gradient));
+            let [inference, training] = [None, Some(*dtype)].map(|gradient| backend.row_losses(&logits, &targets, gradient));
             let results = [training?, inference?].into_iter().flat_map(|RowLosses { scores, gradient }| {
                 let scores = on_host(&scores).t().unwrap();
                 [scores.get(0).ok(), scores.get(1).ok(), gradient]

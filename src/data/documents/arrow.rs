@@ -1,4 +1,4 @@
-//! One column of an Arrow stream, which the `datasets` library saves, or of an Arrow file, which is Feather.
+//! One column or the whole rows of an Arrow stream, which the `datasets` library saves, or of an Arrow file, which is Feather.
 //!
 //! The messages are framed here, so that the sizes that they claim are checked before anything is allocated.
 
@@ -9,14 +9,16 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
-use arrow_array::{Array, ArrayRef, new_empty_array};
+use arrow_array::types::{Float32Type, Float64Type, Int32Type, Int64Type};
+use arrow_array::{Array, ArrayRef, StructArray, new_empty_array};
 use arrow_buffer::Buffer;
 use arrow_ipc::reader::{read_dictionary, read_record_batch};
 use arrow_ipc::{Message, RecordBatch, root_as_message};
 use arrow_schema::{DataType, Fields, SchemaRef};
+use serde_json::Value;
 
 use super::detect::{ARROW_CONTINUATION, ARROW_FILE};
-use super::{Item, Items, Unpacked, guarded, lacks, steps};
+use super::{Item, Items, Unpacked, Wanted, guarded, lacks, steps};
 use crate::error::{refuse, require};
 use crate::{Result, memory};
 
@@ -58,6 +60,28 @@ fn value<'a>(array: &'a dyn Array, indices: &[usize], row: usize) -> Option<&'a 
         DataType::LargeBinary => Some(array.as_binary::<i64>().value(row)),
         DataType::BinaryView => Some(array.as_binary_view().value(row)),
         _ => None,
+    }
+}
+
+/// `row` of `array`, with null for the types that JSON lacks.
+fn as_json(array: &dyn Array, row: usize) -> Value {
+    let list = |items: ArrayRef| (0..items.len()).map(|index| as_json(&items, index)).collect();
+    match array.data_type() {
+        _ if array.is_null(row) => Value::Null,
+        DataType::Struct(fields) => {
+            let columns = fields.iter().zip(array.as_struct().columns());
+            columns.map(|(field, column)| (field.name().clone(), as_json(column, row))).collect()
+        }
+        DataType::List(_) => list(array.as_list::<i32>().value(row)),
+        DataType::LargeList(_) => list(array.as_list::<i64>().value(row)),
+        DataType::FixedSizeList(..) => list(array.as_fixed_size_list().value(row)),
+        DataType::Boolean => array.as_boolean().value(row).into(),
+        DataType::Int32 => array.as_primitive::<Int32Type>().value(row).into(),
+        DataType::Int64 => array.as_primitive::<Int64Type>().value(row).into(),
+        DataType::Float32 => array.as_primitive::<Float32Type>().value(row).into(),
+        DataType::Float64 => array.as_primitive::<Float64Type>().value(row).into(),
+        kind if is_text(kind) => value(array, &[], row).and_then(|text| str::from_utf8(text).ok()).into(),
+        _ => Value::Null,
     }
 }
 
@@ -114,11 +138,11 @@ impl Stream<'_> {
         memory::require(&self.path.display().to_string(), &[("a batch of its rows", 2.0 * size as f64)])
     }
 
-    /// The column `index` of the next batch.
+    /// The column `index` of the next batch, or else all of them as one.
     fn column(
         &mut self,
         schema: &SchemaRef,
-        index: usize,
+        index: Option<usize>,
         dictionaries: &mut HashMap<i64, ArrayRef>,
     ) -> Result<Option<ArrayRef>> {
         while let Some((header, body)) = self.message()? {
@@ -132,11 +156,16 @@ impl Stream<'_> {
                         batch,
                         Arc::clone(schema),
                         dictionaries,
-                        Some(&[index]),
+                        index.as_ref().map(std::slice::from_ref),
                         &version,
                     )
                 };
-                return Ok(guarded(self.path, read)?.columns().first().cloned());
+                let batch = guarded(self.path, read)?;
+                return Ok(if index.is_some() {
+                    batch.columns().first().cloned()
+                } else {
+                    Some(Arc::new(StructArray::from(batch)))
+                });
             }
             let Some(dictionary) = message.header_as_dictionary_batch() else {
                 refuse!("cannot read {}: this Arrow file is damaged", self.path.display())
@@ -148,7 +177,7 @@ impl Stream<'_> {
     }
 }
 
-pub fn items<'a>(bytes: Unpacked, path: &'a Path, field: &'a str) -> Result<Items<'a>> {
+pub fn items<'a>(bytes: Unpacked, path: &'a Path, field: Wanted<'a>) -> Result<Items<'a>> {
     let head = bytes.head();
     // Some writers pad the magic to 64 bytes.
     let start = head
@@ -162,18 +191,23 @@ pub fn items<'a>(bytes: Unpacked, path: &'a Path, field: &'a str) -> Result<Item
         arrow_ipc::convert::try_fb_to_schema(schema.ok_or("this Arrow file has no schema")?)
             .map_err(|cause| cause.to_string())
     })?);
-    let indices = guarded(path, || indices(schema.fields(), field))?;
+    let indices = guarded(path, || field.map_or(Ok(Vec::new()), |field| indices(schema.fields(), field)))?;
     let mut dictionaries = HashMap::new();
     let mut column = Some(new_empty_array(&DataType::Null));
     let mut rows = 0..0;
     let mut number = 0_u64;
     Ok(Box::new(move || {
         while rows.is_empty() && column.is_some() {
-            column = stream.column(&schema, indices[0], &mut dictionaries)?;
+            column = stream.column(&schema, indices.first().copied(), &mut dictionaries)?;
             rows = 0..column.as_ref().map_or(0, Array::len);
         }
         let Some((column, row)) = column.as_ref().zip(rows.next()) else { return Ok(None) };
         number += 1;
+        let Some(field) = field else {
+            return guarded(path, || {
+                Ok::<_, Infallible>(Some(Item::whole(format!("row {number}"), as_json(column, row))))
+            });
+        };
         let bytes = guarded(path, || Ok::<_, Infallible>(value(column, &indices[1..], row)))?;
         let bad = |_| Item::Bad(format!("row {number}: the field `{field}` is not UTF-8 text"));
         Ok(Some(str::from_utf8(bytes.unwrap_or_default()).map_or_else(bad, Item::row)))

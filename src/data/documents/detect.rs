@@ -118,19 +118,18 @@ pub fn format(bytes: &Unpacked, reading: &Reading) -> Result<(Format, Charset)> 
         }
     }
     let syntax = reading.format.or(by_name(path).filter(|&named| by_content || named == Syntax::Json));
+    let header = || reading.fields().find_map(|field| Header::find(&sample, field));
     let format = match (json, syntax) {
         (Some(layout), _) if by_content => layout,
         (layout, Some(Syntax::Json)) => layout.unwrap_or_else(|| json::presumed_layout(&sample)),
-        (_, Some(Syntax::Csv)) if !sample.trim_ascii().is_empty() => {
-            match Header::find(&sample, &reading.field) {
-                Some(header) => Format::Table(header),
-                None => refuse!(
-                    "{shown}: {}, or read it as plain text with --format text",
-                    super::lacks(&reading.field, table::column_names(&sample).iter().map(String::as_str))
-                ),
-            }
-        }
-        _ => Header::find(&sample, &reading.field)
+        (_, Some(Syntax::Csv)) if !sample.trim_ascii().is_empty() => match header() {
+            Some(header) => Format::Table(header),
+            None => refuse!(
+                "{shown}: {}, or read it as plain text with --format text",
+                super::lacks(&reading.field, table::column_names(&sample).iter().map(String::as_str))
+            ),
+        },
+        _ => header()
             .filter(|header| by_content && header.is_evident(&sample, reading.names_field()))
             .map_or(Format::Text, Format::Table),
     };

@@ -4,7 +4,7 @@ use serde::de::IgnoredAny;
 use serde_json::Value;
 
 use super::detect::Format;
-use super::{Item, Items, Lines, PIECE, ROW_LIMIT, lacks, steps};
+use super::{Item, Items, Lines, PIECE, ROW_LIMIT, Wanted, lacks, steps};
 use crate::Result;
 
 /// Files that were joined may have one on any line.
@@ -107,7 +107,8 @@ fn find<'v>(value: &'v Value, field: &str) -> Result<&'v Value, String> {
 }
 
 /// A row is an object or null, or the text itself where it `may_be_bare`.
-fn row(lines: &Lines, number: usize, json: &[u8], field: &str, may_be_bare: bool) -> Item {
+fn row(lines: &Lines, number: usize, json: &[u8], wanted: Wanted, may_be_bare: bool) -> Item {
+    let field = wanted.unwrap_or_default();
     let text = |value: &Value| match value {
         Value::String(text) => Ok(Item::row(text.as_str())),
         Value::Null => Ok(Item::NoText),
@@ -120,16 +121,19 @@ fn row(lines: &Lines, number: usize, json: &[u8], field: &str, may_be_bare: bool
     };
     let item = match lines.fault(json).map_or_else(|| Ok(parse(json)), Err) {
         Err(fault) => Err(fault),
+        Ok(Ok(object @ Value::Object(_))) if wanted.is_none() => {
+            Ok(Item::whole(format!("line {number}"), object))
+        }
         Ok(Ok(object @ Value::Object(_))) => find(&object, field).and_then(text),
         Ok(Ok(Value::Null)) => Ok(Item::NoText),
-        Ok(Ok(bare @ Value::String(_))) if may_be_bare => text(&bare),
+        Ok(Ok(bare @ Value::String(_))) if may_be_bare && wanted.is_some() => text(&bare),
         Ok(Ok(_)) => Err("this is not one JSON object".into()),
         Ok(Err(cause)) => Err(format!("this is not one JSON object: {cause}").replace(" at line 1 ", " at ")),
     };
     item.unwrap_or_else(|fault| Item::bad_line(number, fault))
 }
 
-pub fn lines<'a>(mut lines: Lines<'a>, field: &'a str) -> Items<'a> {
+pub fn lines<'a>(mut lines: Lines<'a>, field: Wanted<'a>) -> Items<'a> {
     Box::new(move || {
         while let Some(line) = lines.whole()? {
             if !trimmed(&line).is_empty() {
@@ -163,7 +167,7 @@ impl Values<'_> {
         self.peek()
     }
 
-    fn next(&mut self, field: &str) -> Result<Option<Item>> {
+    fn next(&mut self, field: Wanted) -> Result<Option<Item>> {
         loop {
             match self.after_space()? {
                 None if std::mem::take(&mut self.in_array) => {
@@ -182,7 +186,7 @@ impl Values<'_> {
         }
     }
 
-    fn value(&mut self, field: &str) -> Result<Item> {
+    fn value(&mut self, field: Wanted) -> Result<Item> {
         let number = self.lines.number;
         let mut json = Vec::new();
         self.has_objects |= self.peek()? == Some(b'{');
@@ -233,7 +237,7 @@ impl Values<'_> {
     }
 }
 
-pub fn values<'a>(lines: Lines<'a>, field: &'a str) -> Items<'a> {
+pub fn values<'a>(lines: Lines<'a>, field: Wanted<'a>) -> Items<'a> {
     let mut values = Values { lines, unread: Vec::new().into_iter(), in_array: false, has_objects: false };
     Box::new(move || values.next(field))
 }

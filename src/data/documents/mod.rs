@@ -22,6 +22,8 @@ use std::fmt::Display;
 use std::io::{BufRead, BufReader};
 use std::path::Path;
 
+use serde_json::{Map, Value};
+
 use crate::config::{Encoding, Reading};
 use crate::error::require;
 use crate::files::decoding::Decoded;
@@ -43,10 +45,21 @@ pub struct Piece {
     pub ends: bool,
 }
 
+pub struct Row {
+    /// Such as `line 3`.
+    pub place: String,
+    pub fields: Map<String, Value>,
+}
+
+/// The field with a row's text, or `None` for the whole row.
+type Wanted<'a> = Option<&'a str>;
+
 /// What a format finds next in its file.
 enum Item {
     /// More of a document, of any size. It may be empty.
     Text(Piece),
+    /// A row with all its fields, where those were asked for.
+    Row(Row),
     /// A row whose text is null or empty.
     NoText,
     /// A row that cannot be read: its place, and why.
@@ -57,6 +70,10 @@ impl Item {
     fn row(text: impl Into<Vec<u8>>) -> Self {
         let text = text.into();
         if text.is_empty() { Self::NoText } else { Self::Text(Piece { text, ends: true }) }
+    }
+
+    fn whole(place: String, row: Value) -> Self {
+        if let Value::Object(fields) = row { Self::Row(Row { place, fields }) } else { Self::NoText }
     }
 
     fn bad_line(number: usize, cause: impl Display) -> Self {
@@ -90,7 +107,7 @@ impl<'a> Documents<'a> {
             let (format, encoding) = detect::format(&bytes, reading)?;
             let report = FileReport::new(path, &format, encoding, bytes.compression);
             let file = bytes.source.try_clone()?;
-            let field = reading.field.as_str();
+            let field = (!reading.whole_rows).then_some(reading.field.as_str());
             let lines = |bytes: Unpacked| {
                 let source: Box<dyn BufRead> = match encoding {
                     Some(encoding) => Box::new(Decoded::new(bytes, Some(encoding))),
@@ -102,7 +119,7 @@ impl<'a> Documents<'a> {
                 Format::Text => text::items(lines(bytes), reading.unit),
                 Format::JsonLines => json::lines(lines(bytes), field),
                 Format::Json => json::values(lines(bytes), field),
-                Format::Table(header) => table::items(lines(bytes), header)?,
+                Format::Table(header) => table::items(lines(bytes), header, reading.whole_rows)?,
                 #[cfg(feature = "corpus-formats")]
                 Format::Parquet => parquet::items(bytes.source, path, field)?,
                 #[cfg(feature = "corpus-formats")]
@@ -144,39 +161,63 @@ impl<'a> Documents<'a> {
                 return Ok(Some(piece));
             }
             self.text.drain(..std::mem::take(&mut self.given));
-            match self.next_text()? {
-                Some(Piece { mut text, ends }) => {
+            match self.next_item()? {
+                Some(Item::Text(Piece { mut text, ends })) => {
                     self.text.append(&mut text);
                     self.complete = ends;
                 }
-                None if self.text.is_empty() && !self.begun => return Ok(None),
-                None => self.complete = true,
+                _ if self.text.is_empty() && !self.begun => return Ok(None),
+                _ => self.complete = true,
             }
         }
     }
 
-    fn next_text(&mut self) -> Result<Option<Piece>> {
+    /// For a file with fields, whose reading has `whole_rows`.
+    pub fn next_row(&mut self) -> Result<Option<Row>> {
+        Ok(if let Some(Item::Row(row)) = self.next_item()? { Some(row) } else { None })
+    }
+
+    /// Counts a row that cannot be used, or refuses it. The `fault` starts with its place.
+    pub fn reject(&mut self, fault: String) -> Result<()> {
+        require!(
+            self.skip_bad_rows,
+            Data,
+            "{}, {fault}. To count such rows and go on, add --skip-bad-rows or `data.skip_bad_rows: true`",
+            self.report.path
+        );
+        self.report.bad_rows += 1;
+        self.report.first_bad_row.get_or_insert(fault);
+        Ok(())
+    }
+
+    /// The next text or row.
+    fn next_item(&mut self) -> Result<Option<Item>> {
         ErrorKind::Data.within(|| {
-        while let Some(item) = (self.items)()? {
-            // Run-length and dictionary encodings expand as compression does.
-            self.size += if let Item::Text(piece) = &item { piece.text.len() as u64 } else { 1 };
-            self.file.require_plausible(self.size)?;
-            match item {
-                Item::Text(piece) => return Ok(Some(piece)),
-                Item::NoText => self.report.rows_without_text += 1,
-                Item::Bad(fault) => {
-                    require!(
-                        self.skip_bad_rows,
-                        "{}, {fault}. To count such rows and go on, add --skip-bad-rows or `data.skip_bad_rows: true`",
-                        self.report.path
-                    );
-                    self.report.bad_rows += 1;
-                    self.report.first_bad_row.get_or_insert(fault);
+            while let Some(item) = (self.items)()? {
+                // Run-length and dictionary encodings expand as compression does.
+                self.size += match &item {
+                    Item::Text(piece) => piece.text.len() as u64,
+                    Item::Row(row) => row.fields.values().map(text_size).sum(),
+                    _ => 1,
+                };
+                self.file.require_plausible(self.size)?;
+                match item {
+                    Item::NoText => self.report.rows_without_text += 1,
+                    Item::Bad(fault) => self.reject(fault)?,
+                    usable => return Ok(Some(usable)),
                 }
             }
-        }
-        Ok(None)
-    })
+            Ok(None)
+        })
+    }
+}
+
+fn text_size(value: &Value) -> u64 {
+    match value {
+        Value::String(text) => text.len() as u64,
+        Value::Array(items) => items.iter().map(text_size).sum(),
+        Value::Object(fields) => fields.values().map(text_size).sum(),
+        _ => 1,
     }
 }
 
@@ -196,7 +237,7 @@ fn cut(text: &[u8]) -> usize {
 }
 
 /// Says that a row or a file has other fields than `field`.
-fn lacks<'a>(field: &str, present: impl Iterator<Item = &'a str>) -> String {
+pub(super) fn lacks<'a>(field: &str, present: impl Iterator<Item = &'a str>) -> String {
     let shortened = |name: &str| name.chars().take(40).flat_map(char::escape_debug).collect::<String>();
     let present = present.take(20).map(shortened).collect::<Vec<_>>().join(", ");
     format!("the field `{field}` is missing; name one of [{present}] with --field or `data.field`")

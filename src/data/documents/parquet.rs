@@ -1,4 +1,4 @@
-//! One column of a Parquet file.
+//! One column of a Parquet file, or its whole rows.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use parquet::record::{Field, Row};
 use parquet::schema::types::Type;
 
 use super::unpack::Source;
-use super::{Item, Items, guarded, lacks, steps};
+use super::{Item, Items, Wanted, guarded, lacks, steps};
 use crate::Result;
 
 /// `group` with nothing in it but the dotted `field`.
@@ -40,10 +40,12 @@ fn text(row: &Row) -> Option<Item> {
     }
 }
 
-pub fn items<'a>(source: Source, path: &'a Path, field: &'a str) -> Result<Items<'a>> {
+pub fn items<'a>(source: Source, path: &'a Path, field: Wanted<'a>) -> Result<Items<'a>> {
     let file = source.try_clone()?.file;
     let reader = guarded(path, || SerializedFileReader::new(file))?;
-    let only = guarded(path, || projection(reader.metadata().file_metadata().schema(), field))?;
+    let only = guarded(path, || {
+        field.map(|field| projection(reader.metadata().file_metadata().schema(), field)).transpose()
+    })?;
     let groups = reader.metadata().row_groups();
     let sizes = groups
         .iter()
@@ -52,11 +54,15 @@ pub fn items<'a>(source: Source, path: &'a Path, field: &'a str) -> Result<Items
     let rows = groups.iter().map(|group| group.num_rows().max(0) as u64);
     source.require_plausible(sizes.chain(rows).fold(0, u64::saturating_add))?;
     let mut rows =
-        guarded(path, || RowIter::from_file_into(Box::new(reader)).project(Some(only)))?.with_batch_size(8);
+        guarded(path, || RowIter::from_file_into(Box::new(reader)).project(only))?.with_batch_size(8);
     let mut number = 0_u64;
     Ok(Box::new(move || {
         number += 1;
-        let bad = || Item::Bad(format!("row {number}: the field `{field}` is not UTF-8 text"));
-        Ok(guarded(path, || rows.next().transpose())?.map(|row| text(&row).unwrap_or_else(bad)))
+        let item = |row: Row| match field {
+            Some(field) => text(&row)
+                .unwrap_or_else(|| Item::Bad(format!("row {number}: the field `{field}` is not UTF-8 text"))),
+            None => Item::whole(format!("row {number}"), row.to_json_value()),
+        };
+        guarded(path, || rows.next().transpose().map(|row| row.map(item)))
     }))
 }

@@ -23,6 +23,9 @@ pub struct FileReport {
     pub documents: usize,
     /// Rows that were skipped because their text is null or empty.
     pub rows_without_text: usize,
+    /// Conversations that were skipped because the assistant says nothing in them.
+    #[serde(skip)]
+    pub(crate) rows_without_answer: usize,
     /// Rows that were skipped because they are broken.
     pub bad_rows: usize,
     /// The place of the first of those, and its fault.
@@ -77,17 +80,29 @@ pub struct CorpusReport {
     pub files: Vec<FileReport>,
     /// What its folders and patterns held besides.
     pub left_out: Vec<PathBuf>,
+    /// What became of the documents afterwards.
+    pub remarks: Vec<String>,
 }
 
 impl CorpusReport {
     /// A line for each file. Of a great many, those where nothing was skipped are summed up by format.
     pub fn lines(&self) -> Vec<String> {
-        let Self { files, left_out } = self;
+        let Self { files, left_out, remarks } = self;
         const MANY: usize = 50;
         let mut lines = Vec::new();
         let mut summed = BTreeMap::<&str, (usize, usize)>::new();
-        for FileReport { path, format, documents, rows_without_text, bad_rows, first_bad_row, .. } in files {
-            if files.len() > MANY && rows_without_text + bad_rows == 0 {
+        for FileReport {
+            path,
+            format,
+            documents,
+            rows_without_text,
+            rows_without_answer,
+            bad_rows,
+            first_bad_row,
+            ..
+        } in files
+        {
+            if files.len() > MANY && rows_without_text + rows_without_answer + bad_rows == 0 {
                 let sums = summed.entry(format).or_default();
                 *sums = (sums.0 + 1, sums.1 + documents);
                 continue;
@@ -95,6 +110,12 @@ impl CorpusReport {
             let mut line = format!("read {path} as {format}: {}", counted(*documents, "document"));
             if *rows_without_text > 0 {
                 line += &format!("; skipped {} without text", counted(*rows_without_text, "row"));
+            }
+            if *rows_without_answer > 0 {
+                line += &format!(
+                    "; skipped {} without an assistant's turn",
+                    counted(*rows_without_answer, "row")
+                );
             }
             if let Some(first) = first_bad_row {
                 line += &format!("; skipped {}, the first at {first}", counted(*bad_rows, "bad row"));
@@ -117,7 +138,7 @@ impl CorpusReport {
             };
             lines.push(format!("left out, as no data: {}{more}", names.join(", ")));
         }
-        lines
+        [lines, remarks.clone()].concat()
     }
 
     /// The options of `reading` that no file had a use for, each with the reason.

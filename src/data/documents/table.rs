@@ -3,6 +3,8 @@
 //! The `csv` crate makes the best of any quoting, so one stray quote would silently join rows. This parser is strict
 //! about quotes, and after a broken row it starts afresh on the next line.
 
+use serde_json::Value;
+
 use super::{Item, Items, Lines, ROW_LIMIT};
 use crate::Result;
 
@@ -180,13 +182,29 @@ impl Header {
     }
 }
 
-pub fn items(mut lines: Lines<'_>, header: Header) -> Result<Items<'_>> {
+pub fn items(mut lines: Lines<'_>, header: Header, whole_rows: bool) -> Result<Items<'_>> {
     let Header { delimiter, width, column, .. } = header;
-    while record(&mut lines, delimiter, None)?.is_some_and(|record| record.number < header.number) {}
+    let mut names = Vec::new();
+    while let Some(Record { number, cells }) = record(&mut lines, delimiter, None)? {
+        if number >= header.number {
+            names.extend(cells.iter().flatten().map(|cell| name(cell).to_lowercase()));
+            break;
+        }
+    }
     Ok(Box::new(move || {
         let Some(Record { number, cells }) = record(&mut lines, delimiter, Some(width))? else {
             return Ok(None);
         };
+        if whole_rows {
+            let field = |(name, cell): (&String, Vec<u8>)| {
+                lines
+                    .fault(&cell)
+                    .map_or_else(|| Ok((name.clone(), Value::from(String::from_utf8_lossy(&cell)))), Err)
+            };
+            let row = cells.and_then(|cells| names.iter().zip(cells).map(field).collect());
+            let whole = |row| Item::whole(format!("line {number}"), row);
+            return Ok(Some(row.map_or_else(|fault| Item::bad_line(number, fault), whole)));
+        }
         let text = cells
             .map(|mut cells| cells.swap_remove(column))
             .and_then(|text| lines.fault(&text).map_or(Ok(text), Err));

@@ -17,6 +17,12 @@ pub fn is_name(path: &Path) -> bool {
     path.to_str().is_some_and(|path| path.starts_with(SCHEME))
 }
 
+/// The repository and any revision, if `path` is a name on the hub.
+pub fn repository(path: &Path) -> Option<(&str, Option<&str>)> {
+    let name = path.to_str()?.strip_prefix(SCHEME)?;
+    Some(name.split_once('@').map_or((name, None), |(name, revision)| (name, Some(revision))))
+}
+
 /// `path` itself, unless it is a name on the hub. Then it is that model's folder in the cache, with what is `wanted` downloaded.
 pub fn local(path: &Path, wanted: Wanted) -> Result<PathBuf> {
     match path.to_str().and_then(|path| path.strip_prefix(SCHEME)) {

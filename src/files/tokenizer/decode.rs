@@ -30,8 +30,7 @@ impl Tokenizer {
     pub fn bytes_of(&self, token: u32, first: bool) -> Result<usize> {
         let Kind::Trained(trained) = &self.kind else { return Ok(1) };
         let spelling = self.spelling(token).unwrap_or_default();
-        let is_added = trained.library.get_added_vocabulary().get_added_tokens_decoder().contains_key(&token);
-        Ok(if is_added {
+        Ok(if self.is_added(token) {
             spelling.len()
         } else if trained.byte_level {
             spelling.chars().count()

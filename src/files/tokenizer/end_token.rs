@@ -54,10 +54,7 @@ fn appended(processor: &Value) -> Option<&Value> {
 
 /// For the tokenizer that was read from `json` at `path`.
 pub fn find(tokenizer: &Tokenizer, json: &Value, path: &Path) -> Result<Option<u32>> {
-    // A file under another name is not the one that its neighbours speak of.
-    for (name, key) in
-        NEIGHBOURS.iter().filter(|_| path.ends_with(Tokenizer::FILE) || path.ends_with(super::tiktoken::FILE))
-    {
+    for (name, key) in NEIGHBOURS.iter().filter(|_| Tokenizer::folder_of(path).is_some()) {
         let neighbour = path.with_file_name(name);
         if neighbour.is_file()
             && let Some(token) = named(tokenizer, &read_results::<Value>(&neighbour)?[key], &neighbour)?

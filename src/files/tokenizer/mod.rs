@@ -1,8 +1,10 @@
 //! Between text and tokens.
 //!
 //! [`json`] brings a `tokenizer.json` into the form that the library reads, and [`end_token`] finds the token that ends
-//! a document. [`cuts`] says where a long text may be cut, and [`decode`] turns tokens into text.
+//! a document. [`cuts`] says where a long text may be cut, and [`decode`] turns tokens into text. [`chat`] finds the
+//! chat template.
 
+mod chat;
 mod cuts;
 mod decode;
 mod end_token;
@@ -11,6 +13,7 @@ mod json;
 pub mod tests;
 mod tiktoken;
 
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -23,6 +26,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::hub::{self, Wanted};
 use crate::error::{refuse, require, without_panic};
 use crate::{Error, ErrorKind, Result};
+pub use chat::ChatTemplate;
 pub use decode::Decoder;
 
 /// Tells apart tokenizers with one vocabulary that fold case, normalise or split differently.
@@ -59,6 +63,7 @@ pub struct Tokenizer {
     kind: Kind,
     /// Any of these stops generation. The first is put at the end of each document.
     pub end_tokens: Vec<u32>,
+    pub chat: ChatTemplate,
 }
 
 fn failed(cause: impl std::fmt::Display) -> Error {
@@ -84,8 +89,8 @@ fn spelt_bytes() -> Vocab {
 }
 
 impl Tokenizer {
-    pub const BYTES: Self = Self { kind: Kind::Bytes, end_tokens: Vec::new() };
-    pub const IDS: Self = Self { kind: Kind::Ids, end_tokens: Vec::new() };
+    pub const BYTES: Self = Self { kind: Kind::Bytes, end_tokens: Vec::new(), chat: ChatTemplate::NONE };
+    pub const IDS: Self = Self { kind: Kind::Ids, end_tokens: Vec::new(), chat: ChatTemplate::NONE };
     pub const FILE: &str = "tokenizer.json";
 
     /// Reads a `tokenizer.json`, or the one in a folder, with the end token that it or the files beside it name.
@@ -95,8 +100,14 @@ impl Tokenizer {
             let path = &if path.is_dir() { Self::file_in(&path) } else { path };
             let (tokenizer, json) = Self::parse(path)?;
             let end = end_token::find(&tokenizer, &json, path)?;
-            Ok(tokenizer.ending_with(end))
+            let chat = Self::folder_of(path).map_or(Ok(ChatTemplate::NONE), ChatTemplate::read)?;
+            Ok(Self { chat, ..tokenizer.ending_with(end) })
         })
+    }
+
+    /// The folder whose other files speak of the tokenizer at `path`. They do not if it has another name than the usual.
+    fn folder_of(path: &Path) -> Option<&Path> {
+        path.parent().filter(|_| path.ends_with(Self::FILE) || path.ends_with(tiktoken::FILE))
     }
 
     fn file_in(folder: &Path) -> PathBuf {
@@ -141,7 +152,7 @@ impl Tokenizer {
         }
         let Some(&highest) = vocabulary.values().max() else { refuse!("the tokenizer has no tokens") };
         let trained = Trained { library: tokenizer, size: highest as usize + 1, byte_level };
-        Ok(Self { kind: Kind::Trained(Arc::new(trained)), end_tokens: Vec::new() })
+        Ok(Self { kind: Kind::Trained(Arc::new(trained)), end_tokens: Vec::new(), chat: ChatTemplate::NONE })
     }
 
     /// Trains a byte-level BPE of at most `size` tokens, one of which ends documents.
@@ -252,6 +263,24 @@ impl Tokenizer {
     pub fn spelling(&self, token: u32) -> Option<String> {
         let Kind::Trained(trained) = &self.kind else { return None };
         trained.library.id_to_token(token)
+    }
+
+    /// Whether it is matched whole in a text, as the marks of a chat template are.
+    pub fn is_added(&self, token: u32) -> bool {
+        matches!(&self.kind, Kind::Trained(trained) if trained.library.get_added_vocabulary().get_added_tokens_decoder().contains_key(&token))
+    }
+
+    /// Each token of `text`, with the bytes that it stands for.
+    pub fn encode_with_places(&self, text: &str) -> Result<Vec<(u32, Range<usize>)>> {
+        match &self.kind {
+            Kind::Bytes => Ok(text.bytes().enumerate().map(|(at, byte)| (byte.into(), at..at + 1)).collect()),
+            Kind::Ids => refuse!("this model has no text tokenizer"),
+            Kind::Trained(trained) => {
+                let encoding = trained.library.encode(text, false).map_err(failed)?;
+                let places = encoding.get_offsets().iter().map(|&(start, end)| start..end);
+                Ok(encoding.get_ids().iter().copied().zip(places).collect())
+            }
+        }
     }
 
     pub fn encode(&self, text: &[u8]) -> Result<Vec<u32>> {

@@ -26,6 +26,7 @@ impl Subject {
             Batch { ids: ids(1, 75), targets: ids(2, 75), segments: Segments::from_lengths([70, 0, 5]) };
         batch.targets[3] = UNSCORED;
         let reference = Network::new(&network.config, &Runtime::reference());
+        let reference = network.lora.clone().into_iter().fold(reference, Network::with_lora);
         let exact = weights.iter().map(on_host).collect::<Result<Vec<_>>>()?;
         let options = GradientOptions::whole(network, Mode::Train);
         let frozen = GradientOptions { trained: vec![false; weights.len()], ..options.clone() };

@@ -1,5 +1,6 @@
 //! Every built-in mixer in the suite and in further checks, at its defaults and with each of its options.
 
+mod lora;
 mod special_cases;
 
 use candle_core::Tensor;
