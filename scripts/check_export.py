@@ -1,14 +1,16 @@
-"""Trains small models, exports them, and holds transformers' reading of them against our own."""
+"""Trains small models and adapters, exports them, and holds transformers' and peft's reading of them against our own."""
 
 import json
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 sys.modules["fla"] = None  # type: ignore[assignment]  # transformers would prefer its GPU-only kernels.
 
 import torch
+from peft import PeftModel
 from safetensors.torch import load_file, save_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from transformers import AutoModelForCausalLM, AutoTokenizer
@@ -28,12 +30,31 @@ CASES = {
     "tied": ["model.tie_embeddings=true", "model.mixers.mla.q_rank=24"],
 }
 TEXT = "Café number 7 serves 49 guests.\n"
+FIXTURES = Path(__file__).resolve().parent.parent / "tests/fixtures"
+LORA = """
+data: {type: mqar, vocab_size: 32, seq_len: 16}
+train: {steps: 4, optimizer: {lr: 2e-2}, lora: {rank: 3, alpha: 5}}
+"""
 
 
-def check(binary: Path, folder: Path) -> bool:
-    def run(*arguments: str) -> None:
-        subprocess.run([binary, *arguments], cwd=folder, check=True, capture_output=True)
+def check_adapters(run: Callable[..., None], folder: Path) -> bool:
+    (folder / "lora.yaml").write_text(LORA)
+    passed = True
+    for base in [*sorted(FIXTURES.glob("families/*")), FIXTURES / "kimi-linear"]:
+        name, given = base.name, base / "trace.in.safetensors"
+        run("train", "lora.yaml", "--out", name, f"--set=train.init_from={base}")
+        run("export", name, "--adapter", "--out", f"{name}-adapter")
+        run("trace", name, "--input", str(given), "--out", "trace")
+        model = PeftModel.from_pretrained(AutoModelForCausalLM.from_pretrained(base), folder / f"{name}-adapter")
+        with torch.no_grad():
+            logits = model(load_file(given)["input_ids"].long()).logits
+        error = float((logits - load_file(folder / "trace")["logits"]).abs().max())
+        print(f"{name} with an adapter: logits differ by at most {error:.1e}")
+        passed &= error <= LIMIT
+    return passed
 
+
+def check_models(run: Callable[..., None], folder: Path) -> bool:
     corpus = "".join(f"Café number {n} serves {n * n} guests.\n" for n in range(500))
     (folder / "corpus.txt").write_text(corpus, encoding="utf-8")
     (folder / "config.yaml").write_text(CONFIG)
@@ -64,6 +85,13 @@ def check(binary: Path, folder: Path) -> bool:
     return passed
 
 
+def main(binary: Path, folder: Path) -> bool:
+    def run(*arguments: str) -> None:
+        subprocess.run([binary, *arguments], cwd=folder, check=True, capture_output=True)
+
+    return check_models(run, folder) & check_adapters(run, folder)
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        sys.exit(0 if check(Path(sys.argv[1]).resolve(), Path(scratch)) else 1)
+        sys.exit(0 if main(Path(sys.argv[1]).resolve(), Path(scratch)) else 1)

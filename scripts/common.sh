@@ -48,7 +48,7 @@ python_with() {
 
 # The same, with what we compare ourselves to on a CPU.
 python_with_peers() {
-  python_with peers torch transformers==5.27.1 tensorboard matplotlib
+  python_with peers torch transformers==5.27.1 peft==0.22.0 tensorboard matplotlib
 }
 
 # Points cargo at the shared target directory, unless CARGO_TARGET_DIR names another. Cargo goes by file times,

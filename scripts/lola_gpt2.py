@@ -29,9 +29,9 @@ def passkeys() -> list[tuple[str, str]]:
 
 
 def main(binary: Path, corpus: Path, folder: Path) -> None:
-    def run(*arguments: str, settings: list[str]) -> Any:
+    def run(*arguments: str, settings: list[str]) -> dict[str, Any]:
         command = [str(binary), *arguments, *(f"--set={setting}" for setting in settings), "--json"]
-        return json.loads(subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, check=True).stdout)
+        return dict(json.loads(subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, check=True).stdout))
 
     def train(name: str, recipe: dict[str, Any], settings: list[str]) -> None:
         common = {"batch_size": 1, "eval_every": 1000, "checkpoint_every": 50, "keep_checkpoints": 1}
@@ -60,7 +60,9 @@ def main(binary: Path, corpus: Path, folder: Path) -> None:
         (f"window {SAME_MEMORY}, no cache", "student", [f"{MIXER}.window={SAME_MEMORY}"]),
     ]:
         perplexity = run("eval", model, "--task", "teacher.yaml", settings=settings)["perplexity"]
-        answers = run("generate", model, "--prompts=passkeys.txt", "--temperature=0", "--max-tokens=4", settings=settings)
+        answers = run(
+            "generate", model, "--prompts=passkeys.txt", "--temperature=0", "--max-tokens=4", settings=settings
+        )
         hits = sum(row["text"].startswith(f" {key}") for row, (_, key) in zip(answers["results"], rows, strict=True))
         print(f"| {label} | {perplexity:.1f} | {hits} of {PROMPTS} |", flush=True)
 

@@ -12,7 +12,7 @@ use crate::{Error, ErrorKind, Result};
 const SCHEDULE: &str = "train.schedule";
 
 /// The corpus may move, and be read in another way, as long as its tokens are the same.
-const MAY_CHANGE: [&str; 19] = [
+const MAY_CHANGE: [&str; 20] = [
     "train.keep_checkpoints",
     "train.activation_checkpointing",
     "train.tensorboard",
@@ -27,6 +27,7 @@ const MAY_CHANGE: [&str; 19] = [
     "data.files",
     "data.path",
     "data.tokenizer",
+    "data.template",
     "data.format",
     "data.encoding",
     "data.field",

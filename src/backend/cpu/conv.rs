@@ -7,14 +7,14 @@ use candle_core::Tensor;
 
 use super::Cpu;
 use super::activate::activate;
-use super::host::{Host, tensor};
+use super::host::{Host, modify, tensor};
 use super::matrix::{Mat, Tile};
 use super::parallel::{self, block_rows};
 use super::simd::{Simd, Vector, with_simd};
 use super::uninit::Uninit;
 use crate::Result;
 use crate::backend::{
-    Activation, Forward, Kernel, MAX_CONV_SIZE, NormalisedConv, NormalisedConvInputs, Pass, Segments,
+    Activation, Decode, Forward, Kernel, MAX_CONV_SIZE, NormalisedConv, NormalisedConvInputs, Pass, Segments,
     ShortConv, ShortConvInputs,
 };
 
@@ -37,8 +37,9 @@ impl<'a> Conv<'a> {
         let (width, size) = weight.dims2()?;
         let weight = Host::of(weight)?;
         let mut taps = Tile::zeros(size, width);
-        for (channel, weights) in weight.chunks(size).enumerate() {
-            weights.iter().rev().enumerate().for_each(|(lag, &weight)| taps.row_mut(lag)[channel] = weight);
+        for lag in 0..size {
+            let taps = taps.row_mut(lag).iter_mut();
+            taps.zip(weight.chunks_exact(size)).for_each(|(tap, weights)| *tap = weights[size - 1 - lag]);
         }
         let history = history.as_ref().map(|history| history.matrix(width));
         Ok(Self { segments: &op.segments, x: x.matrix(width), history, taps, zeros: vec![0.0; width], size })
@@ -169,5 +170,22 @@ impl Kernel<NormalisedConv> for Cpu {
         upstream: &[Tensor],
     ) -> Result<NormalisedConvInputs> {
         op.unfused_backward(self, inputs, &saved[0], &upstream[0])
+    }
+}
+
+impl Decode for Cpu {
+    fn conv_step(&self, inputs: &ShortConvInputs, history: Tensor) -> Result<(Tensor, Tensor)> {
+        let (count, kept, width) = history.dims3()?;
+        let op = ShortConv { segments: Segments::uniform(count, 1), history: Some(history.clone()) };
+        let y = self.forward(&op, inputs, Pass::Inference)?.outputs.swap_remove(0);
+        let x = Host::of(&inputs.x)?;
+        modify(&history, |history| {
+            for (rows, x) in history.chunks_mut((kept * width).max(1)).zip(x.chunks(width)) {
+                rows.copy_within(width.., 0);
+                rows[(kept - 1) * width..].copy_from_slice(x);
+            }
+            Ok(())
+        })?;
+        Ok((y, history))
     }
 }

@@ -4,7 +4,8 @@ use std::cell::Cell;
 use std::marker::PhantomData;
 use std::ops::{Deref, Range};
 
-use candle_core::{CpuStorage, Device, InplaceOp1, Layout, Shape, Storage, StorageRef, Tensor};
+use candle_core::{CpuStorage, DType, Device, InplaceOp1, Layout, Shape, Storage, StorageRef, Tensor};
+use half::bf16;
 
 use super::element::Element;
 use super::matrix::Mat;
@@ -54,6 +55,21 @@ impl<E: Element> Deref for Host<'_, E> {
             return &data[self.range.clone()];
         }
         unreachable!("`Host::typed` saw this type on the CPU, and has held the lock since")
+    }
+}
+
+/// The elements of a tensor that may be a weight in bf16.
+pub enum Floats<'a> {
+    F32(Host<'a>),
+    Bf16(Host<'a, bf16>),
+}
+
+impl<'a> Floats<'a> {
+    pub fn of(tensor: &'a Tensor) -> Result<Self> {
+        match tensor.dtype() {
+            DType::BF16 => Host::typed(tensor).map(Self::Bf16),
+            _ => Host::of(tensor).map(Self::F32),
+        }
     }
 }
 

@@ -6,13 +6,12 @@
 use std::cell::RefCell;
 use std::ops::Range;
 
-use candle_core::{DType, Tensor};
-use half::bf16;
+use candle_core::Tensor;
 
 use super::arithmetic::{Arithmetic, Depth, Exact, Rounded};
 use super::element::Element;
-use super::gemv::gemv;
-use super::host::{Host, modify};
+use super::gemv;
+use super::host::{Floats, Host, modify};
 use super::matrix::{Mat, MatMut, Tile};
 use super::microkernel::{Accumulator, matmul, matmul_packed};
 use super::parallel;
@@ -21,7 +20,7 @@ use super::simd::{MAX_LANES, Simd, with_simd};
 use super::uninit::{Uninit, UninitMat};
 use super::{Cpu, steps};
 use crate::Result;
-use crate::backend::{Matmul, Output, Precision, matrices};
+use crate::backend::{Matmul, Output, Precision, Projection, matrices};
 use crate::error::require;
 
 /// A packed block of `b` is `DEPTH` by `WIDTH`, and stays in the second-level cache. It is made of panels, each as wide as the
@@ -79,6 +78,15 @@ impl Matmul for Cpu {
         modify(c, |c| self.in_blocks(method, terms, output, Target::Existing(c)))?;
         Ok(c.clone())
     }
+
+    fn project(&self, projection: &Projection) -> Result<Vec<Tensor>> {
+        match projection.x.dims() {
+            [1..=FEW_ROWS, depth] if *depth > 0 && projection.offsets.is_none() => {
+                gemv::project(self, projection)
+            }
+            _ => projection.separately(self),
+        }
+    }
 }
 
 /// The memory of a result.
@@ -94,26 +102,11 @@ enum Method {
     Bf16,
 }
 
-/// The right operand.
-enum Right<'a> {
-    F32(Host<'a>),
-    Bf16(Host<'a, bf16>),
-}
-
-impl<'a> Right<'a> {
-    fn of(tensor: &'a Tensor) -> Result<Self> {
-        match tensor.dtype() {
-            DType::BF16 => Host::typed(tensor).map(Self::Bf16),
-            _ => Host::of(tensor).map(Self::F32),
-        }
-    }
-}
-
 impl Cpu {
     /// `c = accumulator + a b` on one thread. Except for a few rows or no depth, it treats `c` as [`matmul`] does.
     fn multiply<E: Element>(&self, method: Method, c: MatMut, accumulator: Accumulator, a: Mat, b: Mat<E>) {
         if matches!(method, Method::FewRows) && !a.is_transposed() && b.is_transposed() {
-            return with_simd!(self.isa, |s| gemv(s, c, accumulator, a, b));
+            return self.gemv(c, accumulator, a, b);
         }
         PACKED.with_borrow_mut(|packed| {
             let Method::Bf16 = method else {
@@ -135,7 +128,7 @@ impl Cpu {
             terms.iter().map(|(a, b)| Ok([Stored::of(a)?, Stored::of(b)?])).collect::<Result<Vec<_>>>()?;
         let held = stored
             .iter()
-            .map(|[a, b]| Ok((Host::of(&a.tensor)?, Right::of(&b.tensor)?)))
+            .map(|[a, b]| Ok((Host::of(&a.tensor)?, Floats::of(&b.tensor)?)))
             .collect::<Result<Vec<_>>>()?;
         let (stack, [height, _]) = matrices(&terms[0].0);
         let count = stack.iter().product();
@@ -177,10 +170,10 @@ impl Cpu {
             for ([a, b], (held_a, held_b)) in stored.iter().zip(&held) {
                 let (c, a, cols) = (c.reborrow(), a.view(held_a, item).rows(rows.clone()), cols.clone());
                 match held_b {
-                    Right::F32(held) => {
+                    Floats::F32(held) => {
                         self.multiply(method, c, accumulator, a, b.view(held, item).cols(cols))
                     }
-                    Right::Bf16(held) => {
+                    Floats::Bf16(held) => {
                         self.multiply(method, c, accumulator, a, b.view(held, item).cols(cols))
                     }
                 }

@@ -36,7 +36,7 @@ use std::sync::LazyLock;
 
 use candle_core::{DType, Tensor};
 
-use super::{Backend, Decode, Machine, RowLosses, SparseMemory, SparseRead};
+use super::{Backend, Machine, RowLosses, SparseMemory, SparseRead};
 use crate::Result;
 use crate::error::refuse;
 use host::Host;
@@ -115,8 +115,6 @@ impl Machine for Cpu {
         format!("cpu ({}, {} threads)", self.name, rayon::current_num_threads())
     }
 }
-
-impl Decode for Cpu {}
 
 impl Backend for Cpu {
     fn add(&self, a: &Tensor, b: &Tensor) -> Result<Tensor> {

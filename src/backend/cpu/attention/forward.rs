@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::{Head, KEYS, QUERIES};
 use crate::backend::Heads;
+use crate::backend::cpu::gemv::{gemv, weighted_sum};
 use crate::backend::cpu::loss::shifted_exp;
 use crate::backend::cpu::matrix::{MatMut, Tile, copy, padded};
 use crate::backend::cpu::microkernel::{Accumulator, matmul};
@@ -116,15 +117,16 @@ pub fn one_by_one<S: Simd>(s: S, head: &Head, queries: Range<usize>, outputs: Ou
         let keys = head.op.visible(head.sequence, query);
         let o = o.row(row);
         let (mut scores, mut weights) = (vec![0.0; keys.len()], vec![0.0; keys.len()]);
-        for (score, key) in scores.iter_mut().zip(keys.clone()) {
-            *score = head.op.scale as f32 * s.dot(x.q.row(query), x.k.row(key));
-            *score += head.gates.map_or(0.0, |gates| gates.bias(head.op.own(head.sequence, query), key));
+        let (q, k) = (x.q.rows(query..query + 1), x.k.rows(keys.clone()));
+        gemv(s, MatMut::new(&mut scores, keys.len()), Accumulator::Zero, q, k.t());
+        s.scale(&mut scores, head.op.scale as f32);
+        if let Some(gates) = head.gates {
+            for (score, key) in scores.iter_mut().zip(keys.clone()) {
+                *score += gates.bias(head.op.own(head.sequence, query), key);
+            }
         }
         let (top, total) = shifted_exp(s, &scores, &mut weights);
-        o.fill(0.0);
-        for (&weight, key) in weights.iter().zip(keys) {
-            s.add_scaled(o, weight, x.v.row(key));
-        }
+        weighted_sum(s, o, &weights, x.v.rows(keys));
         s.scale(o, total.recip());
         log_sums.row(row)[0] = top + total.ln();
         max_logits.row(row)[0] = top;

@@ -1,8 +1,9 @@
-//! One token, for decoding: decay, recall, write and read in two passes over the state.
+//! One token, for decoding: decay, recall, write and read in three passes over the state.
 
 use super::ConstRule;
 use super::chunk::query_scale;
 use super::forward::Outputs;
+use crate::backend::cpu::gemv::weighted_sum;
 use crate::backend::cpu::matrix::Mat;
 use crate::backend::cpu::simd::Simd;
 use crate::backend::{MAX_HEAD_DIM, RecurrenceInputs};
@@ -22,25 +23,30 @@ pub fn run<R: ConstRule, S: Simd>(s: S, x: &RecurrenceInputs<Mat>, out: Outputs)
         }
     }
     let mut written = [0.0; MAX_HEAD_DIM];
-    let written = &mut written[..v.len()];
-    written.copy_from_slice(v);
     if let (true, Some(beta)) = (R::DELTA, x.beta) {
-        for c in 0..state.height() {
-            s.add_scaled(written, -k[c] * alpha[c], state.row(c));
+        let mut erasing = [0.0; MAX_HEAD_DIM];
+        for at in s.offsets(k.len()) {
+            (s.load(k, at) * s.load_whole(&alpha, at)).store_whole(&mut erasing, at);
         }
-        s.scale(written, beta.at(0, 0));
+        weighted_sum(s, &mut written[..v.len()], &erasing, state);
+        for at in s.offsets(v.len()) {
+            ((s.load(v, at) - s.load_whole(&written, at)) * beta.at(0, 0)).store_whole(&mut written, at);
+        }
+    } else {
+        written[..v.len()].copy_from_slice(v);
     }
-    let o = out.o.init_row();
     let mut ht = out.ht.init();
-    o.fill(0.0);
     for c in 0..k.len() {
         let before = state.row_or_empty(c);
         let after = ht.row(c);
         for at in s.offsets(v.len()) {
-            let row = s.load(written, at).mul_add(s.splat(k[c]), s.load(before, at) * alpha[c]).flushed();
-            row.store(after, at);
-            row.mul_add(s.splat(q[c]), s.load(o, at)).store(o, at);
+            s.load_whole(&written, at)
+                .mul_add(s.splat(k[c]), s.load(before, at) * alpha[c])
+                .flushed()
+                .store(after, at);
         }
     }
+    let o = out.o.init_row();
+    weighted_sum(s, o, q, ht.view());
     s.scale(o, query_scale(x));
 }
