@@ -6,7 +6,7 @@ use crate::harness::{Scratch, fixture};
 
 const TEMPLATE: &str = "{% for m in messages %}{{ m.role[0] }}:{{ m.content }};{% endfor %}{% if add_generation_prompt %}a:{% endif %}";
 const CONFIG: &str = "\
-model: {hidden_size: 32, pattern: [kda, attention]}
+model: {hidden_size: 32, pattern: [kda, mla]}
 data: {type: chat, files: rows, template: template.jinja, seq_len: 40, validation_fraction: 0.25}
 train: {steps: 2, batch_size: 2, optimizer: {lr: 1e-2}}
 ";
