@@ -44,8 +44,9 @@ def main(binary: Path, corpus: Path, folder: Path) -> None:
     data = {"files": [str(corpus)], "seq_len": 512, "validation_examples": 16}
     lora = {"steps": 100, "lora": {"rank": 8, "targets": ["self_attn.*"]}, "optimizer": {"lr": 1e-3}}
     distil = {"steps": 200, "distil": True, "optimizer": {"lr": 1e-2, "weight_decay": 0}}
-    train("distilled", distil | {"init_from": TEACHER}, [f"{MIXER}.type=lola", f"{MIXER}.window={WINDOW}"])
-    train("student", lora | {"init_from": "distilled"}, [])
+    for suffix, window in [("", WINDOW), ("-long", SAME_MEMORY)]:
+        train(f"distilled{suffix}", distil | {"init_from": TEACHER}, [f"{MIXER}.type=lola", f"{MIXER}.window={window}"])
+        train(f"student{suffix}", lora | {"init_from": f"distilled{suffix}"}, [])
     train("teacher", lora | {"init_from": TEACHER}, [])
 
     rows = passkeys()
@@ -57,7 +58,8 @@ def main(binary: Path, corpus: Path, folder: Path) -> None:
         ("distilled, before LoRA, no cache", "distilled", []),
         (f"window {WINDOW}, no cache", "student", []),
         (f"window {WINDOW}, cache {CACHE}", "student", [f"{MIXER}.cache={CACHE}", f"{MIXER}.evict=1"]),
-        (f"window {SAME_MEMORY}, no cache", "student", [f"{MIXER}.window={SAME_MEMORY}"]),
+        (f"window widened to {SAME_MEMORY} after training", "student", [f"{MIXER}.window={SAME_MEMORY}"]),
+        (f"window {SAME_MEMORY} throughout", "student-long", []),
     ]:
         perplexity = run("eval", model, "--task", "teacher.yaml", settings=settings)["perplexity"]
         answers = run(

@@ -1,7 +1,5 @@
 //! How a matmul multiplies: in f32, or in bf16, with one or two numbers to a lane.
 
-use candle_core::DType;
-
 use super::element::Element;
 use super::matrix::{Mat, MatMut, Tile, copy};
 use super::simd::{Simd, Vector, run_once};
@@ -76,14 +74,27 @@ impl<S: Simd> Arithmetic<S> for Rounded {
 
     #[inline(always)]
     fn pack<E: Element>(self, s: S, mut to: MatMut, from: Mat<E>, _: Depth, _: &mut Tile) {
-        copy(s, to.reborrow(), from);
-        if E::DTYPE != DType::BF16 {
-            for row in 0..to.view().height() {
-                let row = to.row(row);
-                for at in s.offsets(row.len()) {
-                    s.load(row, at).rounded_to_bf16().store(row, at);
+        match E::as_f32(from) {
+            Some(from) if !from.is_transposed() => {
+                for row in 0..from.height() {
+                    let (to, from) = (to.row(row), from.row(row));
+                    for (to, from) in to.chunks_exact_mut(S::LANES).zip(from.chunks_exact(S::LANES)) {
+                        s.load_whole(from, 0).rounded_to_bf16().store_whole(to, 0);
+                    }
+                    let rest = from.len() - from.len() % S::LANES;
+                    s.load(from, rest).rounded_to_bf16().store(to, rest);
                 }
             }
+            Some(from) => {
+                copy(s, to.reborrow(), from);
+                for row in 0..from.height() {
+                    let row = to.row(row);
+                    for at in s.offsets(row.len()) {
+                        s.load(row, at).rounded_to_bf16().store(row, at);
+                    }
+                }
+            }
+            None => copy(s, to, from),
         }
     }
 }
