@@ -95,7 +95,7 @@ impl Chat {
     }
 
     /// The text from which the assistant's next turn is generated.
-    #[cfg(any(test, feature = "cli"))]
+    #[cfg(any(all(test, feature = "chat"), feature = "cli"))]
     pub fn prompt(&self, conversation: &Conversation) -> Result<String, String> {
         Ok(self.marked(conversation, &conversation.messages, true)?.replace(GENERATED, ""))
     }
