@@ -2,7 +2,8 @@
 
 use serde_json::Value;
 
-use super::plot::{Plot, Scale};
+use super::axis::Scale;
+use super::plot::{Plot, Series};
 use super::table::{Entry, Table};
 use super::{Section, grouped};
 
@@ -45,7 +46,7 @@ pub fn section(measurements: &[(String, Value)]) -> Section {
             let name = rule(&line[0].1);
             let alone = lines.iter().filter(|other| rule(&other[0].1) == name).count() == 1;
             let points = line.iter().filter_map(|(_, one)| one["seq_len"].as_f64().zip(one[key].as_f64()));
-            (if alone { name } else { format!("{name}, {file}") }, points.collect())
+            Series::single(if alone { name } else { format!("{name}, {file}") }, points.collect())
         });
         Plot {
             kind,

@@ -3,6 +3,8 @@
 //! [`runs`], [`sweeps`] and [`kernels`] each turn files into a [`Section`]. [`table`] and [`plot`] draw its parts, and
 //! are the only places where a user's text meets a format.
 
+mod axis;
+mod colours;
 mod kernels;
 mod plot;
 mod runs;
@@ -18,6 +20,7 @@ use crate::error::{refuse, require};
 use crate::sweep::results;
 use crate::train::METRICS;
 use crate::{Result, files};
+use colours::Colours;
 use plot::Plot;
 use table::Table;
 
@@ -83,11 +86,13 @@ impl Report {
         std::fs::create_dir_all(directory).map_err(files::cannot_create(directory))?;
         let mut contents = Vec::new();
         let mut parts = Vec::new();
+        let series = self.sections.iter().flat_map(|section| &section.plots).flat_map(|plot| &plot.series);
+        let colours = Colours::new(series.map(|series| &*series.name));
         for Section { title, stem, table, plots } in &self.sections {
             let drawings = plots
                 .iter()
                 .filter(|plot| !plot.is_empty())
-                .map(|plot| Ok((plot.kind, plot.svg()?)))
+                .map(|plot| Ok((plot.kind, plot.svg(&colours)?)))
                 .collect::<Result<Vec<_>>>()?;
             parts.push(html! { section { h2 { (title) } (table.html()) @for (_, svg) in &drawings { (PreEscaped(svg)) } } });
             contents.push((format!("{stem}.csv"), table.csv()?));

@@ -1,28 +1,27 @@
-//! Line plots as SVG, with the legend beside them. plotters escapes the text.
+//! Line plots as SVG. Each line has its name at its end, and a band from its lowest to its highest seed. Many lines are shared
+//! out among panels with the same axes. plotters escapes the text.
 
 use plotters::coord::Shift;
-use plotters::coord::ranged1d::{DefaultFormatting, KeyPointHint};
-use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 
-use super::printable;
+use super::axis::{Axis, Scale};
+use super::colours::Colours;
+use super::{grouped, printable};
 use crate::{Error, Result};
 
-/// Tableau's ten colours. Later series repeat them, with other markers and with dashes.
-const COLOURS: [u32; 10] =
-    [0x1f77b4, 0xff7f0e, 0x2ca02c, 0xd62728, 0x9467bd, 0x8c564b, 0xe377c2, 0x7f7f7f, 0xbcbd22, 0x17becf];
+/// In one panel.
+const MOST_LINES: usize = 7;
 /// A longer series is drawn as the means of this many stretches.
 const MOST_POINTS: usize = 300;
+/// A series with no more points than this has a dot on each.
+const MOST_DOTS: usize = 12;
 const FONT: &str = "sans-serif";
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Scale {
-    Linear,
-    /// With ticks at powers of two.
-    Log,
-    /// From 0 to 1, shown as 0 to 100.
-    Share,
-}
+/// In pixels: a panel without its labels, the title above all panels, and a label's height and the width of its letters.
+const PANEL: (u32, u32) = (500, 360);
+const TITLE: u32 = 36;
+const LABEL: i32 = 17;
+const LETTER: u32 = 8;
+const LONGEST_LABEL: usize = 28;
 
 pub struct Plot {
     /// For the name of its file.
@@ -30,67 +29,37 @@ pub struct Plot {
     pub title: String,
     pub x: (&'static str, Scale),
     pub y: (&'static str, Scale),
-    pub series: Vec<(String, Vec<(f64, f64)>)>,
+    pub series: Vec<Series>,
 }
 
-struct Axis {
-    span: RangedCoordf64,
-    ticks: Vec<f64>,
+#[derive(Default)]
+pub struct Series {
+    pub name: String,
+    /// Which panel it goes to, if there are several.
+    pub family: String,
+    /// The points of each seed. Those of one seed that share an `x` are averaged.
+    pub seeds: Vec<Vec<(f64, f64)>>,
 }
 
-impl Ranged for Axis {
-    type FormatOption = DefaultFormatting;
-    type ValueType = f64;
-
-    fn map(&self, place: &f64, pixels: (i32, i32)) -> i32 {
-        self.span.map(place, pixels)
-    }
-
-    fn key_points<Hint: KeyPointHint>(&self, _: Hint) -> Vec<f64> {
-        self.ticks.clone()
-    }
-
-    fn range(&self) -> std::ops::Range<f64> {
-        self.span.range()
+impl Series {
+    /// With one seed, and no family.
+    pub fn single(name: String, points: Vec<(f64, f64)>) -> Self {
+        Self { name, seeds: vec![points], ..Self::default() }
     }
 }
 
-impl Scale {
-    fn place(self, value: f64) -> f64 {
-        match self {
-            Self::Linear => value,
-            Self::Log => value.log2(),
-            Self::Share => 100.0 * value,
-        }
-    }
+/// Over the seeds, where the axes put them.
+#[derive(Clone, Copy)]
+struct Point {
+    x: f64,
+    mean: f64,
+    low: f64,
+    high: f64,
+}
 
-    fn label(self, place: f64) -> String {
-        let value = if self == Self::Log { place.exp2() } else { place };
-        match (self, place as i32) {
-            (Self::Log, 20..) => format!("{}M", value / 1_048_576.0),
-            (Self::Log, 12..) => format!("{}K", value / 1024.0),
-            _ => ((value * 1e6).round() / 1e6).to_string(),
-        }
-    }
-
-    /// An axis that holds all `places`.
-    fn axis(self, places: impl Iterator<Item = f64> + Clone) -> Axis {
-        let low = places.clone().fold(f64::INFINITY, f64::min);
-        let high = places.fold(f64::NEG_INFINITY, f64::max);
-        let (low, high) = match self {
-            Self::Share => (0.0, 100.0),
-            Self::Log => (low.floor(), high.ceil().max(low.floor() + 1.0)),
-            Self::Linear => (low.min(0.0), high.max(low.min(0.0) + 1e-6)),
-        };
-        let ticks = match self {
-            Self::Log => {
-                (low as i32..=high as i32).step_by(1 + (high - low) as usize / 10).map(f64::from).collect()
-            }
-            _ => RangedCoordf64::from(low..high + 1e-9).key_points(8),
-        };
-        let margin = 0.025 * (high - low);
-        Axis { span: (low - margin..high + margin).into(), ticks }
-    }
+struct Line<'a> {
+    series: &'a Series,
+    points: Vec<Point>,
 }
 
 fn shortened(text: &str, most: usize) -> String {
@@ -105,82 +74,205 @@ fn shortened(text: &str, most: usize) -> String {
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type Drawn = std::result::Result<(), DrawingAreaErrorKind<std::io::Error>>;
 
-/// Series `index`, through points in pixels.
-fn draw_series(area: &Area, index: usize, line: &[(i32, i32)], marks: &[(i32, i32)]) -> Drawn {
-    let [_, red, green, blue] = COLOURS[index % COLOURS.len()].to_be_bytes();
-    let colour = RGBColor(red, green, blue);
-    let line = line.to_vec();
-    match index < COLOURS.len() {
-        true => area.draw(&PathElement::new(line, colour.stroke_width(2)))?,
-        false => area.draw(&plotters::element::DashedPathElement::new(line, 6, 4, colour.stroke_width(2)))?,
+fn mean<T>(items: &[T], measure: impl Fn(&T) -> f64) -> f64 {
+    items.iter().map(measure).sum::<f64>() / items.len() as f64
+}
+
+/// Heights for labels that are `wanted` at these, in rising order: as near as they can be, a label apart and within `limits`.
+fn spread(wanted: &[i32], limits: std::ops::Range<i32>) -> Vec<i32> {
+    // Less the room of the labels before it, no height may be below the last. Neighbours that are, take their mean.
+    let mut runs = Vec::<(i32, i32)>::new();
+    for (index, height) in (0..).zip(wanted) {
+        let (mut sum, mut count) = (height - index * LABEL, 1);
+        while let Some((before, more)) = runs.pop_if(|(before, more)| *before * count > sum * *more) {
+            (sum, count) = (sum + before, count + more);
+        }
+        runs.push((sum, count));
     }
-    marks.iter().try_for_each(|&(x, y)| match index % 3 {
-        0 => area.draw(&Circle::new((x, y), 4, colour.filled())),
-        1 => area.draw(&Rectangle::new([(x - 4, y - 4), (x + 4, y + 4)], colour.filled())),
-        _ => area.draw(&TriangleMarker::new((x, y), 5, colour.filled())),
-    })
+    let last = limits.end - (wanted.len() as i32 - 1) * LABEL;
+    let firsts =
+        runs.iter().flat_map(|&(sum, count)| vec![(sum / count).min(last).max(limits.start); count as usize]);
+    (0..).zip(firsts).map(|(index, first)| first + index * LABEL).collect()
 }
 
 impl Plot {
-    /// Each series, in order of `x`, where the axes put it.
-    fn placed(&self) -> Vec<Vec<(f64, f64)>> {
-        let mean = |points: &[(f64, f64)]| {
-            let count = points.len() as f64;
-            points.iter().fold((0.0, 0.0), |sum, point| (sum.0 + point.0 / count, sum.1 + point.1 / count))
-        };
-        let place = |(_, points): &(String, Vec<(f64, f64)>)| {
-            let points = points.iter().map(|&(x, y)| (self.x.1.place(x), self.y.1.place(y)));
-            let mut points: Vec<_> = points.filter(|(x, y)| x.abs() < 1e30 && y.abs() < 1e30).collect();
+    /// Those with any point, each in order of `x`.
+    fn lines(&self) -> Vec<Line<'_>> {
+        let by_x = |mut points: Vec<(f64, f64)>| {
             points.sort_by(|a, b| a.0.total_cmp(&b.0));
-            let points: Vec<_> = points.chunk_by(|a, b| a.0 == b.0).map(mean).collect();
-            points.chunks(points.len().div_ceil(MOST_POINTS).max(1)).map(mean).collect()
+            let point = |same: &[(f64, f64)]| {
+                let ys = same.iter().map(|point| point.1);
+                let (low, high) =
+                    (ys.clone().fold(f64::INFINITY, f64::min), ys.fold(f64::NEG_INFINITY, f64::max));
+                Point { x: same[0].0, mean: mean(same, |point| point.1), low, high }
+            };
+            Vec::from_iter(points.chunk_by(|a, b| a.0 == b.0).map(point))
         };
-        self.series.iter().map(place).collect()
+        let seed = |points: &Vec<(f64, f64)>| {
+            let placed = points.iter().map(|&(x, y)| (self.x.1.place(x), self.y.1.place(y)));
+            by_x(placed.filter(|(x, y)| x.abs() < 1e30 && y.abs() < 1e30).collect())
+        };
+        let stretch = |points: &[Point]| Point {
+            x: mean(points, |point| point.x),
+            mean: mean(points, |point| point.mean),
+            low: mean(points, |point| point.low),
+            high: mean(points, |point| point.high),
+        };
+        let lines = self.series.iter().map(|series| {
+            let points =
+                by_x(series.seeds.iter().flat_map(seed).map(|point| (point.x, point.mean)).collect());
+            Line {
+                series,
+                points: points.chunks(points.len().div_ceil(MOST_POINTS).max(1)).map(stretch).collect(),
+            }
+        });
+        lines.filter(|line| !line.points.is_empty()).collect()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.placed().iter().all(Vec::is_empty)
+        self.lines().is_empty()
     }
 
-    pub fn svg(&self) -> Result<String> {
+    pub fn svg(&self, colours: &Colours) -> Result<String> {
+        let lines = self.lines();
+        let families =
+            grouped(&lines, |line| if lines.len() > MOST_LINES { &*line.series.family } else { "" });
+        let panels = Vec::from_iter(families.iter().flat_map(|(family, lines)| {
+            lines.chunks(lines.len().div_ceil(lines.len().div_ceil(MOST_LINES))).map(|lines| (*family, lines))
+        }));
+        let points = lines.iter().flat_map(|line| &line.points);
+        let axes = [
+            self.x.1.axis(points.clone().map(|point| point.x)),
+            self.y.1.axis(points.flat_map(|point| [point.low, point.high])),
+        ];
+        let letters = lines.iter().map(|line| line.series.name.chars().count().min(LONGEST_LABEL + 1)).max();
+        let width = PANEL.0 + 24 + LETTER * letters.unwrap_or(0) as u32;
+        let columns = panels.len().clamp(1, 2);
+        let rows = panels.len().div_ceil(columns);
+
         let mut svg = String::new();
-        let height = 420.max(60 + 20 * self.series.len() as u32);
-        let drawn = self.draw(&SVGBackend::with_string(&mut svg, (760, height)).into_drawing_area());
-        drawn.map_err(|cause| Error::Input(format!("cannot draw {}: {cause}", self.title)))?;
+        let draw = |area: Area| {
+            area.fill(&WHITE)?;
+            area.draw(&Text::new(shortened(&self.title, 60 * columns), (16, 12), (FONT, 22)))?;
+            let (_, below) = area.split_vertically(TITLE);
+            for (area, (family, lines)) in below.split_evenly((rows, columns)).iter().zip(&panels) {
+                self.draw_panel(area, family, lines, axes.clone(), colours)?;
+            }
+            area.present()
+        };
+        let size = (width * columns as u32, TITLE + PANEL.1 * rows as u32);
+        draw(SVGBackend::with_string(&mut svg, size).into_drawing_area())
+            .map_err(|cause| Error::Input(format!("cannot draw {}: {cause}", self.title)))?;
         Ok(svg)
     }
 
-    fn draw(&self, area: &Area) -> Drawn {
-        area.fill(&WHITE)?;
-        let placed = self.placed();
-        let (left, legend) = area.split_horizontally(580);
-        let all = placed.iter().flatten();
-        let mut chart = ChartBuilder::on(&left)
-            .caption(shortened(&self.title, 70), (FONT, 19))
-            .margin(12)
-            .x_label_area_size(44)
-            .y_label_area_size(56)
-            .build_cartesian_2d(
-                self.x.1.axis(all.clone().map(|point| point.0)),
-                self.y.1.axis(all.map(|point| point.1)),
-            )?;
+    fn draw_panel(
+        &self,
+        area: &Area,
+        family: &str,
+        lines: &[&Line],
+        [x, y]: [Axis; 2],
+        colours: &Colours,
+    ) -> Drawn {
+        let (left, _) = area.split_horizontally(PANEL.0);
+        let mut builder = ChartBuilder::on(&left);
+        if !family.is_empty() {
+            builder.caption(shortened(family, 50), (FONT, 19));
+        }
+        let mut chart =
+            builder.margin(10).x_label_area_size(44).y_label_area_size(56).build_cartesian_2d(x, y)?;
         chart
             .configure_mesh()
             .x_desc(self.x.0)
             .y_desc(self.y.0)
             .x_label_formatter(&|place| self.x.1.label(*place))
             .y_label_formatter(&|place| self.y.1.label(*place))
-            .label_style((FONT, 15))
+            .label_style((FONT, 16))
             .light_line_style(TRANSPARENT)
             .bold_line_style(BLACK.mix(0.08))
             .draw()?;
-        for (index, ((name, _), points)) in self.series.iter().zip(&placed).enumerate() {
-            let line: Vec<_> = points.iter().map(|point| chart.backend_coord(point)).collect();
-            draw_series(area, index, &line, if line.len() <= 12 { &line } else { &[] })?;
-            let y = 46 + 20 * index as i32;
-            draw_series(&legend, index, &[(0, y), (28, y)], &[(14, y)])?;
-            legend.draw(&Text::new(shortened(name, 22), (34, y - 6), (FONT, 15)))?;
+        let (left, top) = area.get_base_pixel();
+        let pixel = |x: f64, y: f64| {
+            let (x, y) = chart.backend_coord(&(x, y));
+            (x - left, y - top)
+        };
+        for Line { series, points } in lines.iter().filter(|line| line.series.seeds.len() > 1) {
+            // A lone point's band is a bar.
+            let reach = if points.len() == 1 { &[-3, 3][..] } else { &[0] };
+            let edge = |y: fn(&Point) -> f64| {
+                let pixels = points.iter().map(move |point| pixel(point.x, y(point)));
+                pixels.flat_map(|(x, y)| reach.iter().map(move |reach| (x + reach, y)))
+            };
+            let band = Vec::from_iter(edge(|point| point.low).chain(edge(|point| point.high).rev()));
+            area.draw(&Polygon::new(band, colours.of(&series.name).mix(0.15)))?;
         }
-        area.present()
+        let mut ends = Vec::new();
+        for Line { series, points } in lines {
+            let colour = colours.of(&series.name);
+            let path = Vec::from_iter(points.iter().map(|point| pixel(point.x, point.mean)));
+            for &dot in path.iter().filter(|_| path.len() <= MOST_DOTS) {
+                area.draw(&Circle::new(dot, 3, colour.filled()))?;
+            }
+            ends.extend(path.last().map(|&end| (end, &series.name)));
+            area.draw(&PathElement::new(path, colour.stroke_width(2)))?;
+        }
+
+        ends.sort_by_key(|((_, y), _)| *y);
+        let limits = chart.plotting_area().get_y_axis_pixel_range();
+        let heights =
+            spread(&Vec::from_iter(ends.iter().map(|((_, y), _)| *y)), limits.start - top..limits.end - top);
+        let margin = ends.iter().map(|((x, _), _)| x + 18).max().unwrap_or(0);
+        for (((x, y), name), height) in ends.into_iter().zip(heights) {
+            let colour = colours.of(name);
+            let leader = vec![(x + 4, y), (margin - 14, y), (margin - 3, height)];
+            area.draw(&plotters::element::DashedPathElement::new(
+                leader,
+                2,
+                3,
+                colour.mix(0.7).stroke_width(1),
+            ))?;
+            let style = (FONT, 17).into_font().color(&colour);
+            area.draw(&Text::new(shortened(name, LONGEST_LABEL), (margin, height - 6), style))?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn labels_stay_near_their_lines_and_off_each_other() {
+        assert_eq!(spread(&[50, 200], 0..300), [50, 200]);
+        assert_eq!(spread(&[100, 100, 100, 200], 0..300), [100 - LABEL, 100, 100 + LABEL, 200]);
+        assert_eq!(spread(&[0, 1, 299, 300], 0..300), [0, LABEL, 300 - LABEL, 300]);
+    }
+
+    #[test]
+    fn many_lines_go_to_panels_by_family_and_keep_their_colours() -> Result<()> {
+        let series = |(name, family): (String, &str)| Series {
+            name,
+            family: family.into(),
+            seeds: vec![vec![(1.0, 0.2), (2.0, 0.4)], vec![(1.0, 0.4), (2.0, 0.8)]],
+        };
+        let draw = |names: Vec<(String, &str)>| {
+            let series = Vec::from_iter(names.into_iter().map(series));
+            let colours = Colours::new(series.iter().map(|series| &*series.name));
+            let (x, y) = (("across", Scale::Linear), ("up", Scale::Share));
+            let plot = Plot { kind: "", title: String::new(), x, y, series };
+            let Point { mean, low, high, .. } = plot.lines()[0].points[1];
+            assert_eq!([low, mean, high].map(f64::round), [40.0, 60.0, 80.0]);
+            plot.svg(&colours)
+        };
+        let kda = || [("kda".to_owned(), "first")].into_iter();
+        let few = draw(kda().collect())?;
+        let many = draw((0..9).map(|index| (format!("line {index}"), "second")).chain(kda()).collect())?;
+        let count = |svg: &str, texts: [&str; 4]| texts.map(|text| svg.matches(text).count());
+        assert_eq!(count(&few, ["across", "first", "second", "<polygon"]), [1, 0, 0, 1]);
+        assert_eq!(count(&many, ["across", "first", "second", "<polygon"]), [3, 1, 2, 10]);
+        let red = |svg: &str| svg.matches("fill=\"#D62728\"").count();
+        assert!(red(&few) > 0 && red(&few) == red(&many));
+        Ok(())
     }
 }

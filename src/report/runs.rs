@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use super::plot::{Plot, Scale};
+use super::axis::Scale;
+use super::plot::{Plot, Series};
 use super::table::{Entry, Table};
 use super::{Section, name_of};
 use crate::train::METRICS;
@@ -64,12 +65,34 @@ pub fn read(run: &Path) -> Result<Vec<Line>> {
     Ok(lines)
 }
 
+/// The logs of one line of a plot, one for each seed.
+pub struct Logs {
+    pub name: String,
+    pub family: String,
+    pub seeds: Vec<Vec<Line>>,
+}
+
+impl Logs {
+    /// A seed that stopped early keeps its last value for as long as another goes on.
+    fn series(&self, measure: fn(&Line) -> Option<f64>) -> Series {
+        let points = |log: &Vec<Line>| {
+            Vec::from_iter(log.iter().filter_map(|line| Some((line.step as f64, measure(line)?))))
+        };
+        let mut seeds = Vec::from_iter(self.seeds.iter().map(points));
+        let longest = seeds.iter().max_by_key(|points| points.len()).cloned().unwrap_or_default();
+        for points in &mut seeds {
+            if let Some(&(end, last)) = points.last() {
+                points.extend(longest.iter().filter(|(step, _)| *step > end).map(|&(step, _)| (step, last)));
+            }
+        }
+        Series { name: self.name.clone(), family: self.family.clone(), seeds }
+    }
+}
+
 /// Loss and accuracy against steps. `context` ends their titles.
-pub fn curves(logs: &[(String, Vec<Line>)], context: &str) -> [Plot; 3] {
-    let plot = |kind, title: &str, y, measure: fn(&Line) -> Option<f64>| {
-        let points =
-            |log: &[Line]| log.iter().filter_map(|line| Some((line.step as f64, measure(line)?))).collect();
-        let series = logs.iter().map(|(name, log)| (name.clone(), points(log))).collect();
+pub fn curves(logs: &[Logs], context: &str) -> [Plot; 3] {
+    let plot = |kind, title: &str, y, measure| {
+        let series = logs.iter().map(|logs| logs.series(measure)).collect();
         Plot { kind, title: format!("{title}{context}"), x: ("step", Scale::Linear), y, series }
     };
     [
@@ -103,5 +126,10 @@ pub fn section(runs: &[PathBuf], baselines: &[Baseline]) -> Result<Section> {
     let last = logs.iter().filter_map(|(_, log)| log.last()).map(|line| line.step).max().unwrap_or(1);
     logs.extend(baselines.iter().map(|baseline| baseline.log(last)));
     logs[runs.len()..].iter_mut().flat_map(|(_, log)| log).for_each(|line| line.train_loss = line.val_loss);
+    let logs = Vec::from_iter(logs.into_iter().map(|(name, log)| Logs {
+        name,
+        family: String::new(),
+        seeds: vec![log],
+    }));
     Ok(Section { title: "Runs".into(), stem: "runs".into(), table, plots: curves(&logs, "").into() })
 }

@@ -3,17 +3,26 @@
 //! Every plot has a line for each value of the first axis that is not one of data. The other axes either
 //! supply its points or get a plot for each of their values.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
-use super::plot::{Plot, Scale};
+use super::axis::Scale;
+use super::plot::{Plot, Series};
+use super::runs::Logs;
 use super::table::{Entry, Table};
 use super::{Section, grouped, runs};
 use crate::error::require;
-use crate::sweep::results::{self, Axis, Cell, Results, Scores, Trial};
+use crate::eval::Part;
+use crate::sweep::results::{self, Axis, Cell, Results, Run, Scores, Trial};
 use crate::{Result, files};
 
-/// What a cell, at its best learning rate, adds to a line.
-type Points = fn(&Cell, &Trial) -> Vec<(usize, Option<f64>)>;
+/// What one run of a cell adds to a line.
+type Points = fn(&Cell, &Scores) -> Vec<(usize, Option<f64>)>;
+
+/// Those at its best learning rate that did not diverge.
+fn best_runs(cell: &Cell) -> impl Iterator<Item = &Run> {
+    cell.best().into_iter().flat_map(|best| &best.runs).filter(|run| run.scores.is_some())
+}
 
 fn measure(cell: &Cell, loss: Option<f64>, accuracy: Option<f64>) -> Option<f64> {
     if cell.by_loss { loss } else { accuracy }
@@ -23,15 +32,39 @@ fn overall(cell: &Cell, scores: &Scores) -> Option<f64> {
     measure(cell, Some(scores.test_loss), Some(scores.test_accuracy))
 }
 
-/// Each test slice's name, length and mean result.
-fn slices(cell: &Cell, trial: &Trial) -> Vec<(String, usize, Option<f64>)> {
+/// Whether a test slice is longer than anything that the cell was trained on.
+fn extrapolates(cell: &Cell, slice: &Part) -> bool {
+    slice.length > cell.seq_len
+}
+
+/// Over the tokens of the test slices that are no longer than training was, or of all if there are none.
+fn as_trained(cell: &Cell, scores: &Scores) -> Option<f64> {
+    let slices = scores.slices.iter().filter(|slice| !extrapolates(cell, slice));
+    let weighted =
+        slices.filter_map(|slice| Some((slice.tokens as f64, measure(cell, slice.loss, slice.accuracy)?)));
+    let (tokens, sum) =
+        weighted.fold((0.0, 0.0), |(all, sum), (tokens, value)| (all + tokens, sum + tokens * value));
+    if tokens > 0.0 { Some(sum / tokens) } else { overall(cell, scores) }
+}
+
+fn by_length(cell: &Cell, scores: &Scores, wanted: impl Fn(&&Part) -> bool) -> Vec<(usize, Option<f64>)> {
+    scores
+        .slices
+        .iter()
+        .filter(wanted)
+        .map(|slice| (slice.length, measure(cell, slice.loss, slice.accuracy)))
+        .collect()
+}
+
+/// Each test slice's name and mean result.
+fn slices(cell: &Cell, trial: &Trial) -> Vec<(String, Option<f64>)> {
     let mean = |index: usize| {
         trial.mean(|scores| {
             scores.slices.get(index).and_then(|slice| measure(cell, slice.loss, slice.accuracy))
         })
     };
     let first = trial.scores().take(1).flat_map(|scores| &scores.slices);
-    first.enumerate().map(|(index, slice)| (slice.name.clone(), slice.length, mean(index))).collect()
+    first.enumerate().map(|(index, slice)| (slice.name.clone(), mean(index))).collect()
 }
 
 fn row(axes: &[Axis], cell: &Cell) -> Vec<(String, Entry)> {
@@ -59,7 +92,7 @@ fn row(axes: &[Axis], cell: &Cell) -> Vec<(String, Entry)> {
     add("lowest seed", entry(tests.clone().reduce(f64::min).filter(|_| several)));
     add("highest seed", entry(tests.reduce(f64::max).filter(|_| several)));
     let slices = slices(cell, best);
-    for (index, (name, _, value)) in slices.iter().enumerate().filter(|_| slices.len() > 1) {
+    for (index, (name, value)) in slices.iter().enumerate().filter(|_| slices.len() > 1) {
         let repeated = slices[..index].iter().any(|(other, ..)| other == name);
         add(&if repeated { format!("{name} ({})", index + 1) } else { name.clone() }, entry(*value));
     }
@@ -100,17 +133,24 @@ pub fn section(directory: &Path, stem: String) -> Result<Section> {
         false => ("Test accuracy", ("accuracy, %", Scale::Share)),
     };
     let mut plots = Vec::new();
-    let mut add = |kind, x, chosen: &dyn Fn(usize) -> bool, points: Points| {
+    let mut add = |kind, (x, remark), chosen: &dyn Fn(usize) -> bool, points: Points| {
         for (context, cells) in panels(chosen) {
-            let points = |cells: Vec<&Cell>| {
-                let all = cells.into_iter().filter_map(|cell| Some(points(cell, cell.best()?))).flatten();
-                all.filter_map(|(x, y)| Some((x as f64, y?))).collect()
+            let series = |(name, cells): (String, Vec<&Cell>)| {
+                let mut seeds = BTreeMap::<u64, Vec<_>>::new();
+                for (cell, run) in cells.iter().flat_map(|cell| best_runs(cell).map(move |run| (cell, run))) {
+                    let own = run.scores.iter().flat_map(|scores| points(cell, scores));
+                    seeds.entry(run.seed).or_default().extend(own.filter_map(|(x, y)| Some((x as f64, y?))));
+                }
+                Series { name, family: cells[0].family.clone(), seeds: seeds.into_values().collect() }
             };
-            let series = grouped(cells, |cell| line_of(cell))
-                .into_iter()
-                .map(|(line, cells)| (line, points(cells)))
-                .collect();
-            plots.push(Plot { kind, title: format!("{title}{context}"), x: (x, Scale::Log), y, series });
+            let series = grouped(cells, |cell| line_of(cell)).into_iter().map(series).collect();
+            plots.push(Plot {
+                kind,
+                title: format!("{title}{remark}{context}"),
+                x: (x, Scale::Log),
+                y,
+                series,
+            });
         }
     };
     let changes_length = |axis: usize| {
@@ -119,29 +159,30 @@ pub fn section(directory: &Path, stem: String) -> Result<Section> {
             .iter()
             .any(|(_, row)| row.iter().any(|cell| cell.seq_len != row[0].seq_len))
     };
-    add("length", "length", &|axis| !changes_length(axis), |cell, best| {
-        slices(cell, best).into_iter().map(|(_, length, value)| (length, value)).collect()
+    add("length", ("length", ""), &|axis| !changes_length(axis), |cell, scores| {
+        by_length(cell, scores, |slice| !extrapolates(cell, slice))
     });
-    add("state", "state, bytes", &|axis| axes[axis].is_data, |cell, best| {
-        vec![(cell.state_bytes, best.mean(|scores| overall(cell, scores)))]
+    add("extrapolation", ("length", " beyond the trained length"), &|_| true, |cell, scores| {
+        let goes_beyond = scores.slices.iter().any(|slice| extrapolates(cell, slice));
+        by_length(cell, scores, |slice| goes_beyond && slice.length >= cell.seq_len)
+    });
+    add("state", ("state, bytes", ""), &|axis| axes[axis].is_data, |cell, scores| {
+        vec![(cell.state_bytes, as_trained(cell, scores))]
     });
     if cells.iter().any(|cell| cell.hidden_size != cells[0].hidden_size) {
-        add("width", "hidden size", &|axis| axes[axis].is_data, |cell, best| {
-            vec![(cell.hidden_size, best.mean(|scores| overall(cell, scores)))]
+        add("width", ("hidden size", ""), &|axis| axes[axis].is_data, |cell, scores| {
+            vec![(cell.hidden_size, as_trained(cell, scores))]
         });
     }
     for (context, cells) in panels(&|_| true) {
-        // Of the first seed. A sweep whose runs were left behind still has its other plots.
-        let log = |cell: &Cell| {
-            let run =
-                cell.best().and_then(|best| best.runs.first()).map(|run| directory.join(&run.directory));
-            Ok((
-                line_of(cell),
-                run.filter(|run| run.exists()).map_or(Ok(Vec::new()), |run| runs::read(&run))?,
-            ))
+        // A sweep whose runs were left behind still has its other plots.
+        let logs = |cell: &Cell| {
+            let kept = best_runs(cell).map(|run| directory.join(&run.directory)).filter(|run| run.exists());
+            let seeds = kept.map(|run| runs::read(&run)).collect::<Result<_>>()?;
+            Ok(Logs { name: line_of(cell), family: cell.family.clone(), seeds })
         };
         let [_, loss, accuracy] =
-            runs::curves(&cells.into_iter().map(log).collect::<Result<Vec<_>>>()?, &context);
+            runs::curves(&cells.into_iter().map(logs).collect::<Result<Vec<_>>>()?, &context);
         plots.extend([loss, accuracy]);
     }
     Ok(Section {

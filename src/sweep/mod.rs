@@ -64,6 +64,7 @@ impl Sweep {
                 hidden_size: config.model.hidden_size,
                 parameters: network.parameters(),
                 state_bytes: network.state_bytes(config.data.seq_len),
+                family: config.model.family().into(),
                 by_loss: !matches!(config.data.source, Source::Task(_)),
                 trials: Vec::new(),
             })

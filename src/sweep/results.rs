@@ -28,6 +28,9 @@ pub struct Cell {
     pub hidden_size: usize,
     pub parameters: usize,
     pub state_bytes: usize,
+    /// The kind of its mixers, in words.
+    #[serde(default)]
+    pub family: String,
     /// Text is judged by its loss, and a task by its accuracy.
     pub by_loss: bool,
     /// The learning rates whose every seed has ended.

@@ -55,9 +55,14 @@ fn a_sweep_records_divergence_chooses_on_validation_and_reports_test_data() {
         assert_eq!(row["length 40, key of 1"].parse::<f64>().unwrap(), 50.0 * (tests[0] + tests[1]));
     }
     assert_eq!((&*rows[0]["mixer"], &*rows[3]["mixer"]), ("<script>", "'=1+1"));
-    for name in
-        ["index.html", "sweep-length.svg", "sweep-state.svg", "sweep-width.svg", "sweep-accuracy-2.svg"]
-    {
+    for name in [
+        "index.html",
+        "sweep-length.svg",
+        "sweep-extrapolation.svg",
+        "sweep-state.svg",
+        "sweep-width.svg",
+        "sweep-accuracy-2.svg",
+    ] {
         let page = text(&scratch, &format!("runs/sweep-grid/report/{name}"));
         assert!(page.contains("&lt;script&gt;") && !page.contains("<script"), "{name}");
     }
