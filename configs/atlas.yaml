@@ -1,11 +1,11 @@
-# ATLAS: OmegaNet with orthogonalised momentum. For ATLAS++, set `memory: gated_mlp`.
+# ATLAS: OmegaNet with orthogonalised momentum. For ATLAS++, set `variant: atlas_plus`.
 #   chunkwise train configs/atlas.yaml --set data.files=corpus.txt
 model:
   hidden_size: 64
   num_layers: 2
   pattern: [omega]
   mixers:
-    omega: {head_dim: 8, heads: 4, window: 4, degree: 2, memory: mlp, optimizer: newton_schulz}
+    omega: {variant: atlas, heads: 4, head_dim: 8}
 data:
   type: text
   seq_len: 128

@@ -1,11 +1,11 @@
-# Memory as a gate: in each layer an Omega-rule memory gates sliding-window attention.
+# Memory as a gate: in each layer the deep memory of Titans gates sliding-window attention.
 #   chunkwise train configs/mag.yaml --set data.files=corpus.txt
 model:
   hidden_size: 128
   num_layers: 4
   pattern: [omega]
   mixers:
-    omega: {gated_attention: 64}
+    omega: {variant: titans, head_dim: 32, gated_attention: 64}
 data:
   type: text
   seq_len: 256

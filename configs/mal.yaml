@@ -1,10 +1,11 @@
-# Memory as a layer: Omega-rule layers alternate with sliding-window attention.
+# Memory as a layer: layers of Titans' deep memory alternate with sliding-window attention.
 #   chunkwise train configs/mal.yaml --set data.files=corpus.txt
 model:
   hidden_size: 128
   num_layers: 4
   pattern: [omega, local]
   mixers:
+    omega: {variant: titans, head_dim: 32}
     local: {type: attention, window: 64}
 data:
   type: text

@@ -1,11 +1,11 @@
-# Mixture-of-Memories: each token visits two of four Gated DeltaNet memories, and a shared one.
+# Mixture-of-Memories with the paper's settings: each token visits two of four Gated DeltaNet memories, and a shared one.
 #   chunkwise train configs/mom.yaml --set data.files=corpus.txt
 model:
   hidden_size: 128
   num_layers: 4
   pattern: [mom]
   mixers:
-    mom: {rule: gated_delta, memories: 4, top_k: 2, shared: true}
+    mom: {rule: gated_delta, memories: 4, top_k: 2, shared: true, balance_loss: 0.001}
 data:
   type: text
   seq_len: 256

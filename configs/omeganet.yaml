@@ -5,7 +5,7 @@ model:
   num_layers: 2
   pattern: [omega]
   mixers:
-    omega: {head_dim: 16, window: 4, degree: 2, memory: mlp}
+    omega: {variant: omeganet}
 data:
   type: text
   seq_len: 128

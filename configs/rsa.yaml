@@ -1,11 +1,11 @@
-# Recursive Sparse Attention, with the direct read of RSA-q.
+# Recursive Sparse Attention, with the paper's four levels of 64 slots. For RSA-q, set `query_read: true`.
 #   chunkwise train configs/rsa.yaml --set data.files=corpus.txt
 model:
   hidden_size: 128
   num_layers: 4
   pattern: [rsa]
   mixers:
-    rsa: {levels: 2, slots: 32, query_read: true}
+    rsa: {levels: 4, slots: 64, read_mixing: true}
 data:
   type: text
   seq_len: 256

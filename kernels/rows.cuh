@@ -81,15 +81,32 @@ template <int N = 4> struct Cell {
 DEVICE float sigmoid(float x) { return __fdividef(1.0f, 1.0f + expf(-x)); }
 
 // As `Activation` and `EXP_LIMIT` on the host.
-constexpr int SIGMOID = 0, SILU = 1, EXP = 2, GELU = 3;
+constexpr int SIGMOID = 0, SILU = 1, EXP = 2, GELU = 3, IDENTITY = 4, SILU_SLOPE = 5, GELU_SLOPE = 6;
 constexpr float GELU_A = 1.5957691216f, GELU_B = 0.0713548163f;
 constexpr float EXP_LIMIT = 12.0f;
+
+// The first and second derivatives of x sigmoid(a x + b x^3).
+DEVICE float2 derivatives(float x, float a, float b) {
+    const float s = sigmoid(x * (a + b * x * x)), rate = a + 3.0f * b * x * x;
+    const float slope = s * (1.0f - s), chained = slope * rate;
+    return {s + x * chained, 2.0f * chained + chained * x * rate * (1.0f - 2.0f * s) + slope * x * x * 6.0f * b};
+}
 
 // An activation's value and slope.
 template <int N> struct Activated {
     Run<N> value, slope;
 
     DEVICE Activated(Run<N> x, int activation) {
+        if (activation == IDENTITY) {
+            value = x, slope = x.map([](float) { return 1.0f; });
+            return;
+        }
+        if (activation == SILU_SLOPE || activation == GELU_SLOPE) {
+            const float a = activation == GELU_SLOPE ? GELU_A : 1.0f, b = activation == GELU_SLOPE ? GELU_B : 0.0f;
+            value = x.map([=](float x) { return derivatives(x, a, b).x; });
+            slope = x.map([=](float x) { return derivatives(x, a, b).y; });
+            return;
+        }
         Run<N> z = activation == EXP ? x * (2.0f / EXP_LIMIT) : x;
         if (activation == GELU) z = x.map([](float x) { return x * (GELU_A + GELU_B * x * x); });
         value = z.map([](float x) { return sigmoid(x); });

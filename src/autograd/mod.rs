@@ -27,8 +27,9 @@ pub use crate::backend::reference::sigmoid;
 use crate::backend::{self, Backend, Forward, Kernel, Pass};
 pub use crate::backend::{
     Activate, ActivateInputs, Activation, Attention, AttentionInputs, DecayGate, DecayGateInputs, Filter,
-    FilterInputs, NO_ROW, Norm, NormInputs, Omega, OmegaInputs, Op, Recurrence, RecurrenceInputs, Rope,
-    RopeInputs, Router, Routing, Segments, ShortConv, ShortConvInputs, SparseMemory, SparseRead, Weighting,
+    FilterInputs, MuonStep, NO_ROW, Norm, NormInputs, Omega, OmegaInputs, Op, Recurrence, RecurrenceInputs,
+    Rope, RopeInputs, Router, Routing, Segments, ShortConv, ShortConvInputs, SparseMemory, SparseRead,
+    Weighting,
 };
 pub use bridge::{as_candle_op, dense, without_gradient};
 pub use compose::{compose, compose_all, constant, constant_of, formula, softmax};
@@ -42,8 +43,8 @@ pub use loss::{CrossEntropy, Score, UNSCORED, cross_entropy};
 pub use path::{PathInputs, PathPast, path};
 pub use rosa::{MAX_BITS, Route, rosa};
 pub use routing::{collect, combine, dispatch, route, route_weights, routed_sequences, scale_rows};
-pub use stacks::{Factor, batched_matmul};
-pub use tape::{Gradients, Kept, Tape, Value, WeightState};
+pub use stacks::{Factor, batched_matmul, identities, newton_schulz, row_dots};
+pub use tape::{Gradients, Kept, Tape, Value, WeightState, checkpoint};
 
 /// Runs a fused op, and returns all its outputs.
 pub fn apply<O: Op + Send + Sync>(op: O, inputs: &O::Inputs<Value>) -> Result<Vec<Value>>
@@ -181,4 +182,22 @@ pub fn activate(activation: Activation, scale: f64, x: Value) -> Result<Value> {
 /// `scale * activation(gate) * x`. With SiLU this is SwiGLU.
 pub fn gate(activation: Activation, scale: f64, gate: Value, x: Value) -> Result<Value> {
     apply(Activate { activation, scale }, &ActivateInputs { x: gate, factor: Some(x) }).map(only)
+}
+
+/// Element by element.
+pub fn multiply(a: &Value, b: &Value) -> Result<Value> {
+    gate(Activation::Identity, 1.0, a.clone(), b.reshape(a.dims())?)
+}
+
+pub fn scale(x: &Value, factor: f64) -> Result<Value> {
+    activate(Activation::Identity, factor, x.clone())
+}
+
+/// `x`, with a backward pass that clips the gradient `g` of each entry along the first axis to `g / sqrt(1 + |g / limit|^2)`.
+pub fn clip_gradient(x: &Value, limit: f64) -> Value {
+    only(tape::record("clip_gradient", [x], vec![x.detached().clone()], move |upstream| {
+        let inputs = NormInputs { x: upstream[0].flatten_from(1)?.into(), weight: None, gate: None };
+        let clipped = apply(Norm { share: limit.powi(-2), eps: 1.0, ..Norm::L2 }, &inputs)?;
+        Ok(vec![Some(only(clipped).detached().clone())])
+    }))
 }

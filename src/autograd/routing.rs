@@ -73,8 +73,14 @@ pub fn combine(x: Value, weight: Value, places: Vec<u32>) -> Result<Value> {
     apply(Combine { places }, &CombineInputs { x, weight, residual: None }).map(only)
 }
 
-/// Multiplies each row of `x` by its entry in `factors`.
-pub fn scale_rows(x: Value, factors: &Value) -> Result<Value> {
-    let rows = x.dims()[0];
-    combine(x, super::upcast(factors)?.reshape((rows, 1))?, (0..rows as u32).collect())
+/// Cuts `x` into as many rows as there are `factors`, multiplies each by its own, and adds any `addend`.
+pub fn scale_rows(addend: Option<&Value>, x: &Value, factors: &Value) -> Result<Value> {
+    let rows = factors.detached().elem_count();
+    let inputs = CombineInputs {
+        x: x.reshape((rows, ()))?,
+        weight: super::upcast(factors)?.reshape((rows, 1))?,
+        residual: addend.map(|addend| addend.reshape((rows, ()))).transpose()?,
+    };
+    let places = Tensor::from_iter(0..rows as u32, x.detached().device())?;
+    only(apply(Combine { places }, &inputs)?).reshape(x.dims())
 }

@@ -2,7 +2,7 @@
 
 use candle_core::Tensor;
 
-use super::{Value, constant_of, only, tape};
+use super::{Norm, NormInputs, Value, constant_of, only, tape};
 use crate::{Result, backend};
 
 /// A stack as a factor of a matmul.
@@ -92,4 +92,47 @@ pub fn unit_inverse(x: &Value) -> Result<Value> {
         let whole = multiply(&multiply(&inverse.t()?, &upstream[0], None)?, &inverse.t()?, None)?;
         Ok(vec![Some(whole.broadcast_mul(&pattern(&whole, |i, j| -f64::from(i > j))?)?)])
     })))
+}
+
+/// The dot product of each row of `a` with that of `b`. The last axis keeps a size of one.
+pub fn row_dots(a: &Value, b: &Value) -> Result<Value> {
+    let (left, right) = (a.detached().clone(), b.detached().clone());
+    let dots = (&left * &right)?.sum_keepdim(candle_core::D::Minus1)?;
+    Ok(only(tape::record("row_dots", [a, b], vec![dots], move |upstream| {
+        [right, left].iter().map(|other| Ok(Some(other.broadcast_mul(&upstream[0])?))).collect()
+    })))
+}
+
+/// Divides each matrix by its Frobenius norm, and then takes each singular value `s` to `a s + b s^3 + c s^5`, `steps` times.
+///
+/// The matrices are scaled so that the leading coefficient is one. A step is then `((G + p)^2 + q) X` for `G = X X^T`, or
+/// `(G + p) X` if it is cubic, and each sum is made inside a matmul.
+pub fn newton_schulz(x: &Value, [a, b, c]: [f64; 3], steps: usize) -> Result<Value> {
+    let (count, rows, cols) = x.detached().dims3()?;
+    // `unit` is the square of that scale. A cubic step negates the matrices.
+    let (unit, p, q, sign) = match c {
+        0.0 => (-b, -a, None, (-1.0_f64).powi(steps as i32)),
+        _ => (c.sqrt(), b / (2.0 * c.sqrt()), Some(a - b * b / (4.0 * c)), 1.0),
+    };
+    let norm = Norm { share: 1.0 / unit, eps: 1e-8 / unit, ..Norm::L2 };
+    let flat = NormInputs { x: x.reshape((count, ()))?, weight: None, gate: None };
+    let mut x = only(super::apply(norm, &flat)?).reshape(x.dims())?;
+    let identities = identities(count, rows.min(cols), &x)?;
+    let p = super::scale(&identities, p)?;
+    let q = q.map(|q| super::scale(&identities, q)).transpose()?;
+    for _ in 0..steps {
+        let (plain, transposed) = (Factor::Plain(&x), Factor::Transposed(&x));
+        let (left, right) = if rows <= cols { (plain, transposed) } else { (transposed, plain) };
+        let mut factor = batched_matmul(Some(&p), left, right)?;
+        if let Some(q) = &q {
+            factor = batched_matmul(Some(q), Factor::Plain(&factor), Factor::Plain(&factor))?;
+        }
+        let factor = Factor::Plain(&factor);
+        x = if rows <= cols {
+            batched_matmul(None, factor, plain)
+        } else {
+            batched_matmul(None, plain, factor)
+        }?;
+    }
+    super::scale(&x, sign / unit.sqrt())
 }

@@ -156,6 +156,22 @@ pub fn record<'a>(
     values
 }
 
+/// `body` of `inputs`, with nothing kept but those. The backward pass runs it again.
+pub fn checkpoint(
+    inputs: &[&Value],
+    body: impl Fn(&[Value]) -> Result<Vec<Value>> + Send + 'static,
+) -> Result<Vec<Value>> {
+    let tensors = Vec::from_iter(inputs.iter().map(|x| x.tensor.clone()));
+    let outputs = body(&Vec::from_iter(tensors.iter().cloned().map(Value::from)))?;
+    let outputs = outputs.into_iter().map(|output| output.tensor).collect();
+    Ok(record("checkpoint", inputs.iter().copied(), outputs, move |upstream| {
+        let tape = Tape::default();
+        let inputs = Vec::from_iter(tensors.into_iter().map(|x| tape.track(x)));
+        let outputs = body(&inputs)?;
+        tape.into_vjp(&inputs, &outputs)(upstream.into_iter().map(Some).collect())
+    }))
+}
+
 impl Tape {
     /// One that `recomputes` keeps nothing of what cheap ops make, and runs them again in the backward pass.
     pub fn new(recomputes: bool) -> Self {

@@ -78,10 +78,19 @@ pub struct Setting {
 
 #[derive(Clone, Copy, Debug)]
 pub enum Task {
-    Mqar { pairs: usize, power: f64, random_filler: bool },
+    Mqar(Mqar),
     Palindrome,
     Stack { stacks: usize },
     Passkey { key_length: usize },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Mqar {
+    pub pairs: usize,
+    /// How many more pairs give one of the keys a new value.
+    pub overwrites: usize,
+    pub power: f64,
+    pub random_filler: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -100,7 +109,13 @@ impl DataConfig {
             ("chat", Type::Chat),
             ("tokens", Type::Tokens),
             // A count of zero stands for a default that depends on the length.
-            ("mqar", Type::Task(256, Task::Mqar { pairs: 0, power: 0.01, random_filler: false })),
+            (
+                "mqar",
+                Type::Task(
+                    256,
+                    Task::Mqar(Mqar { pairs: 0, overwrites: 0, power: 0.01, random_filler: false }),
+                ),
+            ),
             ("palindrome", Type::Task(64, Task::Palindrome)),
             ("stack", Type::Task(64, Task::Stack { stacks: 8 })),
             ("passkey", Type::Task(64, Task::Passkey { key_length: 4 })),
@@ -231,12 +246,18 @@ impl Setting {
         let seq_len = table.size("seq_len", self.seq_len, 1..=MAX_LENGTH);
         // The key that decides the least length and vocabulary, and those.
         let (task, key, count, least) = match self.task {
-            Task::Mqar { pairs, power, random_filler } => {
+            Task::Mqar(Mqar { pairs, overwrites, power, random_filler }) => {
                 let pairs = table.size("pairs", if pairs > 0 { pairs } else { seq_len / 8 }, 1..=MAX_LENGTH);
                 let power = table.number("power", power, 0.0..=10.0);
                 let fillers = [("zero", false), ("random", true)];
                 let random_filler = table.choice("filler", fillers[usize::from(random_filler)].0, &fillers);
-                (Task::Mqar { pairs, power, random_filler }, "pairs", pairs, [4 * pairs, 2 * pairs + 2])
+                let overwrites = table.size("overwrites", overwrites, 0..=MAX_LENGTH);
+                let task = Task::Mqar(Mqar { pairs, overwrites, power, random_filler });
+                if overwrites > 0 && seq_len >= 4 * pairs && vocab_size >= 2 * pairs + 2 {
+                    (task, "overwrites", overwrites, [4 * pairs + 2 * overwrites, 2 * (pairs + overwrites)])
+                } else {
+                    (task, "pairs", pairs, [4 * pairs, 2 * pairs + 2])
+                }
             }
             Task::Palindrome => {
                 table.require(
@@ -270,7 +291,10 @@ impl std::fmt::Display for Setting {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         write!(f, "length {}", self.seq_len)?;
         match self.task {
-            Task::Mqar { pairs, .. } => write!(f, ", {pairs} pairs"),
+            Task::Mqar(Mqar { pairs, overwrites: 0, .. }) => write!(f, ", {pairs} pairs"),
+            Task::Mqar(Mqar { pairs, overwrites, .. }) => {
+                write!(f, ", {pairs} pairs, {overwrites} overwrites")
+            }
             Task::Stack { stacks } => write!(f, ", {stacks} stacks"),
             Task::Passkey { key_length } => write!(f, ", key of {key_length}"),
             Task::Palindrome => Ok(()),

@@ -149,6 +149,13 @@ impl ExpertsConfig {
 }
 
 impl ModelConfig {
+    /// That of its mixers.
+    pub fn family(&self) -> &'static str {
+        let first = self.layers[0].family();
+        let is_pure = self.layers.iter().all(|mixer| mixer.family() == first);
+        if is_pure && self.rosa.iter().all(Option::is_none) { first } else { AnyMixerConfig::OTHERS }
+    }
+
     pub(super) fn read(table: &mut Table, data: &DataConfig) -> Self {
         // A stored config has the size, so a trained model loads without its data.
         let of_data = (!table.keys().iter().any(|key| key == "vocab_size")).then(|| data.vocab_size());

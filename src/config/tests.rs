@@ -186,3 +186,34 @@ fn the_reference_page_lists_every_key() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn a_variant_sets_defaults_that_other_keys_change() -> Result<()> {
+    let omega = |options: &str| {
+        let first = config(&format!("model: {{pattern: [omega], mixers: {{omega: {{{options}}}}}}}"), &[])?;
+        let AnyMixerConfig::Omega(omega) = config(&first.to_yaml()?, &[])?.model.layers[0] else {
+            unreachable!()
+        };
+        assert_eq!(format!("{:?}", first.model.layers[0]), format!("Omega({omega:?})"));
+        Ok::<_, crate::Error>(omega)
+    };
+    let atlas = omega("variant: atlas")?;
+    assert_eq!(
+        (atlas.features(), atlas.memory_size, atlas.memory_depth, atlas.step_scale()),
+        (45, 32, 2, 1.0)
+    );
+    assert_eq!(omega("variant: atlas, degree: null")?.feature_map, FeatureMap::Identity);
+    assert_eq!(omega("variant: omeganet, memory: matrix")?.step_scale(), 1.0 / 4.0);
+    assert_eq!(omega("memory: mlp")?.step_scale(), 1.0 / 64.0);
+    for (options, expected) in [
+        ("variant: titan", "did you mean `titans`?"),
+        ("variant: dot, degree: 2", "degree` cannot go with `exponential`"),
+        ("variant: atlas, exponential: true", "exponential` cannot go with newton_schulz"),
+        ("context_attention: 24", "must be a multiple of the `chunk` of 16"),
+        ("context_attention: 16, gated_attention: 16", "cannot go with `gated_attention`"),
+    ] {
+        let message = omega(options).unwrap_err().to_string();
+        assert!(message.contains(expected), "{message}");
+    }
+    Ok(())
+}

@@ -1,8 +1,9 @@
-//! Softmax attention with grouped heads. Its options are a window, rotary position encoding, biases, a norm of queries and
-//! keys, an output gate, FoX's forget gate, and a selection of the tokens that get an output.
+//! Softmax attention with grouped heads. Its options are a window, a short convolution, rotary position encoding, biases, a
+//! norm of queries and keys, an output gate, FoX's forget gate, and a selection of the tokens that get an output.
 
 use super::linear::Linear;
 use super::selection::{Seen, Selector};
+use super::short_conv::{ConvState, ShortConvs};
 use crate::Result;
 use crate::autograd::{self, Activation, Attention, AttentionInputs, Rope, Value};
 use crate::config::{AttentionConfig, QkNorm, RopeConfig};
@@ -13,6 +14,7 @@ pub struct AttentionMixer {
     config: AttentionConfig,
     /// For `q`, `k` and `v`.
     projections: [Linear; 3],
+    convolutions: Option<ShortConvs>,
     /// For `q` and `k`.
     norms: Option<[Weight; 2]>,
     norm_eps: f64,
@@ -22,15 +24,23 @@ pub struct AttentionMixer {
     selector: Option<Selector>,
 }
 
+/// What attention keeps for decoding.
+#[derive(Default)]
+pub struct AttentionCache {
+    kv_cache: KvCache,
+    conv_state: ConvState,
+}
+
 impl AttentionMixer {
     pub fn new(config: &AttentionConfig, stream: ResidualStream, builder: &mut WeightBuilder) -> Self {
         let AttentionConfig { heads, head_dim, kv_heads, value_dim, .. } = *config;
-        let widths =
-            [("q_proj", heads * head_dim), ("k_proj", kv_heads * head_dim), ("v_proj", kv_heads * value_dim)];
+        let branches = [("q", heads * head_dim), ("k", kv_heads * head_dim), ("v", kv_heads * value_dim)];
         Self {
             config: *config,
-            projections: widths
-                .map(|(name, width)| Linear::new(builder, name, width, stream.width, config.bias)),
+            projections: branches.map(|(name, width)| {
+                Linear::new(builder, &format!("{name}_proj"), width, stream.width, config.bias)
+            }),
+            convolutions: ShortConvs::before_softmax(&branches, config.conv_size, builder),
             norms: config.qk_norm.map(|span| {
                 let norms = [("q_norm", heads), ("k_norm", kv_heads)];
                 norms.map(|(name, heads)| {
@@ -51,39 +61,18 @@ impl AttentionMixer {
         }
     }
 
-    /// The op and its inputs. The history keeps `spare` rows more than the window needs.
+    /// The op and its inputs. The KV cache keeps `spare` rows more than the window needs.
     pub fn prepare(
         &self,
         context: &Context,
         x: &Value,
-        kv_cache: Option<&mut KvCache>,
+        cache: Option<&mut AttentionCache>,
         spare: usize,
     ) -> Result<(Attention, AttentionInputs<Value>)> {
-        let AttentionConfig { heads, head_dim, kv_heads, value_dim, window, rope, .. } = self.config;
+        let AttentionConfig { head_dim, window, rope, .. } = self.config;
         let segments = context.segments;
-        let (qkv, [forget]) = autograd::linears(
-            x,
-            self.projections.map(|linear| &context.w[linear.weight]),
-            [self.forget_gate.map(|[weight, _]| &context.w[weight])],
-        )?;
-        let [mut q, mut k, v] = Linear::add_biases(self.projections, context.w, qkv)?;
-        for (x, norm) in [&mut q, &mut k].into_iter().zip(self.norms.into_iter().flatten()) {
-            let weight = context.weight(norm);
-            *x = autograd::rms_norm(&x.reshape(((), weight.dims()[0]))?, weight, self.norm_eps)?;
-        }
-        // The logarithm of a sigmoid is a decay gate with a rate of one.
-        let log_sigmoid = |(x, [_, bias]): (Value, [Weight; 2])| {
-            autograd::decay_gate(
-                autograd::DecayGate::OF_LOGIT,
-                x,
-                &context.w[bias].detached().zeros_like()?.into(),
-                &context.w[bias],
-            )
-        };
-        let mut g = forget.zip(self.forget_gate).map(log_sigmoid).transpose()?;
-        let mut q = q.reshape(((), heads, head_dim))?;
-        let mut k = k.reshape(((), kv_heads, head_dim))?;
-        let mut v = v.reshape(((), kv_heads, value_dim))?;
+        let (kv_cache, conv_state) = cache.map(|cache| (&mut cache.kv_cache, &mut cache.conv_state)).unzip();
+        let AttentionInputs { mut q, mut k, mut v, mut g } = self.project(context, x, conv_state)?;
         if let Some(RopeConfig { dims, base, scaling }) = rope {
             let starts = KvCache::starts(kv_cache.as_deref(), segments);
             let rope = Rope { segments: segments.clone(), starts, dims, base, scaling };
@@ -104,8 +93,51 @@ impl AttentionMixer {
         Ok((op, AttentionInputs { q, k, v, g }))
     }
 
-    pub fn attend(&self, context: &mut Context, x: &Value, kv_cache: Option<&mut KvCache>) -> Result<Value> {
-        let (op, inputs) = self.prepare(context, x, kv_cache, 0)?;
+    /// `q`, `k`, `v` and any forget gate, before rotation.
+    pub fn project(
+        &self,
+        context: &Context,
+        x: &Value,
+        conv_state: Option<&mut ConvState>,
+    ) -> Result<AttentionInputs<Value>> {
+        let AttentionConfig { heads, head_dim, kv_heads, value_dim, .. } = self.config;
+        let (qkv, [forget]) = autograd::linears(
+            x,
+            self.projections.map(|linear| &context.w[linear.weight]),
+            [self.forget_gate.map(|[weight, _]| &context.w[weight])],
+        )?;
+        let [mut q, mut k, mut v] = Linear::add_biases(self.projections, context.w, qkv)?;
+        if let Some(convolutions) = &self.convolutions {
+            convolutions.apply_all(context.w, [&mut q, &mut k, &mut v], context.segments, conv_state)?;
+        }
+        for (x, norm) in [&mut q, &mut k].into_iter().zip(self.norms.into_iter().flatten()) {
+            let weight = context.weight(norm);
+            *x = autograd::rms_norm(&x.reshape(((), weight.dims()[0]))?, weight, self.norm_eps)?;
+        }
+        // The logarithm of a sigmoid is a decay gate with a rate of one.
+        let log_sigmoid = |(x, [_, bias]): (Value, [Weight; 2])| {
+            autograd::decay_gate(
+                autograd::DecayGate::OF_LOGIT,
+                x,
+                &context.w[bias].detached().zeros_like()?.into(),
+                &context.w[bias],
+            )
+        };
+        Ok(AttentionInputs {
+            q: q.reshape(((), heads, head_dim))?,
+            k: k.reshape(((), kv_heads, head_dim))?,
+            v: v.reshape(((), kv_heads, value_dim))?,
+            g: forget.zip(self.forget_gate).map(log_sigmoid).transpose()?,
+        })
+    }
+
+    pub fn attend(
+        &self,
+        context: &mut Context,
+        x: &Value,
+        cache: Option<&mut AttentionCache>,
+    ) -> Result<Value> {
+        let (op, inputs) = self.prepare(context, x, cache, 0)?;
         self.attend_and_report(context, op, &inputs)?.0.reshape(((), self.width()))
     }
 
@@ -143,12 +175,12 @@ pub fn attend_and_report(
 
 impl Mixer for AttentionMixer {
     fn forward(&self, context: &mut Context, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
-        let (kv_cache, seen) = cache
-            .map(Cache::get::<(KvCache, Vec<Seen>)>)
+        let (cache, seen) = cache
+            .map(Cache::get::<(AttentionCache, Vec<Seen>)>)
             .transpose()?
-            .map(|(kv_cache, seen)| (kv_cache, seen))
+            .map(|(cache, seen)| (cache, seen))
             .unzip();
-        let mut o = self.attend(context, x, kv_cache)?;
+        let mut o = self.attend(context, x, cache)?;
         if let Some(gate) = self.output_gate {
             o = autograd::gate(Activation::Sigmoid, 1.0, gate.apply(context.w, x, None)?, o)?;
         }
@@ -164,12 +196,14 @@ impl Mixer for AttentionMixer {
     }
 
     fn kv_cache<'a>(&self, cache: &'a mut Cache) -> Result<Option<&'a mut KvCache>> {
-        Ok(Some(&mut cache.get::<(KvCache, Vec<Seen>)>()?.0))
+        Ok(Some(&mut cache.get::<(AttentionCache, Vec<Seen>)>()?.0.kv_cache))
     }
 
     fn activations(&self, length: usize) -> f64 {
         let AttentionConfig { heads, head_dim, kv_heads, value_dim, .. } = self.config;
-        ((heads + kv_heads) * (2 * head_dim + value_dim)) as f64 * length as f64
+        let convolved =
+            self.convolutions.as_ref().map_or(0, |_| heads * head_dim + kv_heads * (head_dim + value_dim));
+        ((heads + kv_heads) * (2 * head_dim + value_dim) + convolved) as f64 * length as f64
     }
 
     fn flops(&self, length: usize) -> f64 {
@@ -181,5 +215,6 @@ impl Mixer for AttentionMixer {
         let AttentionConfig { heads, head_dim, kv_heads, value_dim, window, forget_gate, .. } = self.config;
         (kv_heads * (head_dim + value_dim) + heads * usize::from(forget_gate))
             * length.min(window.unwrap_or(length))
+            + ShortConvs::state_size(&self.convolutions)
     }
 }

@@ -102,7 +102,7 @@ impl FeedForward for Experts {
         let Some(shared) = &self.shared else { return Ok(y) };
         let Some(gate) = self.shared_gate else { return shared.apply(w, x, Some(&y)) };
         let gate = autograd::activate(Activation::Sigmoid, 1.0, context.linear(x, gate)?)?;
-        autograd::add(&y, &autograd::scale_rows(shared.apply(w, x, None)?, &gate)?)
+        autograd::add(&y, &autograd::scale_rows(None, &shared.apply(w, x, None)?, &gate)?)
     }
 
     fn activations(&self, length: usize) -> f64 {

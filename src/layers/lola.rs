@@ -6,7 +6,7 @@
 
 use candle_core::Tensor;
 
-use super::attention::AttentionMixer;
+use super::attention::{AttentionCache, AttentionMixer};
 use crate::Result;
 use crate::autograd::{
     self, Activation, Attention, AttentionInputs, NO_ROW, Recurrence, RecurrenceInputs, Segments,
@@ -14,7 +14,6 @@ use crate::autograd::{
 };
 use crate::backend::{Decay, Rule, Write};
 use crate::config::{AttentionConfig, LolaConfig};
-use crate::mixer::KvCache;
 use crate::mixer::{Cache, Context, Init, Mixer, Mode, ResidualStream, Weight, WeightBuilder};
 
 pub struct Lola {
@@ -26,7 +25,7 @@ pub struct Lola {
 
 #[derive(Default)]
 struct Memory {
-    history: KvCache,
+    history: AttentionCache,
     /// Of each sequence-head.
     seen: Vec<usize>,
     state: Option<Tensor>,

@@ -9,6 +9,7 @@
 use candle_core::{DType, Tensor};
 
 use super::attention::attend_and_report;
+use super::short_conv::{ConvState, ShortConvs};
 use crate::Result;
 use crate::autograd::{self, Activation, Attention, AttentionInputs, Rope, Value};
 use crate::config::{MlaConfig, RopeConfig};
@@ -24,6 +25,8 @@ pub struct Mla {
     /// With a `q_rank`: the norm and the projection that follow `query`.
     query_up: Option<[Weight; 2]>,
     down: Weight,
+    /// For the query, and for what `down` gives.
+    convolutions: Option<ShortConvs>,
     norm: Weight,
     up: Weight,
     output_gate: Option<Weight>,
@@ -32,6 +35,7 @@ pub struct Mla {
 #[derive(Default)]
 struct MlaCache {
     kv_cache: KvCache,
+    conv_state: ConvState,
     /// From [`Mla::absorb`].
     projections: Option<[Tensor; 2]>,
 }
@@ -47,6 +51,11 @@ impl Mla {
             query_up: q_rank
                 .map(|rank| [builder.norm("q_a_layernorm", rank), builder.matrix("q_b_proj", queries, rank)]),
             down: builder.matrix("kv_a_proj_with_mqa", kv_rank + shared_dim, stream.width),
+            convolutions: ShortConvs::before_softmax(
+                &[("q", queries), ("kv_a", kv_rank + shared_dim)],
+                config.conv_size,
+                builder,
+            ),
             norm: builder.norm("kv_a_layernorm", kv_rank),
             up: builder.matrix("kv_b_proj", heads * (nope_dim + value_dim), kv_rank),
             output_gate: config.output_gate.then(|| builder.matrix("g_proj", heads, stream.width)),
@@ -121,10 +130,14 @@ impl Mixer for Mla {
     fn forward(&self, context: &mut Context, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
         let MlaConfig { heads, nope_dim, shared_dim, kv_rank, rope, .. } = self.config;
         let Context { w, segments, .. } = *context;
-        let cache = cache.map(Cache::get::<MlaCache>).transpose()?;
-        let ([mut q, down], []) = autograd::linears(x, [&w[self.query], &w[self.down]], [])?;
+        let mut cache = cache.map(Cache::get::<MlaCache>).transpose()?;
+        let ([mut q, mut down], []) = autograd::linears(x, [&w[self.query], &w[self.down]], [])?;
         if let Some([norm, up]) = self.query_up {
             q = autograd::linear(&autograd::rms_norm(&q, &w[norm], LATENT_EPS)?, &w[up])?;
+        }
+        if let Some(convolutions) = &self.convolutions {
+            let conv_state = cache.as_mut().map(|cache| &mut cache.conv_state);
+            convolutions.apply_all(w, [&mut q, &mut down], segments, conv_state)?;
         }
         let (latent, shared) = autograd::split(&down, 1, kv_rank)?;
         let latent = autograd::rms_norm(&latent, &w[self.norm], LATENT_EPS)?;
@@ -139,7 +152,7 @@ impl Mixer for Mla {
 
         let op = Attention::within(segments, None, nope_dim + shared_dim);
         let mut past = None;
-        if let Some(MlaCache { kv_cache, projections }) = cache {
+        if let Some(MlaCache { kv_cache, projections, .. }) = cache {
             if projections.is_none() {
                 *projections = Some(self.absorb(w, x.detached().dtype())?);
             }
@@ -154,7 +167,7 @@ impl Mixer for Mla {
         };
         let Some(gate) = self.output_gate else { return o.reshape(((), self.width())) };
         let gate = autograd::activate(Activation::Sigmoid, 1.0, context.linear(x, gate)?)?;
-        autograd::scale_rows(o.reshape(((), self.config.value_dim))?, &gate)?.reshape(((), self.width()))
+        autograd::scale_rows(None, &o, &gate)?.reshape(((), self.width()))
     }
 
     fn width(&self) -> usize {
@@ -181,6 +194,6 @@ impl Mixer for Mla {
     }
 
     fn state_size(&self, length: usize) -> usize {
-        (self.config.kv_rank + self.config.shared_dim) * length
+        (self.config.kv_rank + self.config.shared_dim) * length + ShortConvs::state_size(&self.convolutions)
     }
 }

@@ -16,6 +16,7 @@ mod rosa;
 mod rsa;
 mod rule;
 mod selection;
+mod short_conv;
 
 use crate::Result;
 use crate::autograd::{self, Value};

@@ -95,7 +95,7 @@ impl Mixer for Mom {
             &weights,
             &autograd::constant_of(vec![1.0; top_k], (1, top_k), weights.detached())?.into(),
         )?;
-        autograd::scale_rows(y, &total)
+        autograd::scale_rows(None, &y, &total)
     }
 
     fn width(&self) -> usize {

@@ -3,6 +3,7 @@
 use candle_core::Tensor;
 
 use super::attention::AttentionMixer;
+use super::short_conv::ConvState;
 use crate::Result;
 use crate::autograd::{self, Activation, PathInputs, PathPast, Value};
 use crate::config::{AttentionConfig, PathConfig};
@@ -15,6 +16,13 @@ pub struct Path {
     /// For `w` and `beta`.
     projections: [Weight; 2],
     convolution: Weight,
+}
+
+#[derive(Default)]
+struct PathCache {
+    qkv_conv_state: ConvState,
+    conv_state: Option<Tensor>,
+    past: Option<PathPast>,
 }
 
 impl Path {
@@ -36,12 +44,10 @@ impl Path {
 
 impl Mixer for Path {
     fn forward(&self, context: &mut Context, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
-        let (conv_state, past) = cache
-            .map(Cache::get::<(Option<Tensor>, Option<PathPast>)>)
-            .transpose()?
-            .map(|(conv_state, past)| (conv_state, past))
-            .unzip();
-        let (_, attention) = self.attention.prepare(context, x, None, 0)?;
+        let mut cache = cache.map(Cache::get::<PathCache>).transpose()?;
+        let attention =
+            self.attention.project(context, x, cache.as_mut().map(|cache| &mut cache.qkv_conv_state))?;
+        let (conv_state, past) = cache.map(|cache| (&mut cache.conv_state, &mut cache.past)).unzip();
         let taps = &context.w[self.convolution];
         let ([w, beta], []) = autograd::linears(x, self.projections.map(|weight| &context.w[weight]), [])?;
         let w = autograd::short_conv(continued(&w, taps, context.segments, conv_state)?, &w, taps)?

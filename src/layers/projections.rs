@@ -11,11 +11,11 @@
 
 use candle_core::Tensor;
 
+use super::short_conv::{ConvState, ShortConvs, normalised};
 use crate::Result;
 use crate::autograd::{self, Activation, DecayGate, Recurrence, RecurrenceInputs, Segments, Value};
 use crate::backend::{Decay, Write};
 use crate::config::RuleConfig;
-use crate::mixer::continued;
 use crate::mixer::{Context, Init, ResidualStream, Weight, WeightBuilder, Weights};
 
 /// How the projections differ from those of a plain rule.
@@ -28,10 +28,12 @@ pub struct ProjectionOptions {
     /// How many `beta` a head has for each token, and what multiplies them.
     pub betas: usize,
     pub beta_scale: f64,
+    /// Starts every decay's rate at 1, and not at up to 16.
+    pub slow_decay: bool,
 }
 
 impl ProjectionOptions {
-    pub const PLAIN: Self = Self { memories: None, share: 1.0, betas: 1, beta_scale: 1.0 };
+    pub const PLAIN: Self = Self { memories: None, share: 1.0, betas: 1, beta_scale: 1.0, slow_decay: false };
 }
 
 pub struct Projections {
@@ -40,7 +42,7 @@ pub struct Projections {
     norm_eps: f64,
     /// For `q`, `k` and `v`.
     qkv: [Weight; 3],
-    convolutions: Option<[Weight; 3]>,
+    convolutions: Option<ShortConvs>,
     decay: Option<DecayWeights>,
     beta: Option<Weight>,
     /// Down, and up unless it has full rank.
@@ -63,9 +65,6 @@ pub struct RoutedTokens<'a> {
     /// Within those, the rows of each sequence.
     pub segments: &'a Segments,
 }
-
-/// The last inputs of each convolution.
-pub type ConvState = [Option<Tensor>; 3];
 
 /// What a recurrent layer keeps for decoding.
 #[derive(Default)]
@@ -98,17 +97,13 @@ impl Projections {
                 "q" => builder.matrix("q_proj", width, stream.width),
                 _ => written(builder, &format!("{name}_proj"), width, stream.width),
             }),
-            convolutions: (conv_size > 0).then(|| {
-                branches.map(|(name, width)| {
-                    builder.tensor(&format!("{name}_conv1d.weight"), &[width, conv_size], Init::Normal)
-                })
-            }),
+            convolutions: ShortConvs::new(&branches, conv_size, Init::Normal, builder),
             decay: (rule.decay != Decay::None).then(|| {
                 let low_rank = rule.decay == Decay::Channel && !config.full_rank_gates;
                 let (name, width) = if low_rank { ("f_a_proj", head_dim) } else { ("f_proj", gates) };
                 // Rates of up to 16 would start the bounded gate's sigmoid saturated, with no decay and no gradient.
-                let rate =
-                    if config.decay_lower_bound.is_some() { Init::Constant(0.0) } else { Init::DecayRate };
+                let is_slow = variant.slow_decay || config.decay_lower_bound.is_some();
+                let rate = if is_slow { Init::Constant(0.0) } else { Init::DecayRate };
                 DecayWeights {
                     down: written(builder, name, width, stream.width),
                     up: low_rank.then(|| written(builder, "f_b_proj", gates, head_dim)),
@@ -233,25 +228,9 @@ impl Projections {
         conv_state: Option<&mut ConvState>,
     ) -> Result<Value> {
         let head_dim = (branch < 2).then_some(self.config.head_dim);
-        let finish =
-            |y: Value| head_dim.map_or(Ok(y.clone()), |size| autograd::l2_norm(y.reshape(((), size))?));
-        let Some(convolutions) = self.convolutions else {
-            return finish(autograd::activate(Activation::Silu, 1.0, x)?);
-        };
-        let weight = &w[convolutions[branch]];
-        let mut conv_state = conv_state.map(|conv_state| &mut conv_state[branch]);
-        let is_step = !x.is_tracked() && segments.iter().all(|rows| rows.len() == 1);
-        if let Some(conv_state) = conv_state.as_deref_mut().filter(|_| is_step)
-            && let Some(history) = conv_state.take()
-        {
-            let (y, history) = autograd::conv_step(&x, weight, history)?;
-            *conv_state = Some(history);
-            return finish(y);
-        }
-        let op = continued(&x, weight, segments, conv_state)?;
-        match head_dim {
-            Some(head_dim) => autograd::normalised_conv(op, &x, weight, head_dim),
-            None => autograd::short_conv(op, &x, weight),
+        match &self.convolutions {
+            Some(convolutions) => convolutions.apply(w, branch, &x, head_dim, segments, conv_state),
+            None => normalised(autograd::activate(Activation::Silu, 1.0, x)?, head_dim),
         }
     }
 

@@ -102,6 +102,6 @@ impl Selector {
             }
             [f] = autograd::compose([&scores, &f], |[scores, f]| Ok([(scores * f)?]))?;
         }
-        autograd::scale_rows(o, &f)
+        autograd::scale_rows(None, &o, &f)
     }
 }

@@ -163,15 +163,7 @@ fn a_version_1_run_with_frozen_experts_goes_on_as_it_did() {
     let device = if cfg!(feature = "cuda") { "cuda" } else { "cpu" };
     for (flags, first) in [("--out run --resume", 2), ("--out fresh", 0)] {
         scratch.json(&format!("train old/config.yaml {flags} --device {device}"));
-        let run = flags.split(' ').nth(1).unwrap();
-        let want = scratch.metrics("old");
-        assert_eq!(scratch.metrics(run).len(), 6 - first);
-        for (got, want) in scratch.metrics(run).iter().zip(&want[first..]) {
-            assert_eq!(got["load"], want["load"]);
-            for key in ["train_loss", "grad_norm"] {
-                assert!((number(&got[key]) - number(&want[key])).abs() < 1e-4, "{got}, and it was {want}");
-            }
-        }
+        assert_logs_as_old(&scratch, flags.split(' ').nth(1).unwrap(), first);
     }
     for file in ["model", "optimizer"] {
         let [old, new] =
@@ -195,8 +187,28 @@ fn a_version_1_run_on_shards_keeps_its_batches_and_its_routers() {
     scratch.write("recipe.yaml", scratch.read("old/recipe.yaml"));
     scratch.refuses("generate run --prompt ", "never seen a document start");
     scratch.json("train recipe.yaml --out run --resume");
-    assert_eq!(scratch.metrics("run").len(), 4);
-    for (got, want) in scratch.metrics("run").iter().zip(&scratch.metrics("old")[2..]) {
+    assert_logs_as_old(&scratch, "run", 2);
+}
+
+/// Its `omega` layers have no `variant`, and its `rsa` has no `read_mixing`.
+#[test]
+fn a_version_1_run_with_deep_memories_keeps_their_function() {
+    let scratch = Scratch::new();
+    scratch.copy_in(&fixture("checkpoint-v1-omega"), "run/checkpoints/step-3");
+    scratch.copy_in(&fixture("checkpoint-v1-omega"), "old");
+    scratch.write("old/metrics.jsonl", scratch.read("old/whole-run.jsonl"));
+    scratch.json("train old/config.yaml --out run --resume");
+    assert_logs_as_old(&scratch, "run", 3);
+    scratch.json("train old/config.yaml --out fresh");
+    assert_logs_as_old(&scratch, "fresh", 0);
+}
+
+/// The log of `run` must be that of the run `old`, without its `first` steps.
+fn assert_logs_as_old(scratch: &Scratch, run: &str, first: usize) {
+    let (got, want) = (scratch.metrics(run), scratch.metrics("old"));
+    assert_eq!(got.len(), want.len() - first);
+    for (got, want) in got.iter().zip(&want[first..]) {
+        assert_eq!(got["load"], want["load"]);
         for key in ["train_loss", "grad_norm", "tokens"] {
             assert!((number(&got[key]) - number(&want[key])).abs() < 1e-4, "{got}, and it was {want}");
         }

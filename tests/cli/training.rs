@@ -121,8 +121,12 @@ fn every_shipped_config_trains() {
     let scratch = Scratch::new();
     scratch.copy_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("configs"), "configs");
     scratch.json("prepare corpus.txt --out shards");
-    for entry in fs::read_dir(scratch.path("configs")).unwrap().flatten() {
-        let name = format!("configs/{}", entry.file_name().display());
+    let names = ["configs", "configs/recall"].into_iter().flat_map(|folder| {
+        let entries =
+            fs::read_dir(scratch.path(folder)).unwrap().flatten().filter(|entry| entry.path().is_file());
+        entries.map(move |entry| format!("{folder}/{}", entry.file_name().display()))
+    });
+    for name in names {
         let text = String::from_utf8(scratch.read(&name)).unwrap();
         if text.contains("many GPUs") {
             let active = number(&scratch.json(&format!("train {name} --dry-run"))["active_parameters"]);
@@ -137,6 +141,17 @@ fn every_shipped_config_trains() {
             [("type: text", " --set data.files=corpus.txt"), ("type: tokens", " --set data.path=shards")];
         let data = sources.iter().find(|(kind, _)| text.contains(kind)).map_or("", |(_, data)| data);
         let summary = scratch.json(&format!("train {name} --set train.steps=2{data}"));
-        assert!(number(&summary["val_loss"]) < 6.0, "{name}: {summary}");
+        // A little above the loss of guessing among 256 tokens, or among Zoology's.
+        let limit = if text.contains("vocab_size: 8192") { 9.1 } else { 6.0 };
+        assert!(number(&summary["val_loss"]) < limit, "{name}: {summary}");
     }
+}
+
+#[test]
+fn titans_learns_to_recall_without_attention() {
+    let config = concat!(env!("CARGO_MANIFEST_DIR"), "/configs/recall/titans.yaml");
+    let scratch = Scratch::new();
+    scratch.write("titans.yaml", fs::read(config).unwrap());
+    let summary = scratch.json("train titans.yaml --out run");
+    assert!(number(&summary["val_accuracy"]) > 0.95, "{summary}");
 }

@@ -18,13 +18,21 @@ pub fn activate<S: Simd>(activation: Activation, x: Vector<S>) -> (Vector<S>, Ve
     let [a, b] = [GELU[0] as f32, GELU[1] as f32];
     let argument = match activation {
         Activation::Exp => x * (2.0 / LIMIT),
-        Activation::Gelu => x * (x * x * b + a),
-        Activation::Sigmoid | Activation::Silu => x,
+        Activation::Gelu | Activation::GeluSlope => x * (x * x * b + a),
+        Activation::Sigmoid | Activation::Silu | Activation::SiluSlope | Activation::Identity => x,
     };
     let sigmoid = argument.sigmoid();
     let slope = sigmoid * (-sigmoid + 1.0);
     match activation {
+        Activation::Identity => (x, x * 0.0 + 1.0),
         Activation::Sigmoid => (sigmoid, slope),
+        Activation::SiluSlope => (x.mul_add(slope, sigmoid), slope * (x * (sigmoid * -2.0 + 1.0) + 2.0)),
+        Activation::GeluSlope => {
+            let rate = x * x * (3.0 * b) + a;
+            let chained = slope * rate;
+            let bend = (chained * x).mul_add(rate * (sigmoid * -2.0 + 1.0), slope * x * x * (6.0 * b));
+            (x.mul_add(chained, sigmoid), bend + chained * 2.0)
+        }
         Activation::Silu => (x * sigmoid, x.mul_add(slope, sigmoid)),
         Activation::Gelu => (x * sigmoid, (x * slope).mul_add(x * x * (3.0 * b) + a, sigmoid)),
         Activation::Exp => {

@@ -133,6 +133,12 @@ pub enum Activation {
     Exp,
     /// The tanh form of GELU, which is `x sigmoid(a x + b x^3)` for the [`GELU`] coefficients.
     Gelu,
+    /// `x`, with which [`Activate`] scales and multiplies.
+    Identity,
+    /// The derivative of [`Self::Silu`], for a layer whose forward pass takes gradients.
+    SiluSlope,
+    /// The same of [`Self::Gelu`].
+    GeluSlope,
 }
 
 /// `2 sqrt(2 / pi)`, and that times 0.044715. The CUDA kernels have the same.

@@ -43,11 +43,20 @@ pub fn sigmoid(x: &Tensor) -> candle_core::Result<Tensor> {
     (x * 0.5)?.tanh()?.affine(0.5, 0.5)
 }
 
+/// The derivative of `x sigmoid(a x + b x^3)`.
+fn slope(x: &Tensor, [a, b]: [f64; 2]) -> candle_core::Result<Tensor> {
+    let gate = sigmoid(&(x * x.sqr()?.affine(b, a)?)?)?;
+    (((x * x.sqr()?.affine(3.0 * b, a)?)? * (1.0 - &gate)?)? + 1.0)? * gate
+}
+
 fn activate(activation: Activation, x: &Tensor) -> candle_core::Result<Tensor> {
     match activation {
         Activation::Sigmoid => sigmoid(x),
         Activation::Silu => x * sigmoid(x)?,
         Activation::Gelu => x * sigmoid(&(x * x.sqr()?.affine(GELU[1], GELU[0])?)?)?,
+        Activation::Identity => Ok(x.clone()),
+        Activation::SiluSlope => slope(x, [1.0, 0.0]),
+        Activation::GeluSlope => slope(x, GELU),
         Activation::Exp => ((x / EXP_LIMIT)?.tanh()? * EXP_LIMIT)?.exp(),
     }
 }

@@ -3,7 +3,8 @@
 use super::*;
 
 fn activation() -> impl Strategy<Value = Activation> {
-    prop::sample::select(&[Activation::Sigmoid, Activation::Silu, Activation::Exp, Activation::Gelu][..])
+    use Activation::*;
+    prop::sample::select(&[Sigmoid, Silu, Exp, Gelu, Identity, SiluSlope, GeluSlope][..])
 }
 
 proptest! {

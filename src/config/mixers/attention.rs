@@ -1,6 +1,6 @@
 //! Mixers with a softmax.
 
-use super::{MAX_HEADS, read_heads};
+use super::{HEAD_DIM, MAX_HEADS, read_heads};
 use crate::backend::{MAX_CONV_SIZE, MAX_HEAD_DIM, RopeScaling};
 use crate::config::{MAX_LENGTH, POSITIVE, Table};
 
@@ -59,6 +59,8 @@ pub struct AttentionConfig {
     pub kv_heads: usize,
     pub value_dim: usize,
     pub window: Option<usize>,
+    /// Of the short convolution of `q`, `k` and `v`; 0 for none.
+    pub conv_size: usize,
     pub rope: Option<RopeConfig>,
     /// In all four projections.
     pub bias: bool,
@@ -88,6 +90,7 @@ impl PathConfig {
     pub(super) fn read(table: &mut Table, hidden_size: usize) -> Self {
         let attention = AttentionConfig {
             forget_gate: table.flag("forget_gate", false),
+            conv_size: table.size("qkv_conv_size", 0, 0..=MAX_CONV_SIZE),
             ..AttentionConfig::read_sizes(table, hidden_size)
         };
         Self { attention, conv_size: table.size("conv_size", 4, 1..=MAX_CONV_SIZE) }
@@ -122,6 +125,7 @@ impl AttentionConfig {
         let norms = [("none", None), ("head", Some(QkNorm::Head)), ("all_heads", Some(QkNorm::AllHeads))];
         Self {
             window: table.optional("window", |table, key| table.size(key, None, 1..=MAX_LENGTH)),
+            conv_size: table.size("conv_size", 0, 0..=MAX_CONV_SIZE),
             rope: RopeConfig::read(table, rope, key, dims),
             bias: table.flag("bias", false),
             qk_norm: table.choice("qk_norm", "none", &norms),
@@ -130,7 +134,7 @@ impl AttentionConfig {
     }
 
     fn read_sizes(table: &mut Table, hidden_size: usize) -> Self {
-        let (heads, head_dim) = read_heads(table, "head_dim", hidden_size);
+        let (heads, head_dim) = read_heads(table, "head_dim", hidden_size, HEAD_DIM);
         let kv_heads = table.size("kv_heads", heads, 1..=MAX_HEADS);
         table.require(
             heads % kv_heads == 0,
@@ -152,6 +156,7 @@ impl AttentionConfig {
             kv_heads: heads,
             value_dim: head_dim,
             window: None,
+            conv_size: 0,
             rope: None,
             bias: false,
             qk_norm: None,
@@ -171,6 +176,8 @@ pub struct MlaConfig {
     pub shared_dim: usize,
     pub kv_rank: usize,
     pub q_rank: Option<usize>,
+    /// Of the short convolution of the query, the latent and the shared part; 0 for none.
+    pub conv_size: usize,
     pub rope: Option<RopeConfig>,
     /// A sigmoid for each head of the output.
     pub output_gate: bool,
@@ -178,7 +185,7 @@ pub struct MlaConfig {
 
 impl MlaConfig {
     pub(super) fn read(table: &mut Table, hidden_size: usize) -> Self {
-        let (heads, value_dim) = read_heads(table, "value_dim", hidden_size);
+        let (heads, value_dim) = read_heads(table, "value_dim", hidden_size, HEAD_DIM);
         let shared_dim =
             table.size("shared_dim", value_dim.div_ceil(4).next_multiple_of(2), 1..=MAX_HEAD_DIM);
         Self {
@@ -188,6 +195,7 @@ impl MlaConfig {
             shared_dim,
             kv_rank: table.size("kv_rank", (hidden_size / 4).max(value_dim), 1..=MAX_RANK),
             q_rank: table.optional("q_rank", |table, key| table.size(key, None, 1..=MAX_RANK)),
+            conv_size: table.size("conv_size", 0, 0..=MAX_CONV_SIZE),
             rope: RopeConfig::read(table, false, "shared_dim", shared_dim),
             output_gate: table.flag("output_gate", false),
         }

@@ -1,6 +1,7 @@
 //! The entries of `model.mixers`.
 
 mod attention;
+mod omega;
 mod recurrent;
 mod registry;
 
@@ -12,10 +13,13 @@ use crate::backend::{MAX_HEAD_DIM, Rule};
 use crate::error::require;
 use crate::mixer::DynMixerConfig;
 pub use attention::{AttentionConfig, LolaConfig, MlaConfig, PathConfig, QkNorm, RopeConfig, Selection};
-pub use recurrent::{InnerOptimizer, MemoryKind, MomConfig, OmegaConfig, RsaConfig, RuleConfig};
+pub use omega::{FeatureMap, Hybrid, InnerOptimizer, MemoryKind, OmegaConfig};
+pub use recurrent::{MomConfig, RsaConfig, RuleConfig};
 pub use registry::register_mixer;
 
 const MAX_HEADS: usize = 1 << 14;
+/// The usual size of a head.
+const HEAD_DIM: usize = 64;
 
 #[derive(Clone, Debug)]
 pub enum AnyMixerConfig {
@@ -65,6 +69,9 @@ enum Type {
 }
 
 impl AnyMixerConfig {
+    /// The [`family`](Self::family) of the rest, and of a model that mixes families.
+    pub const OTHERS: &'static str = "hybrids and others";
+
     fn types() -> Vec<(&'static str, Type)> {
         Self::built_in().chain(registry::types()).collect()
     }
@@ -104,8 +111,19 @@ impl AnyMixerConfig {
     pub(super) fn has_softmax(&self) -> bool {
         match self {
             Self::Attention(_) | Self::Mla(_) | Self::Lola(_) | Self::Path(_) => true,
-            Self::Omega(omega) => omega.gated_attention.is_some(),
+            Self::Omega(omega) => matches!(omega.hybrid, Some(Hybrid::Gate { .. })),
             Self::Rule(_) | Self::Mom(_) | Self::Rsa(_) | Self::BaseConv(_) | Self::Registered(_) => false,
+        }
+    }
+
+    /// The kind of mixer that it is, in words. A plot of many mixers has a panel for each.
+    pub fn family(&self) -> &'static str {
+        match self {
+            Self::Rule(_) => "linear attention",
+            Self::Attention(_) | Self::Mla(_) | Self::Path(_) => "softmax attention",
+            Self::Omega(OmegaConfig { hybrid: Some(_), .. }) | Self::Lola(_) => Self::OTHERS,
+            Self::Mom(_) | Self::Omega(_) | Self::Rsa(_) => "deep and multiple memories",
+            Self::BaseConv(_) | Self::Registered(_) => Self::OTHERS,
         }
     }
 
@@ -135,10 +153,10 @@ impl AnyMixerConfig {
 }
 
 /// `heads` and the head size under `key`. One that is left out is chosen so that the heads span the
-/// model; if both are, heads have 64 channels, but a narrow model still gets two.
-fn read_heads(table: &mut Table, key: &str, hidden_size: usize) -> (usize, usize) {
+/// model; if both are, heads have the `usual` size, but a narrow model still gets two.
+fn read_heads(table: &mut Table, key: &str, hidden_size: usize, usual: usize) -> (usize, usize) {
     let heads = table.optional("heads", |table, key| table.size(key, None, 1..=MAX_HEADS));
-    let default = heads.map_or((hidden_size / 2).min(64), |heads| hidden_size / heads);
+    let default = heads.map_or((hidden_size / 2).min(usual), |heads| hidden_size / heads);
     let head_dim = table.size(key, default.max(1).next_multiple_of(2), 1..=MAX_HEAD_DIM);
     (table.size("heads", hidden_size / head_dim, 1..=MAX_HEADS), head_dim)
 }

@@ -1,14 +1,13 @@
 //! Mixers whose state has a fixed size.
 
-use super::{MAX_HEADS, read_heads};
-use crate::backend::{Activation, Decay, MAX_CONV_SIZE, MAX_HEAD_DIM, Objective, Rule, Write};
+use super::{HEAD_DIM, MAX_HEADS, read_heads};
+use crate::backend::{Activation, Decay, MAX_CONV_SIZE, MAX_HEAD_DIM, Rule, Write};
+use crate::config::Table;
 use crate::config::model::read_normalise;
-use crate::config::{MAX_LENGTH, Table};
 
 const MAX_MEMORIES: usize = 1024;
-/// For the Omega rule's window, and for its chunk.
-const MAX_SPAN: usize = 256;
-const MAX_FEATURES: usize = 1 << 14;
+/// For a chunk that is part of a model, and for the Omega rule's window.
+pub(super) const MAX_SPAN: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct RuleConfig {
@@ -32,7 +31,17 @@ pub struct RuleConfig {
 
 impl RuleConfig {
     pub(super) fn read(table: &mut Table, rule: Rule, hidden_size: usize) -> Self {
-        let (heads, head_dim) = read_heads(table, "head_dim", hidden_size);
+        Self::read_with_heads_of(table, rule, hidden_size, HEAD_DIM)
+    }
+
+    /// With the `usual` size of a head.
+    pub(super) fn read_with_heads_of(
+        table: &mut Table,
+        rule: Rule,
+        hidden_size: usize,
+        usual: usize,
+    ) -> Self {
+        let (heads, head_dim) = read_heads(table, "head_dim", hidden_size, usual);
         let value_heads = table.size("value_heads", heads, 1..=MAX_HEADS);
         let complaint = format!("is {value_heads}, but must be a multiple of the {heads} `heads`");
         table.require(value_heads.is_multiple_of(heads), "value_heads", complaint);
@@ -94,94 +103,6 @@ impl MomConfig {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum MemoryKind {
-    Matrix,
-    Mlp,
-    GatedMlp,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum InnerOptimizer {
-    Descent,
-    Momentum,
-    NewtonSchulz,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct OmegaConfig {
-    /// The projections around the memory, which are those of `delta` or `gated_delta`.
-    pub projections: RuleConfig,
-    pub window: usize,
-    pub chunk: usize,
-    pub objective: Objective,
-    /// Of the polynomial features.
-    pub degree: Option<usize>,
-    pub memory: MemoryKind,
-    /// The inner width of an MLP memory.
-    pub memory_size: usize,
-    pub optimizer: InnerOptimizer,
-    pub newton_schulz_steps: usize,
-    /// The window of the attention that the memory gates.
-    pub gated_attention: Option<usize>,
-}
-
-impl OmegaConfig {
-    pub(super) fn read(table: &mut Table, hidden_size: usize) -> Self {
-        let decay = if table.flag("decay", true) { Decay::Head } else { Decay::None };
-        let projections = RuleConfig::read(table, Rule { decay, write: Write::Delta }, hidden_size);
-        let memories =
-            [("matrix", MemoryKind::Matrix), ("mlp", MemoryKind::Mlp), ("gated_mlp", MemoryKind::GatedMlp)];
-        let optimizers = [
-            ("descent", InnerOptimizer::Descent),
-            ("momentum", InnerOptimizer::Momentum),
-            ("newton_schulz", InnerOptimizer::NewtonSchulz),
-        ];
-        let config = Self {
-            window: table.size("window", 4, 1..=MAX_SPAN),
-            chunk: table.size("chunk", 16, 1..=MAX_SPAN),
-            objective: table.choice(
-                "objective",
-                "squared",
-                &[("squared", Objective::Squared), ("dot", Objective::Dot)],
-            ),
-            degree: table.optional("degree", |table, key| table.size(key, None, 1..=8)),
-            memory: table.choice("memory", "matrix", &memories),
-            memory_size: table.size("memory_size", 2 * projections.value_dim, 1..=MAX_FEATURES),
-            optimizer: table.choice("optimizer", "descent", &optimizers),
-            newton_schulz_steps: table.size("newton_schulz_steps", 5, 1..=32),
-            gated_attention: table
-                .optional("gated_attention", |table, key| table.size(key, None, 1..=MAX_LENGTH)),
-            projections,
-        };
-        let RuleConfig { heads, head_dim, value_heads, value_dim, .. } = config.projections;
-        let features = config.features();
-        table.require(value_heads == heads, "value_heads", "must equal `heads` in the Omega rule");
-        let complaint = format!(
-            "makes a feature map too large for memory: {features} features from a `head_dim` of {head_dim}, and the limit is {MAX_FEATURES}"
-        );
-        table.require(features <= MAX_FEATURES, "degree", complaint);
-        let residual = config.memory == MemoryKind::Matrix || value_dim == head_dim;
-        table.require(
-            residual,
-            "value_dim",
-            "must equal `head_dim` for an MLP memory, which adds its input to its output",
-        );
-        let rotates = config.gated_attention.is_none() || head_dim.is_multiple_of(2);
-        table.require(rotates, "head_dim", format!("is {head_dim}, but must be even for `gated_attention`"));
-        table.warn_if(config.memory == MemoryKind::Matrix, "memory_size", "while the `memory` is a matrix");
-        let orthogonalises = config.optimizer == InnerOptimizer::NewtonSchulz;
-        table.warn_if(!orthogonalises, "newton_schulz_steps", "unless the `optimizer` is newton_schulz");
-        config
-    }
-
-    /// The width of a key as the memory sees it: the number of monomials up to the degree.
-    pub fn features(&self) -> usize {
-        let width = self.projections.head_dim;
-        self.degree.map_or(width, |degree| (1..=degree).fold(1, |count, i| count * (width + i) / i))
-    }
-}
-
 #[derive(Clone, Copy, Debug)]
 pub struct RsaConfig {
     /// The projections around the memory, which are those of `linear`.
@@ -193,6 +114,10 @@ pub struct RsaConfig {
     pub sharpness: f64,
     /// RSA-q.
     pub query_read: bool,
+    /// The paper's `W_r`.
+    pub read_mixing: bool,
+    /// Whether a token's residuals are taken after it has been written. The chunk is then 1.
+    pub sequential: bool,
 }
 
 impl RsaConfig {
@@ -204,13 +129,18 @@ impl RsaConfig {
             "value_heads",
             "must equal `heads` in RSA",
         );
+        let sequential = table.flag("sequential", false);
+        let chunk = table.size("chunk", 32, 1..=MAX_SPAN);
+        table.warn_if(sequential, "chunk", "while `sequential` is true");
         Self {
             projections,
+            sequential,
             levels: table.size("levels", 2, 1..=16),
             slots: table.size("slots", 32, 2..=MAX_HEAD_DIM),
-            chunk: table.size("chunk", 32, 1..=MAX_SPAN),
+            chunk: if sequential { 1 } else { chunk },
             sharpness: table.number("sharpness", 2.0 * (projections.head_dim as f64).sqrt(), 1e-3..=1e3),
             query_read: table.flag("query_read", false),
+            read_mixing: table.flag("read_mixing", false),
         }
     }
 }

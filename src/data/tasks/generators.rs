@@ -3,7 +3,7 @@
 use rand::Rng;
 use rand::seq::{SliceRandom, index};
 
-use crate::config::{Setting, Task};
+use crate::config::{Mqar, Setting, Task};
 use crate::data::Example;
 use crate::random::Random;
 use crate::{Error, Result};
@@ -19,10 +19,10 @@ pub fn generate(
     let mut example = Example::unscored(vec![BLANK; seq_len]);
     let vocab_size = vocab_size as u32;
     match task {
-        Task::Mqar { pairs, power, random_filler } => {
-            mqar(&mut example, vocab_size, pairs, power, random)?;
-            if random_filler {
-                fill(&mut example, vocab_size, pairs, random);
+        Task::Mqar(task) => {
+            mqar(&mut example, vocab_size, task, random)?;
+            if task.random_filler {
+                fill(&mut example, vocab_size, task.pairs + task.overwrites, random);
             }
         }
         Task::Palindrome => palindrome(&mut example, vocab_size, random),
@@ -33,20 +33,28 @@ pub fn generate(
 }
 
 /// Multi-query associative recall (Arora et al., Zoology). The pairs come first; then each key comes
-/// once more, in slot `s` with weight `(s + 1)^(power - 1)`, and its value is the target there.
-fn mqar(example: &mut Example, vocab_size: u32, pairs: usize, power: f64, random: &mut Random) -> Result<()> {
+/// once more, in slot `s` with weight `(s + 1)^(power - 1)`, and its latest value is the target there.
+fn mqar(example: &mut Example, vocab_size: u32, task: Mqar, random: &mut Random) -> Result<()> {
+    let Mqar { pairs, overwrites, power, .. } = task;
     let half = vocab_size as usize / 2;
-    let room = example.ids.len() / 2 - pairs;
+    let writes = pairs + overwrites;
+    let room = example.ids.len() / 2 - writes;
     let keys = index::sample(random, half - 1, pairs);
-    let values = index::sample(random, vocab_size as usize - half, pairs);
+    let values = index::sample(random, vocab_size as usize - half, writes);
     let slots = index::sample_weighted(random, room, |slot| (slot as f64 + 1.0).powf(power - 1.0), pairs);
     let mut slots =
         slots.map_err(|cause| Error::Input(format!("cannot place the queries: {cause}")))?.into_vec();
     slots.shuffle(random);
-    for (pair, slot) in slots.into_iter().enumerate() {
-        let key = 1 + keys.index(pair) as u32;
+    // Which key each pair has. Overwrites are shuffled in, so that no place is sure to hold a key's last value.
+    let mut written = Vec::from_iter(0..pairs);
+    if overwrites > 0 {
+        written.extend((0..overwrites).map(|_| random.random_range(0..pairs)));
+        written.shuffle(random);
+    }
+    for (pair, index) in written.into_iter().enumerate() {
+        let key = 1 + keys.index(index) as u32;
         let value = (half + values.index(pair)) as u32;
-        let query = 2 * (pairs + slot);
+        let query = 2 * (writes + slots[index]);
         example.ids[2 * pair] = key;
         example.ids[2 * pair + 1] = value;
         example.ids[query] = key;

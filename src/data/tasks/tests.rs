@@ -51,6 +51,25 @@ fn mqar_is_solved_by_a_table_of_its_pairs() -> Result<()> {
 }
 
 #[test]
+fn an_overwritten_key_is_answered_with_its_latest_value() -> Result<()> {
+    let sizes = ["seq_len: 30, vocab_size: 22", "seq_len: 99, filler: random"];
+    check("mqar, pairs: 4, overwrites: 7", &sizes, |ids| {
+        let table: HashMap<u32, u32> = ids.chunks(2).take(11).map(|pair| (pair[0], pair[1])).collect();
+        assert_eq!(table.len(), 4);
+        assert_eq!(ids[1..].iter().step_by(2).take(11).collect::<HashSet<_>>().len(), 11);
+        (22..ids.len()).filter_map(|at| Some((at, *table.get(&ids[at])?))).collect()
+    })?;
+    for (size, need) in
+        [("seq_len: 29", "seq_len of at least 30"), ("vocab_size: 21", "vocab_size of at least 22")]
+    {
+        let message =
+            open(&format!("type: mqar, pairs: 4, overwrites: 7, {size}")).err().unwrap().to_string();
+        assert!(message.contains("`data.overwrites` is 7") && message.contains(need), "{message}");
+    }
+    Ok(())
+}
+
+#[test]
 fn a_palindrome_is_solved_by_its_mirror_image() -> Result<()> {
     check("palindrome", &["seq_len: 4", "seq_len: 9", "seq_len: 64, vocab_size: 3"], |ids| {
         let middle = ids.iter().position(|&id| id == 0).unwrap();

@@ -43,15 +43,31 @@ impl Features {
 
     /// From `[N, H, K]` to `[N, H, features]`.
     pub fn of(&self, w: &Weights, x: &Value) -> Result<Value> {
-        let like = x.detached();
-        let width = x.dims()[2] as u32;
-        let table = |entry: &dyn Fn(&Vec<u32>) -> u32| {
-            Tensor::from_iter(self.monomials.iter().map(entry), like.device())
-        };
+        let (tokens, heads, width) = x.detached().dims3()?;
+        let rows = autograd::upcast(x)?.reshape(((), width))?;
         // A monomial of lower degree takes its other factors from a channel of ones.
-        let factors = (0..self.degree).map(|i| table(&|channels| channels.get(i).copied().unwrap_or(width)));
-        let factors = factors.collect::<Result<Vec<_>, _>>()?;
-        let degrees = table(&|channels| channels.len() as u32)?;
+        let ones = Tensor::ones((tokens * heads, 1), rows.detached().dtype(), rows.detached().device())?;
+        let rows = autograd::concat(&[&rows, &ones.into()], 1)?;
+        let identity = autograd::identities(1, width + 1, x)?.reshape(((), width + 1))?;
+        // A matmul picks each monomial's factor `i`, faster than copying would.
+        let picks = |i: usize| {
+            let channels =
+                self.monomials.iter().map(|channels| channels.get(i).copied().unwrap_or(width as u32));
+            autograd::gather(&identity, &Vec::from_iter(channels))
+        };
+        let first = autograd::linear(&rows, &autograd::scale_rows(None, &picks(0)?, &self.scales(w)?)?)?;
+        let features = (1..self.degree).try_fold(first, |product, i| {
+            autograd::multiply(&product, &autograd::linear(&rows, &picks(i)?)?)
+        })?;
+        autograd::cast(&features, x.detached().dtype())?.reshape((tokens, heads, ()))
+    }
+
+    /// What multiplies each monomial.
+    fn scales(&self, w: &Weights) -> Result<Value> {
+        let gained = &w[self.coefficients];
+        let like = gained.detached();
+        let degrees =
+            Tensor::from_iter(self.monomials.iter().map(|channels| channels.len() as u32), like.device())?;
         let orderings = |channels: &Vec<u32>| {
             factorial(channels.len())
                 / channels.chunk_by(|a, b| a == b).map(|run| factorial(run.len())).product::<f64>()
@@ -66,14 +82,10 @@ impl Features {
             self.degree + 1,
             like,
         )?;
-        let [features] = autograd::compose([x, &w[self.coefficients]], move |[x, gained]| {
+        let [scales] = autograd::compose([gained], move |[gained]| {
             let a = autograd::softmax(&(gained + &start)?.unsqueeze(0)?)?.squeeze(0)?;
-            let x = Tensor::cat(&[x, &x.narrow(2, 0, 1)?.ones_like()?], 2)?;
-            let scales = (a.index_select(&degrees, 0)? * &orderings)?.sqrt()?;
-            Ok([factors.iter().try_fold(scales, |batched_matmul, channels| {
-                x.index_select(channels, 2)?.broadcast_mul(&batched_matmul)
-            })?])
+            Ok([(a.index_select(&degrees, 0)? * &orderings)?.sqrt()?])
         })?;
-        autograd::cast(&features, like.dtype())
+        Ok(scales)
     }
 }

@@ -10,7 +10,8 @@ mod tests;
 use candle_core::Tensor;
 
 use super::mlp::Mlp;
-use super::projections::{ConvState, ProjectionOptions, Projections};
+use super::projections::{ProjectionOptions, Projections};
+use super::short_conv::ConvState;
 use crate::Result;
 use crate::autograd::{self, Recurrence, RecurrenceInputs, Value};
 use crate::config::{RsaConfig, RuleConfig};
@@ -33,6 +34,8 @@ struct Level {
     mixing: Weight,
     log_gain: Weight,
     threshold: Weight,
+    /// `W_r`, less the identity: it mixes the relevances once more, for reading the values.
+    read_mixing: Option<Weight>,
     query_read: Option<Weight>,
     /// For the residuals of keys and values, on their way to the next level.
     refiners: Option<[Mlp; 2]>,
@@ -73,6 +76,9 @@ impl Rsa {
                 mixing: builder.tensor("mixing.weight", &[slots, slots], Init::Constant(0.0)),
                 log_gain: builder.tensor("log_gain", &[1], Init::Constant(-STEEPNESS.ln())),
                 threshold: builder.tensor("threshold", &[slots], Init::Constant(-STEEPNESS)),
+                read_mixing: config.read_mixing.then(|| {
+                    builder.additions("read_mixing").tensor("weight", &[slots, slots], Init::Constant(0.0))
+                }),
                 query_read: config.query_read.then(|| builder.matrix("q_read", slots, head_dim)),
                 refiners: (index + 1 < config.levels).then(|| {
                     [("k_mlp", head_dim), ("v_mlp", value_dim)].map(|(name, width)| {
@@ -189,8 +195,14 @@ impl Rsa {
                 .query_read
                 .map(|read| autograd::linear(&q.reshape(((), head_dim))?, &w[read])?.reshape(counts.dims()))
                 .transpose()?;
+            let flat = relevance.reshape(((), slots))?;
+            let mixed = level
+                .read_mixing
+                .map_or(Ok(flat.clone()), |mixing| autograd::linear_add(Some(&flat), &flat, &w[mixing]))?;
             let weights = autograd::compose_all(
-                &Vec::from_iter([relevance, &total[0], counts].into_iter().chain(&direct)),
+                &Vec::from_iter(
+                    [&mixed.reshape(counts.dims())?, &total[0], counts].into_iter().chain(&direct),
+                ),
                 move |x| {
                     let share = x[0].broadcast_div(&x[1])?;
                     Ok(vec![

@@ -6,7 +6,7 @@ use candle_core::Tensor;
 use crate::Result;
 use crate::autograd::Factor::{Plain, Transposed};
 use crate::autograd::{self, NO_ROW, Segments, Value};
-use crate::config::RsaConfig;
+use crate::config::{RsaConfig, RuleConfig};
 
 /// For each sequence-head and slot, the weighted sum of `[k, v, 1]`.
 pub struct Sums {
@@ -95,11 +95,27 @@ impl Chunks {
         Self { config: *config, order, active, rows, places, ends, height }
     }
 
+    /// How the slots with these `sums` share out each row of `x`, and the negatives of their means.
+    fn fit(&self, x: &Value, sums: &Value) -> Result<(Value, Value)> {
+        let RsaConfig { sharpness, projections: RuleConfig { head_dim, .. }, .. } = self.config;
+        let width = x.dims()[2];
+        let [probes, negated] = autograd::compose([sums], move |[sums]| {
+            let means = sums.broadcast_div(&sums.narrow(2, width - 1, 1)?)?;
+            Ok([
+                (means.narrow(2, 0, head_dim)? * sharpness)?.pad_with_zeros(2, 0, width - head_dim)?,
+                means.neg()?,
+            ])
+        })?;
+        let logits = autograd::batched_matmul(None, Plain(x), Transposed(&probes))?;
+        let [f] = autograd::compose([&logits], |[logits]| Ok([autograd::softmax(logits)?]))?;
+        Ok((f, negated))
+    }
+
     /// From `[k, v, 1]` of `[N, H, ...]` to the assignments `[N, H, slots]`, what the slots fail to recall of each row if
     /// those `residuals` are wanted, and the sums afterwards.
     pub fn assign(&self, x: &Value, sums: Sums, residuals: bool) -> Result<(Value, Option<Value>, Sums)> {
         let (tokens, heads, width) = x.detached().dims3()?;
-        let RsaConfig { sharpness, slots, projections, .. } = self.config;
+        let RsaConfig { slots, sequential, .. } = self.config;
         let all =
             autograd::gather(&x.reshape(((), width))?, &self.rows)?.reshape(((), self.height, width))?;
         let mut running = autograd::gather(&sums.running, &self.order)?;
@@ -109,32 +125,17 @@ impl Chunks {
         let mut history = vec![sums.running, sums.frozen];
         for x in autograd::pieces(&all, 0, self.active.clone())? {
             let seq_heads = Vec::from_iter(0..x.dims()[0] as u32);
-            let [probes, negated] =
-                autograd::compose([&autograd::gather(&frozen, &seq_heads)?], move |[sums]| {
-                    let means = sums.broadcast_div(&sums.narrow(2, width - 1, 1)?)?;
-                    Ok([
-                        (means.narrow(2, 0, projections.head_dim)? * sharpness)?.pad_with_zeros(
-                            2,
-                            0,
-                            width - projections.head_dim,
-                        )?,
-                        means.neg()?,
-                    ])
-                })?;
-            let [f] = autograd::compose(
-                [&autograd::batched_matmul(None, Plain(&x), Transposed(&probes))?],
-                |[logits]| Ok([autograd::softmax(logits)?]),
-            )?;
-            missed.extend(
-                residuals
-                    .then(|| autograd::batched_matmul(Some(&x), Plain(&f), Plain(&negated)))
-                    .transpose()?,
-            );
+            let (f, negated_means) = self.fit(&x, &autograd::gather(&frozen, &seq_heads)?)?;
             running = autograd::batched_matmul(
                 Some(&autograd::gather(&running, &seq_heads)?),
                 Transposed(&f),
                 Plain(&x),
             )?;
+            if residuals {
+                let (f, negated_means) =
+                    if sequential { self.fit(&x, &running)? } else { (f.clone(), negated_means) };
+                missed.push(autograd::batched_matmul(Some(&x), Plain(&f), Plain(&negated_means))?);
+            }
             frozen = running.clone();
             history.push(running.clone());
             assigned.push(f);

@@ -8,7 +8,7 @@ use crate::testing::{self, Draw, assert_close};
 
 /// One head. Every state is a running mean, and is updated before it is read.
 fn by_token(rsa: &Rsa, w: &Weights, head: usize, [q, k, v]: [Tensor; 3]) -> Result<Tensor> {
-    let RsaConfig { slots, sharpness, chunk, .. } = rsa.config;
+    let RsaConfig { slots, sharpness, chunk, sequential, .. } = rsa.config;
     let weight = |weight| w[weight].detached();
     let filled = |value: f64, cols: usize| Tensor::full(value, (slots, cols), q.device());
     let start = |level: &Level| {
@@ -31,12 +31,17 @@ fn by_token(rsa: &Rsa, w: &Weights, head: usize, [q, k, v]: [Tensor; 3]) -> Resu
         let mut k = k.narrow(0, t, 1)?;
         let mut v = v.narrow(0, t, 1)?;
         let mut written = Vec::new();
-        for (level, [keys, values, ..]) in rsa.levels.iter().zip(&frozen) {
+        for (level, [keys, values, _, counts]) in rsa.levels.iter().zip(&frozen) {
             let f = fit(&k, keys)?;
             written.push([f.clone(), k.clone(), v.clone()]);
             if let Some([for_keys, for_values]) = &level.refiners {
+                let rate = ((f.t()? / (counts + f.t()?)?)? * f64::from(sequential))?;
+                let after =
+                    |mean: &Tensor, new: &Tensor| mean + new.broadcast_sub(mean)?.broadcast_mul(&rate)?;
+                let (keys, values) = (after(keys, &k)?, after(values, &v)?);
+                let f = fit(&k, &keys)?;
                 let [missed_key, missed_value] =
-                    [(k - f.matmul(keys)?)?, (v - f.matmul(values)?)?].map(Value::from);
+                    [(k - f.matmul(&keys)?)?, (v - f.matmul(&values)?)?].map(Value::from);
                 k = autograd::l2_norm(for_keys.apply(w, &missed_key, Some(&missed_key))?)?.detached().clone();
                 v = for_values.apply(w, &missed_value, Some(&missed_value))?.detached().clone();
             }
@@ -61,19 +66,25 @@ fn by_token(rsa: &Rsa, w: &Weights, head: usize, [q, k, v]: [Tensor; 3]) -> Resu
             prior = a.broadcast_div(&a.sum_all()?)?.matmul(relation)?;
             let direct =
                 level.query_read.map_or(a.zeros_like(), |read| q.matmul(&weight(read).t()?)? / 16.0)?;
-            reads.push([a, direct, values.t()?]);
+            let mixed =
+                level.read_mixing.map_or(Ok(a.clone()), |mixing| &a + a.matmul(&weight(mixing).t()?)?)?;
+            reads.push([a, mixed, direct, values.t()?]);
         }
-        let [a, direct, values] =
-            [0, 1, 2].map(|part| Tensor::cat(&Vec::from_iter(reads.iter().map(|read| &read[part])), 1));
-        let a = a?;
-        outputs.push((a.broadcast_div(&a.sum_all()?)? + direct?)?.matmul(&values?.contiguous()?.t()?)?);
+        let [a, mixed, direct, values] =
+            [0, 1, 2, 3].map(|part| Tensor::cat(&Vec::from_iter(reads.iter().map(|read| &read[part])), 1));
+        outputs.push((mixed?.broadcast_div(&a?.sum_all()?)? + direct?)?.matmul(&values?.contiguous()?.t()?)?);
     }
     Ok(Tensor::cat(&outputs, 0)?)
 }
 
 #[test]
 fn the_chunkwise_form_equals_the_recurrences() -> Result<()> {
-    for options in ["chunk: 1", "chunk: 7, levels: 3, query_read: true", "chunk: 64, levels: 1"] {
+    for options in [
+        "chunk: 1",
+        "chunk: 7, levels: 3, query_read: true",
+        "chunk: 64, levels: 1",
+        "sequential: true, levels: 3, read_mixing: true",
+    ] {
         let model = format!(
             "model: {{pattern: [rsa], mixers: {{rsa: {{heads: 2, head_dim: 6, value_dim: 4, slots: 5, {options}}}}}}}"
         );

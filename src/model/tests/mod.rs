@@ -38,6 +38,14 @@ const OPTIONS: &[&str] = &[
     "mixers: {m: {type: omega, memory: mlp, memory_size: 9, degree: 2, head_dim: 6, heads: 1, chunk: 32}}",
     "mixers: {m: {type: omega, memory: gated_mlp, optimizer: momentum, heads: 1, head_dim: 8, chunk: 32}}",
     "mixers: {m: {type: omega, memory: gated_mlp, optimizer: newton_schulz, newton_schulz_steps: 2, heads: 1, head_dim: 4, chunk: 32}}",
+    "mixers: {m: {type: omega, variant: titans, heads: 2, head_dim: 8, chunk: 24}}",
+    "mixers: {m: {type: omega, variant: swla, heads: 1, head_dim: 6, memory_depth: 3, memory_size: 9, chunk: 32}}",
+    "mixers: {m: {type: omega, variant: atlas_plus, newton_schulz_steps: 2, heads: 1, head_dim: 4, chunk: 32}}",
+    "mixers: {m: {type: omega, variant: dot, heads: 2, head_dim: 8, chunk: 12}}",
+    "mixers: {m: {type: omega, variant: titans, heads: 2, head_dim: 6, chunk: 8, context_attention: 16}}",
+    "mixers: {m: {type: attention, conv_size: 3, heads: 4, kv_heads: 2}, n: {type: mla, conv_size: 4}}, pattern: [m, n]",
+    "mixers: {m: {type: path, qkv_conv_size: 2}, n: {type: lola, window: 5, conv_size: 4}}, pattern: [m, n]",
+    "mixers: {m: {type: rsa, sequential: true, read_mixing: true, slots: 4, heads: 1, head_dim: 8}}",
     "mixers: {m: {type: lola, window: 2, heads: 4, kv_heads: 2, value_dim: 9, feature_dim: 5, rope: false}}",
     "mixers: {m: {type: lola, window: 4, cache: 3}}",
     "mixers: {m: {type: lola, window: 7, cache: 20, evict: 6, heads: 2, kv_heads: 1, feature_dim: 4}}",
@@ -89,10 +97,10 @@ impl Subject {
         let pattern = if options.contains("pattern") { "" } else { ", pattern: [m]" };
         let mut config = Self::model(crate::config::parse_value(&format!("{{{options}{pattern}}}"))?)?;
         // Rounding to bf16 in one layer would flip some of the next one's discrete choices, or be magnified
-        // up to sevenfold by its Newton-Schulz steps.
+        // by its Newton-Schulz steps or a variant's full ones.
         let chooses = options
             .split([' ', ',', ':', '}'])
-            .any(|word| ["mom", "cache", "learned", "rosa", "newton_schulz"].contains(&word));
+            .any(|word| ["mom", "cache", "learned", "rosa", "newton_schulz", "variant"].contains(&word));
         if chooses && is_bf16(runtime) {
             config.layers.truncate(1);
         }

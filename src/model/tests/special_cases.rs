@@ -101,6 +101,42 @@ fn lola_with_an_empty_cache_equals_the_trained_layer() -> Result<()> {
     })
 }
 
+/// Their steps are not divided, and with a mild decay they overshoot in every chunk.
+#[test]
+fn the_variants_of_omega_stay_finite_on_a_repeated_key() -> Result<()> {
+    let variants = ["titans", "omeganet", "atlas", "dla", "omeganet, memory: matrix, chunk: 16"];
+    for variant in variants {
+        let options =
+            format!("mixers: {{m: {{type: omega, variant: {variant}, heads: 1, head_dim: 4}}}}, ffn: none");
+        let mut subject = Subject::new(&options, &Runtime::new("cpu", "f32")?)?;
+        subject.set("A_log", |rate| rate.zeros_like())?;
+        subject.set("dt_bias", |bias| bias.affine(0.0, -3.0))?;
+        subject.stays_finite(vec![3; 8192])?;
+    }
+    Ok(())
+}
+
+/// With values of zero a matrix stays empty, and MAC's segments are then separate sequences.
+#[test]
+fn a_segment_of_mac_sees_earlier_ones_through_the_memory_alone() -> Result<()> {
+    let options = "mixers: {m: {type: omega, chunk: 4, context_attention: 8}}";
+    let mut subject = Subject::new(options, &Runtime::new("cpu", "f32")?)?;
+    let ids = ids(1, 24);
+    let whole_and_apart = |subject: &Subject| {
+        Ok::<_, crate::Error>((
+            subject.hidden(&[&ids], &mut [])?,
+            subject.hidden(&Vec::from_iter(ids.chunks(8)), &mut [])?,
+        ))
+    };
+    let (whole, apart) = whole_and_apart(&subject)?;
+    subject.assert_same("the first segment", &whole.narrow(0, 0, 8)?, &apart.narrow(0, 0, 8)?);
+    assert!(scalar(&(whole - apart)?.abs()?.max_all()?) > 0.2, "the memory changes nothing");
+    subject.set("self_attn.v_proj.weight", Tensor::zeros_like)?;
+    let (whole, apart) = whole_and_apart(&subject)?;
+    subject.assert_same("an empty memory", &whole, &apart);
+    Ok(())
+}
+
 #[test]
 fn one_key_repeated_for_4096_tokens_stays_finite() -> Result<()> {
     let memories = [
