@@ -1,27 +1,26 @@
-# Figure 2 of Zoology (Arora et al., 2023), with our mixers: MQAR accuracy against width, for four lengths. The paper
-# makes 64 passes over 100,000 examples; these runs draw as many fresh ones. It lowers the batch size for wide
-# models too, where this does so for long examples only. For a GPU.
-base:
-  model: {num_layers: 2}
-  data: {type: mqar, vocab_size: 8192, power: 0.1, validation_examples: 3000}
-  train:
-    optimizer: {type: adamw, weight_decay: 0.1}
-    eval_every: 2000
-    checkpoint_every: 20_000
-    target_accuracy: 0.99
+# Figure 2 of Zoology (Arora et al., 2023): MQAR accuracy against width, for four lengths. It is zoology.yaml with the
+# paper's budget: 64 passes over 100,000 examples there, and as many fresh ones here. The paper lowers the batch size for
+# wide models too, where this does so for long examples only. For a GPU.
+base: ../recall/zoology-attention.yaml
+set:
+  data.validation_examples: 3000
+  train.schedule: {type: cosine}
+  train.eval_every: 2000
+  train.checkpoint_every: 20_000
+  train.target_accuracy: 0.99
 grid:
   mixer:
-    linear: {model.pattern: [linear]}
-    scalar_gla: {model.pattern: [scalar_gla]}
-    gla: {model.pattern: [gla]}
-    delta: {model.pattern: [delta]}
-    gated_delta: {model.pattern: [gated_delta]}
-    kda: {model.pattern: [kda]}
-    mom: {model.pattern: [mom]}
-    omega: {model.pattern: [omega]}
-    lola: {model.pattern: [lola]}
-    attention: {model.pattern: [attention]}
-    hybrid: {model.pattern: [kda, kda, kda, mla], model.num_layers: 4}
+    attention: {model.learned_positions: 512}
+    base_conv + attention:
+      {model.pattern: [base_conv, attention], model.mixers.base_conv.filter_size: 3, model.learned_positions: 512}
+    linear: {model.pattern: [linear], model.mixers: {linear: {heads: 1}}, model.learned_positions: null}
+    gated_delta: {model.pattern: [gated_delta], model.mixers: {gated_delta: {heads: 1}}, model.learned_positions: null}
+    kda: {model.pattern: [kda], model.mixers: {kda: {heads: 1}}, model.learned_positions: null}
+    base_conv:
+      model.pattern: [base_conv, long]
+      model.mixers: {base_conv: {filter_size: 3}, long: {type: base_conv, filter_size: 512}}
+      model.learned_positions: null
+  # A head has at most 256 channels, so that of the widest models is narrower than the paper's.
   model.hidden_size: [64, 128, 256, 512]
   length:
     "64": {data.seq_len: 64, data.pairs: 4, train.batch_size: 64, train.steps: 100000, train.schedule.warmup_steps: 10000}
