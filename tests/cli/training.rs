@@ -119,9 +119,9 @@ fn a_config_reads_the_same_however_it_was_saved() {
 #[test]
 fn every_shipped_config_trains() {
     let scratch = Scratch::new();
-    scratch.copy_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("configs"), "configs");
     scratch.json("prepare corpus.txt --out shards");
     let names = ["configs", "configs/recall"].into_iter().flat_map(|folder| {
+        scratch.copy_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join(folder), folder);
         let entries =
             fs::read_dir(scratch.path(folder)).unwrap().flatten().filter(|entry| entry.path().is_file());
         entries.map(move |entry| format!("{folder}/{}", entry.file_name().display()))
