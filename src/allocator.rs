@@ -1,4 +1,4 @@
-//! The allocator of the binary and the benchmarks.
+//! The allocator of the binary, the benchmarks and the Python package.
 //!
 //! A training step frees and allocates the same large buffers every time. Memory that is handed back to
 //! the system in between must be faulted in and cleared again, which can take a tenth of the step.

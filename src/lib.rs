@@ -56,7 +56,7 @@ pub use baselines::{Baseline, BaselineData, Mixture};
 pub use config::{Config, ConfigBuilder, ReadOptions, register_mixer};
 pub use data::{FileReport, Preparation, Prepared, Stream};
 pub use error::{Error, ErrorKind, Result};
-pub use eval::{Evaluation, Generation, Part, Sampling};
+pub use eval::{Evaluation, Generation, Likelihood, Part, Sampling};
 pub use model::{Model, check_mixer};
 #[cfg(feature = "reports")]
 pub use report::Report;

@@ -17,6 +17,7 @@ mod sweep;
 mod trace;
 mod train;
 
+use std::ffi::OsString;
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::ops::ControlFlow;
@@ -159,11 +160,17 @@ fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
 
 /// Runs the command that this process's arguments name. It sets up rayon's global thread pool, so call it before any op.
 pub fn main() -> ExitCode {
-    let Err(failure) = run(Cli::parse()) else { return ExitCode::SUCCESS };
+    main_with(std::env::args_os()).into()
+}
+
+/// The same for other `arguments`, the first of which is the program's name. It returns the exit status, except that bad
+/// usage and `--help` end the process.
+pub fn main_with(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+    let Err(failure) = run(Cli::parse_from(arguments)) else { return 0 };
     let (message, status) = match failure.downcast_ref() {
         Some(Error::Input(with_kind)) => (with_kind.clone(), 2),
         _ => (failure.to_string(), 1),
     };
     notify(format_args!("error: {message}"));
-    ExitCode::from(status)
+    status
 }

@@ -226,7 +226,7 @@ impl Model {
     }
 
     fn start_token(&self) -> Result<u32> {
-        let Some(&token) = self.tokenizer.end_tokens.first() else {
+        let Some(token) = self.end_token() else {
             refuse!("the prompt is empty, and the model has no end token to start from");
         };
         require!(

@@ -2,6 +2,7 @@
 
 mod bytes;
 mod generate;
+mod likelihood;
 mod text;
 mod trace;
 
@@ -17,6 +18,9 @@ use crate::model::{Batch, Model, Network};
 use crate::{Error, Result};
 pub use bytes::ByteCount;
 pub use generate::{Generation, Sampling};
+pub use likelihood::Likelihood;
+
+const NOT_FINITE: &str = "the loss is not finite: the model's weights have diverged";
 
 /// How well a model predicts some data.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -88,7 +92,7 @@ impl Part {
 impl Evaluation {
     pub(crate) fn new(score: Score, bytes: Option<usize>) -> Result<Self> {
         if !score.nats.is_finite() {
-            return Err(Error::Diverged("the loss is not finite: the model's weights have diverged".into()));
+            return Err(Error::Diverged(NOT_FINITE.into()));
         }
         Ok(Self {
             loss: score.loss(),

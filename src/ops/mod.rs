@@ -47,6 +47,7 @@
 mod attention;
 mod conv;
 mod rules;
+pub mod slices;
 #[cfg(test)]
 mod tests;
 
@@ -112,9 +113,13 @@ impl Options {
         for (name, is_given) in given {
             require!(!is_given || known.contains(&name), "{op} has no option {name}");
         }
-        require!(self.scale.is_none_or(f64::is_finite), "{op}: the scale is not finite");
-        Ok(())
+        require_finite(self.scale).map_err(named(op))
     }
+}
+
+fn require_finite(scale: Option<f64>) -> Result<()> {
+    require!(scale.is_none_or(f64::is_finite), "the scale is not finite");
+    Ok(())
 }
 
 /// One call of an op or a module: its sequences, and the device and dtype that its first input sets.

@@ -123,24 +123,36 @@ fn recurrence(
     let inputs = inputs.chain(options.initial_state.iter().map(|state| call.place("h0", state)));
     let rule = Rule { decay, write: if beta.is_some() { Write::Delta } else { Write::Additive } };
     let op = Recurrence { rule, segments: call.segments.clone() };
-    let normalize = options.l2_normalize_qk;
+    let Options { scale, l2_normalize_qk, .. } = *options;
     let outputs = call.run(&inputs.collect::<Result<Vec<_>>>()?, move |x| {
-        let unit = |x: &Value| if normalize { autograd::l2_norm(x.clone()) } else { Ok(x.clone()) };
         let mut rest = x[3..].iter().cloned();
         let inputs = RecurrenceInputs {
-            q: unit(&x[0])?,
-            k: unit(&x[1])?,
+            q: x[0].clone(),
+            k: x[1].clone(),
             v: x[2].clone(),
             g: (decay != Decay::None).then(|| rest.next()).flatten(),
             beta: (rule.write == Write::Delta).then(|| rest.next()).flatten(),
             h0: rest.next(),
         };
-        autograd::apply(op.clone(), &inputs)
+        apply(op.clone(), inputs, scale, l2_normalize_qk)
     })?;
+    Ok((call.output(&outputs[0], v.dims())?, outputs[1].clone()))
+}
+
+/// A rule on the tape, with the options that its kernels lack.
+pub(super) fn apply(
+    op: Recurrence,
+    mut x: RecurrenceInputs<Value>,
+    scale: Option<f64>,
+    l2_normalize_qk: bool,
+) -> Result<Vec<Value>> {
+    if l2_normalize_qk {
+        (x.q, x.k) = (autograd::l2_norm(x.q)?, autograd::l2_norm(x.k)?);
+    }
+    let mut outputs = autograd::apply(op, &x)?;
     // The kernels have the usual scale built in, and the output is linear in it.
-    let o = match options.scale {
-        Some(scale) => (&outputs[0] * (scale * (key_dim as f64).sqrt()))?,
-        None => outputs[0].clone(),
-    };
-    Ok((call.output(&o, v.dims())?, outputs[1].clone()))
+    if let Some(scale) = scale {
+        outputs[0] = autograd::scale(&outputs[0], scale * (x.q.dims()[2] as f64).sqrt())?;
+    }
+    Ok(outputs)
 }
