@@ -8,11 +8,9 @@ this up.
 
 import json
 import random
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -20,6 +18,7 @@ sys.modules["fla"] = None  # type: ignore[assignment]  # transformers would pref
 
 import matplotlib.pyplot as plt
 import torch
+from timing import median_ms
 from torch import Tensor
 from torch.nn import functional
 from transformers import AutoModelForCausalLM
@@ -30,16 +29,6 @@ CONFIG = Path(__file__).resolve().parent.parent / "configs/text.yaml"
 ROUNDS, CHUNK = 5, 32
 # Each side returns the milliseconds that it takes for the same work.
 Side = Callable[[], float]
-
-
-def median_ms(work: Callable[[], object], runs: int = 3) -> float:
-    def once() -> float:
-        start = time.perf_counter()
-        work()
-        return 1e3 * (time.perf_counter() - start)
-
-    once()
-    return statistics.median(once() for _ in range(runs))
 
 
 def tuned_kda(
