@@ -76,7 +76,7 @@ use_simulator() {
   export CARGO_PROFILE_RELEASE_INCREMENTAL=true
   cargo build --quiet --release --manifest-path "$root/Cargo.toml" -p ptx-simulator >&2
   mkdir -p "$stand_ins" "$cache/simulator"
-  for name in cuda cublas cublasLt curand nvrtc; do
+  for name in cuda cublas cublasLt curand nccl nvrtc; do
     ln -sfn "$CARGO_TARGET_DIR/release/libptx_simulator.so" "$stand_ins/lib$name.so"
   done
   cmp -s "$root/scripts/nvcc-for-simulator" "$nvcc" || cp "$root/scripts/nvcc-for-simulator" "$nvcc"

@@ -95,7 +95,7 @@ impl Device {
     }
 }
 
-fn setting<T: FromStr>(name: &str, default: T) -> Result<T, String> {
+pub fn setting<T: FromStr>(name: &str, default: T) -> Result<T, String> {
     let Some(value) = env::var_os(name) else { return Ok(default) };
     value.to_string_lossy().parse().map_err(|_| format!("{name} cannot be {value:?}"))
 }

@@ -37,6 +37,9 @@ pub enum Error {
     /// A kernel misbehaved.
     #[error(transparent)]
     Fault(Box<Fault>),
+    /// The ranks of a communicator did not make the same call.
+    #[error("mismatched collectives: {0}")]
+    Mismatch(String),
     /// A call that breaks the rules of stream capture.
     #[error(transparent)]
     Capture(#[from] CaptureError),
@@ -90,6 +93,10 @@ pub enum FaultKind {
     CopyInFlight { offset: usize, thread: u32 },
     #[error("a cp.async of {bytes} bytes is told to read {present}")]
     CopySize { present: u32, bytes: usize },
+    #[error(
+        "a collective and other work use the buffer at {0:#x}, and neither stream has waited for the other"
+    )]
+    Unordered(u64),
     #[error("write to a kernel parameter")]
     ParameterWrite,
     #[error("two blocks write the same global bytes, at offset {0} of their allocation")]

@@ -22,19 +22,19 @@ pub enum Element {
 }
 
 impl Element {
-    fn size(self) -> usize {
+    pub fn size(self) -> usize {
         if self == Self::F32 { 4 } else { 2 }
     }
 
     #[inline(always)]
-    fn get(self, bytes: &[u8], index: usize) -> f32 {
+    pub fn get(self, bytes: &[u8], index: usize) -> f32 {
         match self {
             Self::F32 => f32::from_le_bytes(bytes.as_chunks().0[index]),
             Self::Bf16 => bf16::from_le_bytes(bytes.as_chunks().0[index]).to_f32(),
         }
     }
 
-    fn set(self, bytes: &mut [u8], index: usize, value: f32) {
+    pub fn set(self, bytes: &mut [u8], index: usize, value: f32) {
         match self {
             Self::F32 => bytes.as_chunks_mut().0[index] = value.to_le_bytes(),
             Self::Bf16 => bytes.as_chunks_mut().0[index] = bf16::from_f32(value).to_le_bytes(),

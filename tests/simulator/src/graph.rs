@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use crate::{Error, events, memory};
+use crate::{Error, events, memory, order};
 
 /// One piece of a stream's work.
 #[derive(Clone)]
@@ -28,7 +28,9 @@ impl Node {
     pub fn run(&self) -> Result<(), Error> {
         match *self {
             Self::Work(ref work) => work(),
-            Self::Allocate { address, bytes } => memory::map(address, bytes),
+            Self::Allocate { address, bytes } => {
+                memory::map(address, bytes).and_then(|()| Ok(order::access(address)?))
+            }
             Self::Free(address) => memory::free(address),
         }
     }

@@ -1,9 +1,10 @@
-//! A stand-in for the CUDA driver and cuBLAS that keeps device memory on the host and interprets PTX.
+//! A stand-in for the CUDA driver, cuBLAS and NCCL that keeps device memory on the host and interprets PTX.
 //!
 //! A program reaches it through the C entry points in [`api`]. Behind them, a [`Module`] indexes PTX
 //! text. The first request for a [`Kernel`] parses it (`ptx`) and turns it into a program (`decode`),
 //! which a launch runs a warp at a time on the calling thread (`execute`), checking every access. Work
-//! reaches the device through a `stream`, which may capture it into a `graph` instead.
+//! reaches the device through a `stream`, which may capture it into a `graph` instead. A `communicator` joins
+//! the devices of several processes, and `order` checks that streams wait for its collectives.
 //!
 //! ```
 //! use ptx_simulator::{Module, Shape, memory};
@@ -26,6 +27,7 @@
 //! ```
 
 pub mod api;
+mod communicator;
 mod decode;
 mod device;
 mod error;
@@ -36,6 +38,7 @@ mod graph;
 mod kernel;
 mod launch;
 pub mod memory;
+mod order;
 mod program;
 mod ptx;
 mod registers;

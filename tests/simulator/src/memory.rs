@@ -11,7 +11,7 @@ use std::ptr::NonNull;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::device::Device;
-use crate::{Error, FaultKind};
+use crate::{Error, FaultKind, order};
 
 pub(crate) const REGION_BITS: u32 = 38;
 pub(crate) const SHARED_REGION: u64 = 1;
@@ -120,7 +120,7 @@ fn heap() -> MutexGuard<'static, Heap> {
 pub(crate) fn find(address: u64) -> Result<Arc<Allocation>, FaultKind> {
     let (heap, region) = (heap(), address >> REGION_BITS);
     match heap.live.get(&region) {
-        Some(allocation) => Ok(allocation.clone()),
+        Some(allocation) => order::access(allocation.base).map(|()| allocation.clone()),
         None if (FIRST_HEAP_REGION..heap.next_region).contains(&region) => {
             Err(FaultKind::UseAfterFree(address))
         }
@@ -189,6 +189,7 @@ pub fn free(address: u64) -> Result<(), Error> {
         return Err(Error::Invalid(format!("{address:#x} is not the start of an allocation")));
     }
     heap.used -= allocation.len();
+    order::forget(address);
     Ok(())
 }
 

@@ -5,10 +5,10 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::{self, ThreadId};
 
 use crate::graph::{Graph, Node};
-use crate::{CaptureError, Error};
+use crate::{CaptureError, Error, order};
 
 /// A `CUstream`.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(transparent)]
 pub struct Stream(usize);
 
@@ -84,7 +84,7 @@ impl Stream {
             capture.graph = Some(graph);
             return Ok(());
         }
-        node.run()
+        order::on(self, false, || node.run())
     }
 
     /// Admits a call on this stream that a graph cannot hold.

@@ -34,13 +34,11 @@ macro_rules! refuse {
     )*};
 }
 
-create!(driver: cuEventCreate);
 create!(random: curandCreateGenerator);
 
 succeed! {
     cuDevicePrimaryCtxRelease_v2 cuFuncSetCacheConfig
-    cuStreamWaitEvent cuStreamDestroy_v2
-    cuEventRecord cuEventDestroy_v2
+    cuStreamDestroy_v2
     curandDestroyGenerator curandSetStream curandSetPseudoRandomGeneratorSeed curandSetGeneratorOffset
 }
 

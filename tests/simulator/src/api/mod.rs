@@ -1,7 +1,7 @@
 //! The C entry points, under the names that CUDA 13.0 gives them.
 //!
 //! Every call finishes its work before it returns, unless a graph captures it, so streams and events
-//! order nothing. A failure is printed to stderr and returned as the library's own code.
+//! matter only to the check of collectives. A failure is printed to stderr and returned as the library's own code.
 //!
 //! # Safety
 //! Each function asks of its pointers what NVIDIA's function of the same name does.
@@ -11,6 +11,7 @@ mod absent;
 mod blas;
 mod context;
 mod launch;
+mod nccl;
 mod status;
 mod stream;
 mod transfer;
@@ -22,10 +23,12 @@ use serde_json::json;
 pub use blas::*;
 pub use context::*;
 pub use launch::*;
+pub use nccl::*;
 pub use status::{Status, cuGetErrorName, cuGetErrorString};
 pub use stream::*;
 pub use transfer::*;
 
+pub use crate::communicator::Communicator;
 use crate::device::Device;
 pub use crate::graph::{Graph, GraphExec};
 use crate::launch::{DECLARED, Declared};

@@ -7,7 +7,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use super::{Out, give};
 use crate::{CaptureError, Error, FaultKind};
 
-/// A `CUresult`, `cublasStatus_t` or `curandStatus_t`. Zero is success.
+/// A `CUresult`, `cublasStatus_t`, `ncclResult_t` or `curandStatus_t`. Zero is success.
 pub type Status = u32;
 
 const DRIVER_CODES: [(Status, &CStr, &CStr); 17] = [
@@ -33,7 +33,7 @@ const DRIVER_CODES: [(Status, &CStr, &CStr); 17] = [
 /// Runs a call to the driver.
 pub fn driver(call: impl FnOnce() -> Result<(), Error>) -> Status {
     guard(call, 999, |error| match error {
-        Error::Invalid(_) | Error::Access(_) => 1,
+        Error::Invalid(_) | Error::Access(_) | Error::Mismatch(_) => 1,
         Error::OutOfMemory(_) => 2,
         Error::NoDevice(_) => 100,
         Error::PtxVersion(_) => 222,
@@ -63,6 +63,17 @@ pub fn blas(call: impl FnOnce() -> Result<(), Error>) -> Status {
         Error::Invalid(_) => INVALID_VALUE,
         Error::Unsupported(_) => NOT_SUPPORTED,
         _ => EXECUTION_FAILED,
+    })
+}
+
+/// Runs a call to NCCL.
+pub fn nccl(call: impl FnOnce() -> Result<(), Error>) -> Status {
+    const INTERNAL_ERROR: Status = 3;
+    const INVALID_ARGUMENT: Status = 4;
+    const INVALID_USAGE: Status = 5;
+    guard(call, INTERNAL_ERROR, |error| match error {
+        Error::Invalid(_) | Error::Unsupported(_) => INVALID_ARGUMENT,
+        _ => INVALID_USAGE,
     })
 }
 

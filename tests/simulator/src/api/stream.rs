@@ -1,12 +1,13 @@
 //! Streams, waits, and the graphs that are captured from streams.
 
 use std::ffi::c_int;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::status::{Status, driver};
 use super::{Handle, Out, give, null};
-use crate::Error;
 use crate::graph::{Graph, GraphExec};
 use crate::stream::{self, Mode, Stream};
+use crate::{Error, order};
 
 const AUTO_FREE_ON_LAUNCH: u64 = 1;
 const USE_NODE_PRIORITY: u64 = 8;
@@ -26,7 +27,7 @@ pub extern "C" fn cuStreamCreateWithPriority(stream: Out<Stream>, flags: u32, _p
 /// Has nothing to wait for, but is an error during a capture.
 #[unsafe(no_mangle)]
 pub extern "C" fn cuStreamSynchronize(stream: Stream) -> Status {
-    driver(|| stream.uncaptured("synchronising the stream"))
+    driver(|| stream.uncaptured("synchronising the stream").map(|()| order::synchronize(Some(stream))))
 }
 
 /// As [`cuStreamSynchronize`].
@@ -38,13 +39,41 @@ pub extern "C" fn cuStreamQuery(stream: Stream) -> Status {
 /// As [`cuStreamSynchronize`], for every stream.
 #[unsafe(no_mangle)]
 pub extern "C" fn cuCtxSynchronize() -> Status {
-    driver(stream::synchronize_all)
+    driver(|| stream::synchronize_all().map(|()| order::synchronize(None)))
+}
+
+/// Makes an event.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuEventCreate(event: Out<Handle>, _flags: u32) -> Status {
+    static NEXT: AtomicUsize = AtomicUsize::new(0x100);
+    driver(|| give(event, std::ptr::without_provenance_mut(NEXT.fetch_add(1, Relaxed))))
+}
+
+/// Makes the event stand for the stream's work so far.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuEventRecord(event: Handle, stream: Stream) -> Status {
+    order::record(event.addr(), stream);
+    0
+}
+
+/// Puts the stream's later work after that.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuStreamWaitEvent(stream: Stream, event: Handle, _flags: u32) -> Status {
+    order::wait(Some(stream), event.addr());
+    0
+}
+
+/// Drops an event.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuEventDestroy_v2(event: Handle) -> Status {
+    order::destroy(event.addr());
+    0
 }
 
 /// Has nothing to wait for, but is an error during a capture that is not relaxed.
 #[unsafe(no_mangle)]
-pub extern "C" fn cuEventSynchronize(_event: Handle) -> Status {
-    driver(|| stream::blocking("synchronising an event"))
+pub extern "C" fn cuEventSynchronize(event: Handle) -> Status {
+    driver(|| stream::blocking("synchronising an event").map(|()| order::wait(None, event.addr())))
 }
 
 /// As [`cuEventSynchronize`].

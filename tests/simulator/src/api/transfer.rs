@@ -10,7 +10,7 @@ use super::{Handle, Out, Stream, give, null};
 use crate::device::Device;
 use crate::graph::Node;
 use crate::stream::blocking;
-use crate::{Error, events, memory};
+use crate::{Error, events, memory, order};
 
 /// Free and total global memory.
 #[unsafe(no_mangle)]
@@ -93,7 +93,8 @@ pub unsafe extern "C" fn cuMemcpyHtoDAsync_v2(
             return Err(null());
         }
         // SAFETY: the caller has `bytes` bytes there.
-        memory::write(to, unsafe { slice::from_raw_parts(from.cast(), bytes) })?;
+        let from = unsafe { slice::from_raw_parts(from.cast(), bytes) };
+        order::on(stream, false, || memory::write(to, from))?;
         copied("to_device", bytes)
     })
 }
@@ -112,7 +113,8 @@ pub unsafe extern "C" fn cuMemcpyDtoHAsync_v2(
             return Err(null());
         }
         // SAFETY: the caller has room for `bytes` bytes there, and they are only written.
-        memory::read(from, unsafe { slice::from_raw_parts_mut(to.cast(), bytes) })?;
+        let to = unsafe { slice::from_raw_parts_mut(to.cast(), bytes) };
+        order::on(stream, false, || memory::read(from, to))?;
         copied("to_host", bytes)
     })
 }

@@ -2,6 +2,7 @@
 
 mod arithmetic;
 mod blas;
+mod collectives;
 mod control;
 mod counts;
 mod device;
