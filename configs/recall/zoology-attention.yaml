@@ -1,4 +1,5 @@
 # Attention on MQAR with the settings of Zoology's figure 2 (Arora et al., 2023), at length 128 with 8 pairs.
+# Only the optimizer differs: under the paper's AdamW, some seeds stay on a plateau for many thousands of steps.
 model:
   hidden_size: 64
   num_layers: 2
@@ -17,7 +18,7 @@ data:
 train:
   steps: 6000
   batch_size: 64
-  optimizer: {type: adamw, lr: 2.15e-3, weight_decay: 0.1}
+  optimizer: {type: muon, lr: 2.15e-3, weight_decay: 0.1}
   schedule: {type: wsd, warmup_steps: 100}
-  eval_every: 250
+  eval_every: 125
   target_accuracy: 0.993

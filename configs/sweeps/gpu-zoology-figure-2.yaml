@@ -4,6 +4,7 @@
 base: ../recall/zoology-attention.yaml
 set:
   data.validation_examples: 3000
+  train.optimizer.type: adamw
   train.schedule: {type: cosine}
   train.eval_every: 2000
   train.checkpoint_every: 20_000

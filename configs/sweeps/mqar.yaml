@@ -38,9 +38,8 @@ grid:
     base_conv: {model.pattern: [base_conv, long], model.mixers.long: {type: base_conv, filter_size: 120}}
     mom: {model.pattern: [mom]}
     rsa: {model.pattern: [rsa], model.mixers.rsa: {slots: 8, chunk: 8, read_mixing: true}}
+    omega: {model.pattern: [omega]}
     titans: {model.pattern: [omega], model.mixers.omega.variant: titans}
-    dot: {model.pattern: [omega], model.mixers.omega.variant: dot}
-    omeganet: {model.pattern: [omega], model.mixers.omega.variant: omeganet}
   model.hidden_size: [16, 32]
 seeds: [0, 1, 2]
 learning_rates: [1e-2]

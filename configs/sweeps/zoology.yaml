@@ -1,6 +1,6 @@
 # Zoology's figure 2 (Arora et al., 2023) at width 64, with its settings and far fewer steps. For two cores.
 base: ../recall/zoology-attention.yaml
-set: {train.steps: 3000, train.schedule.warmup_steps: 300, train.target_accuracy: 0.99, train.eval_every: 125}
+set: {train.optimizer.type: adamw, train.steps: 3000, train.schedule.warmup_steps: 300, train.target_accuracy: 0.99}
 grid:
   mixer:
     attention: {model.learned_positions: 256}

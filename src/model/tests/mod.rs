@@ -40,7 +40,7 @@ const OPTIONS: &[&str] = &[
     "mixers: {m: {type: omega, memory: gated_mlp, optimizer: newton_schulz, newton_schulz_steps: 2, heads: 1, head_dim: 4, chunk: 32}}",
     // LayerNorm over fewer channels, or two layers of ATLAS, would curve too sharply for finite differences.
     "mixers: {m: {type: omega, variant: titans, heads: 2, head_dim: 8, chunk: 24}}",
-    "mixers: {m: {type: omega, variant: swla, heads: 1, head_dim: 10, memory_depth: 3, memory_size: 12, chunk: 32}}",
+    "mixers: {m: {type: omega, variant: swla, heads: 1, head_dim: 12, memory_depth: 3, memory_size: 16, chunk: 40}}",
     "mixers: {m: {type: omega, variant: atlas_plus, newton_schulz_steps: 2, heads: 1, head_dim: 8, degree: null, chunk: 40}}, pattern: [m, linear]",
     "mixers: {m: {type: omega, variant: dot, heads: 2, head_dim: 8, chunk: 12}}",
     "mixers: {m: {type: omega, variant: titans, heads: 1, head_dim: 16, chunk: 12, context_attention: 24}}",
