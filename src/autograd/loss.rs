@@ -3,10 +3,9 @@
 //! Only scored positions are projected, a slice of them at a time, and each slice's gradient is
 //! taken back through the projection at once. So the logits of a whole batch never exist.
 
-use candle_core::Tensor;
+use candle_core::{Device, Tensor};
 
-use super::profile::{Label, mark};
-use super::{Value, embedding};
+use super::{Value, embedding, tape};
 use crate::Result;
 use crate::backend::{self, Output, accumulation_dtype};
 use crate::error::{refuse, require};
@@ -52,6 +51,21 @@ pub struct CrossEntropy {
 }
 
 impl CrossEntropy {
+    /// Of positions `x` of which none is scored. A backward pass still starts from it, since other ranks wait for that.
+    pub fn of_nothing(x: &Value, head: &Value) -> Result<Self> {
+        let (dtype, device) = (accumulation_dtype(x.detached().dtype()), x.detached().device());
+        let tracked = [x, head].into_iter().filter(|value| value.is_tracked());
+        let seeds = tracked
+            .map(|value| Ok((value.clone(), value.detached().zeros_like()?)))
+            .collect::<Result<_>>()?;
+        note_use(head);
+        Ok(Self {
+            rows: Tensor::zeros((0, 2), dtype, &Device::Cpu)?,
+            totals: Tensor::zeros(2, dtype, device)?,
+            seeds,
+        })
+    }
+
     pub fn tokens(&self) -> usize {
         self.rows.dims()[0]
     }
@@ -120,6 +134,11 @@ pub(super) fn in_slices(x: &Value, head: &Value, targets: &[u32], slice: usize) 
     let dw = dw.filter(|_| head.weight.accumulator.is_none());
     let seeds =
         [(x, dx), (head.clone(), dw)].into_iter().filter_map(|(value, gradient)| Some((value, gradient?)));
-    mark(Label::Forward("cross_entropy"));
+    note_use(head);
     Ok(CrossEntropy { rows, totals, seeds: seeds.collect() })
+}
+
+/// Tells the tape where the head was used. Its gradient is a seed, so the node has nothing to do.
+fn note_use(head: &Value) {
+    tape::record("cross_entropy", [head], Vec::new(), |_| Ok(Vec::new()));
 }

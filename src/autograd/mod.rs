@@ -4,6 +4,7 @@
 //! pass on the [`Tape`]. Layers are written in these terms only, so they never see a device.
 
 mod bridge;
+mod collectives;
 mod compose;
 mod layout;
 mod linear;
@@ -32,6 +33,7 @@ pub use crate::backend::{
     Weighting,
 };
 pub use bridge::{as_candle_op, dense, without_gradient};
+pub use collectives::all_gather;
 pub use compose::{compose, compose_all, constant, constant_of, formula, softmax};
 pub use layout::{
     add, broadcast, cast, centre, concat, embedding, gather, pieces, repeat_heads, split, unaffected_by,
@@ -44,7 +46,7 @@ pub use path::{PathInputs, PathPast, path};
 pub use rosa::{MAX_BITS, Route, rosa};
 pub use routing::{collect, combine, dispatch, route, route_weights, routed_sequences, scale_rows};
 pub use stacks::{Factor, batched_matmul, identities, newton_schulz, row_dots};
-pub use tape::{Gradients, Kept, Tape, Value, WeightState, checkpoint};
+pub use tape::{Gradients, Kept, Tape, Value, WeightState, checkpoint, recomputed};
 
 /// Runs a fused op, and returns all its outputs.
 pub fn apply<O: Op + Send + Sync>(op: O, inputs: &O::Inputs<Value>) -> Result<Vec<Value>>

@@ -7,6 +7,7 @@
 //! candle's own graph would serve, at a price: it allows an op three inputs and one output, clears a
 //! buffer and adds into it for every gradient, and keeps all activations to the end.
 
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use candle_core::{DType, Shape, Tensor, shape::ShapeWithOneHole};
@@ -20,6 +21,9 @@ use crate::error::lock;
 /// From the gradients of a node's outputs to those of its inputs. Those of the last outputs are left out
 /// if nothing used them. An input that is a constant may get none.
 type Backward = Box<dyn FnOnce(Vec<Tensor>) -> Result<Vec<Option<Tensor>>> + Send>;
+
+/// See [`Tape::backward_with`].
+type Done<'a> = &'a mut dyn FnMut(usize, Option<Tensor>) -> Result<()>;
 
 struct Node {
     name: &'static str,
@@ -172,6 +176,20 @@ pub fn checkpoint(
     }))
 }
 
+/// `body` of `inputs`, as a value that no backward pass keeps. One that needs it has it computed again.
+pub fn recomputed(
+    inputs: &[&Value],
+    body: impl Fn(&[Value]) -> Result<Value> + Send + Sync + 'static,
+) -> Result<Value> {
+    let output = body(&Vec::from_iter(inputs.iter().copied().cloned()))?;
+    let kept = Vec::from_iter(inputs.iter().map(|x| x.keep()));
+    let recipe = move || {
+        let inputs = kept.iter().map(|kept| kept().map(Value::from)).collect::<Result<Vec<_>>>()?;
+        Ok(body(&inputs)?.tensor)
+    };
+    Ok(Value { recipe: Some(Arc::new(recipe)), ..output })
+}
+
 impl Tape {
     /// One that `recomputes` keeps nothing of what cheap ops make, and runs them again in the backward pass.
     pub fn new(recomputes: bool) -> Self {
@@ -196,7 +214,20 @@ impl Tape {
 
     /// Takes `seeds`, each an output with its gradient, back to everything that was tracked.
     pub fn backward(self, seeds: impl IntoIterator<Item = (Value, Tensor)>) -> Result<Gradients> {
-        self.finish().backward(seeds.into_iter().map(|(value, gradient)| (value.slot(), Some(gradient))))
+        self.backward_with(seeds, Vec::new(), &mut |_, _| Ok(()))
+    }
+
+    /// The same, but each of the `leaves` that an op has used goes to `done` as soon as the backward pass has left the first such
+    /// op behind: its index, and any gradient.
+    pub fn backward_with(
+        self,
+        seeds: impl IntoIterator<Item = (Value, Tensor)>,
+        leaves: Vec<Value>,
+        done: Done,
+    ) -> Result<Gradients> {
+        let leaves = leaves.into_iter().enumerate().filter_map(|(index, leaf)| Some((leaf.slot()?, index)));
+        let seeds = seeds.into_iter().map(|(value, gradient)| (value.slot(), Some(gradient)));
+        self.finish().backward(seeds, leaves.collect(), done)
     }
 
     /// The same for later, and for any thread: from the gradients of `outputs` to those of `inputs`.
@@ -209,33 +240,33 @@ impl Tape {
         let [inputs, outputs] =
             [inputs, outputs].map(|values| Vec::from_iter(values.iter().map(Value::slot)));
         move |upstream| {
-            let gradients = recording.backward(outputs.into_iter().zip(upstream))?;
+            let gradients =
+                recording.backward(outputs.into_iter().zip(upstream), HashMap::new(), &mut |_, _| Ok(()))?;
             Ok(inputs.into_iter().map(|slot| gradients.sums[slot?].clone()).collect())
         }
     }
 }
 
 impl Recording {
-    fn backward(self, seeds: impl Iterator<Item = (Option<usize>, Option<Tensor>)>) -> Result<Gradients> {
-        let Self { mut nodes, slots, .. } = self;
+    /// `leaves` has the index for `done` of each slot that it wants.
+    fn backward(
+        self,
+        seeds: impl Iterator<Item = (Option<usize>, Option<Tensor>)>,
+        mut leaves: HashMap<usize, usize>,
+        done: Done,
+    ) -> Result<Gradients> {
+        let Self { nodes, slots, .. } = self;
         let mut gradients = Gradients { sums: vec![None; slots.len()], slots };
         for (slot, gradient) in seeds {
             gradients.add(slot, gradient)?;
         }
-        while let Some(Node { name, inputs, outputs, backward }) = nodes.pop() {
-            let used = outputs
-                .clone()
-                .rev()
-                .find_map(|slot| Some((slot, gradients.sums[slot].as_ref()?.device().clone())));
-            let Some((last, device)) = used else { continue };
-            let upstream = (outputs.start..=last).map(|slot| {
-                let (shape, dtype) = &gradients.slots[slot];
-                gradients.sums[slot].take().map_or_else(|| Tensor::zeros(shape, *dtype, &device), Ok)
-            });
-            for (slot, gradient) in inputs.into_iter().zip(backward(upstream.collect::<Result<_, _>>()?)?) {
-                gradients.add(slot, gradient)?;
-            }
-            mark(Label::Backward(name));
+        let first_used = |node: &Node| {
+            Vec::from_iter(node.inputs.iter().flatten().filter_map(|slot| leaves.remove_entry(slot)))
+        };
+        let first_used = Vec::from_iter(nodes.iter().map(first_used));
+        for (node, finished) in nodes.into_iter().zip(first_used).rev() {
+            gradients.pass(node)?;
+            finished.into_iter().try_for_each(|(slot, index)| done(index, gradients.sums[slot].take()))?;
         }
         Ok(gradients)
     }
@@ -247,6 +278,22 @@ pub struct Gradients {
 }
 
 impl Gradients {
+    /// Takes the gradients of a node's outputs, if they have any, to its inputs.
+    fn pass(&mut self, Node { name, inputs, outputs, backward }: Node) -> Result<()> {
+        let used =
+            outputs.clone().rev().find_map(|slot| Some((slot, self.sums[slot].as_ref()?.device().clone())));
+        let Some((last, device)) = used else { return Ok(()) };
+        let upstream = (outputs.start..=last).map(|slot| {
+            let (shape, dtype) = &self.slots[slot];
+            self.sums[slot].take().map_or_else(|| Tensor::zeros(shape, *dtype, &device), Ok)
+        });
+        for (slot, gradient) in inputs.into_iter().zip(backward(upstream.collect::<Result<_, _>>()?)?) {
+            self.add(slot, gradient)?;
+        }
+        mark(Label::Backward(name));
+        Ok(())
+    }
+
     fn add(&mut self, slot: Option<usize>, gradient: Option<Tensor>) -> Result<()> {
         let (Some(slot), Some(gradient)) = (slot, gradient) else { return Ok(()) };
         let gradient = gradient.reshape(&self.slots[slot].0)?;

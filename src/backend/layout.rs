@@ -18,7 +18,12 @@ pub trait Layout {
         Ok(x.to_dtype(dtype)?)
     }
 
-    /// The same, for many weights.
+    /// The same, in memory of its own.
+    fn copy(&self, x: &Tensor, dtype: DType) -> Result<Tensor> {
+        Ok(if x.dtype() == dtype { x.force_contiguous()? } else { x.to_dtype(dtype)? })
+    }
+
+    /// [`Self::cast`], for many weights.
     fn round_weights(&self, weights: &[Tensor], dtype: DType) -> Result<Vec<Tensor>> {
         weights.iter().map(|weight| self.cast(weight, dtype)).collect()
     }

@@ -13,6 +13,7 @@
 //! Activations are contiguous and have no batch axis: sequences lie end to end along the first
 //! axis, and [`Segments`] says where each begins.
 
+mod collectives;
 #[allow(unsafe_code)]
 pub mod cpu;
 #[cfg(feature = "cuda")]
@@ -35,6 +36,7 @@ use candle_core::{DType, Device, Tensor};
 
 use crate::Result;
 use crate::error::refuse;
+pub use collectives::{Collective, Communicator, Pending, ranges};
 pub use decode::{Decode, Graph, Sampler, last_rows};
 pub use layout::{Layout, NO_ROW};
 pub use machine::{LaunchCounts, Machine, Timestamp};

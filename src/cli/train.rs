@@ -25,6 +25,9 @@ pub struct Train {
     /// Print the parameters, FLOPs and memory, and allocate nothing
     #[arg(long, conflicts_with = "resume")]
     dry_run: bool,
+    /// How many processes --dry-run is for [default: those that run it, or train.context_parallel]
+    #[arg(long, value_name = "N", requires = "dry_run")]
+    ranks: Option<usize>,
     /// Print the time of each op in a step, from CUDA events or the CPU's clock
     #[arg(long, conflicts_with = "dry_run")]
     profile: bool,
@@ -46,7 +49,8 @@ impl Train {
             return Ok(());
         }
         if self.dry_run {
-            let plan = Plan::new(&config, &context.runtime, &group)?;
+            let ranks = self.ranks.unwrap_or(group.world_size().max(config.train.context_parallel));
+            let plan = Plan::for_ranks(&config, &context.runtime, ranks)?;
             let outcome =
                 if group.is_main_process() { context.report(&plan, plan_in_words(&plan)) } else { Ok(()) };
             group.leave();
@@ -100,14 +104,23 @@ fn plan_in_words(plan: &Plan) -> String {
         .map(|count| HumanCount(count as u64));
     let [memory, weights, activations] =
         [plan.memory_bytes, plan.weight_bytes, plan.activation_bytes].map(|bytes| HumanBytes(bytes as u64));
+    let [optimizer, sent] = [plan.optimizer_bytes, plan.sent_bytes].map(|bytes| HumanBytes(bytes as u64));
+    let ranks = match plan.ranks {
+        1 => String::new(),
+        ranks => format!(
+            "\nranks       {ranks}, each with that memory and optimizer, and each sending {sent} a step"
+        ),
+    };
     format!(
         "parameters  {all}, of which a token uses {active} besides the embeddings\n\
          trained     {trained}\n\
          FLOPs       {:.3e} a token, and {:.3e} for all {:.3e} tokens\n\
-         memory      about {memory}: {weights} for weights, gradients and optimizer state, {activations} for activations",
+         memory      about {memory}: {weights} for weights, gradients and optimizer state, {activations} for activations\n\
+         optimizer   {optimizer} of state, and {:.3e} FLOPs a step{ranks}",
         plan.flops_per_token,
         plan.flops_per_token * plan.tokens,
-        plan.tokens
+        plan.tokens,
+        plan.optimizer_flops
     )
 }
 

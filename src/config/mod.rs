@@ -36,7 +36,7 @@ pub use stored::Stored;
 pub use sweep::{CellConfig, SweepConfig};
 pub use table::suggest;
 use table::{Remarks, Revised, Table};
-pub use train::{LoraConfig, MuonConfig, OptimizerConfig, Schedule, ScheduleConfig, TrainConfig};
+pub use train::{LoraConfig, MAX_RANKS, MuonConfig, OptimizerConfig, Schedule, ScheduleConfig, TrainConfig};
 
 /// The largest sizes that are read. Whether a model fits in memory is checked later, as a whole.
 const MAX_WIDTH: usize = 1 << 20;

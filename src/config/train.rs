@@ -7,6 +7,7 @@ use super::{AnyMixerConfig, MAX_STEPS, ModelConfig, POSITIVE, Table};
 
 /// The key that ends a resolved config in every release, which shows that a stored one is whole.
 pub const LAST_KEY: &str = "max_skipped_steps";
+pub const MAX_RANKS: usize = 1 << 16;
 
 #[derive(Clone, Debug)]
 pub struct TrainConfig {
@@ -21,6 +22,10 @@ pub struct TrainConfig {
     pub checkpoint_every: usize,
     pub keep_checkpoints: Option<usize>,
     pub activation_checkpointing: bool,
+    /// Each rank keeps the optimizer's state for its own share of the weights only.
+    pub shard_optimizer: bool,
+    /// How many ranks share each batch of sequences, token by token.
+    pub context_parallel: usize,
     pub tensorboard: bool,
     pub target_accuracy: Option<f64>,
     /// This many validations in a row without a new lowest loss stop the run.
@@ -115,6 +120,8 @@ impl TrainConfig {
             keep_checkpoints: table
                 .optional("keep_checkpoints", |table, key| table.size(key, None, 1..=MAX_STEPS)),
             activation_checkpointing: table.flag("activation_checkpointing", false),
+            shard_optimizer: table.flag("shard_optimizer", false),
+            context_parallel: table.size("context_parallel", 1, 1..=MAX_RANKS),
             tensorboard: table.flag("tensorboard", true),
             target_accuracy: table.optional("target_accuracy", |table, key| {
                 table.number(key, 1.0, (Excluded(0.0), Included(1.0)))
@@ -127,6 +134,14 @@ impl TrainConfig {
             lora: table.optional("lora", |table, key| table.table(key, LoraConfig::read)),
             max_skipped_steps: table.size(LAST_KEY, 5, 1..=MAX_STEPS),
         };
+        let rosa = model.rosa.iter().flatten().map(|_| "`rosa`");
+        if let Some(name) =
+            model.layers.iter().filter_map(AnyMixerConfig::needs_whole_sequences).chain(rosa).next()
+        {
+            let reason =
+                format!("cannot split {name} over ranks; it takes the six rules, `attention` and `mla`");
+            table.require(config.context_parallel == 1, "context_parallel", &reason);
+        }
         let has_lora = config.lora.is_some();
         table.require(
             !has_lora || config.init_from.is_some(),

@@ -14,7 +14,8 @@ use serde::{Deserialize, Serialize};
 use crate::autograd::Score;
 use crate::config::Config;
 use crate::data::{self, Dataset, Examples};
-use crate::model::{Batch, Model, Network};
+use crate::mixer::Ranks;
+use crate::model::{Batch, Model, Network, Share};
 use crate::{Error, Result};
 pub use bytes::ByteCount;
 pub use generate::{Generation, Sampling};
@@ -115,6 +116,7 @@ pub(crate) fn score(
     network: &Network,
     weights: &[Tensor],
     seq_len: usize,
+    ranks: &Ranks,
     mut examples: Examples,
     mut inspect: impl FnMut(&Batch, &Tensor) -> Result<()>,
 ) -> Result<Score> {
@@ -125,8 +127,9 @@ pub(crate) fn score(
         if batch.ids.is_empty() {
             return Ok(total);
         }
-        let scored = network.score(&w, &batch)?;
-        inspect(&batch, &scored.rows)?;
+        let share = Share::of(&batch, ranks);
+        let scored = network.score_share(&w, &share)?;
+        inspect(&share.batch, &scored.rows)?;
         total += scored.score()?;
     }
 }
@@ -203,6 +206,6 @@ impl Model {
         self.network
             .runtime
             .require_memory(&format!("a `data.seq_len` of {seq_len}"), &[("activations", activations)])?;
-        score(&self.network, &self.weights, seq_len, examples, inspect)
+        score(&self.network, &self.weights, seq_len, &Ranks::default(), examples, inspect)
     }
 }

@@ -17,7 +17,7 @@ use crate::error::{refuse, require};
 use crate::{Error, Result};
 pub use checksums::Checksums;
 pub use tensor_set::TensorSet;
-pub use tensors::{TensorFile, publish_floats, write_tensors};
+pub use tensors::{TensorFile, TensorWriter, publish_floats, write_tensors};
 pub use tokenizer::Tokenizer;
 
 pub const LOCK: &str = ".chunkwise.lock";

@@ -1,7 +1,7 @@
 //! Safetensors files, read one tensor at a time so that a mismatch shows before anything is loaded.
 
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
@@ -171,6 +171,52 @@ pub fn write_tensors<'a>(
     // Some mounted file systems have no permissions to set.
     std::fs::set_permissions(path, usual).ok();
     Ok(())
+}
+
+/// Writes a file whose tensors need never be in memory together.
+pub struct TensorWriter {
+    file: io::BufWriter<File>,
+    dtype: DType,
+    /// How many bytes the header has promised that have not come yet.
+    owed: usize,
+}
+
+impl TensorWriter {
+    /// For tensors of these names and shapes, in this order.
+    pub fn create(
+        path: &Path,
+        shapes: impl IntoIterator<Item = (String, Vec<usize>)>,
+        dtype: DType,
+        (key, value): (&str, String),
+    ) -> io::Result<Self> {
+        let mut owed = 0;
+        let info = |(name, shape): (String, Vec<usize>)| {
+            let start = owed;
+            owed += shape.iter().product::<usize>() * dtype.size_in_bytes();
+            (name, TensorInfo { dtype: dtype.into(), shape, data_offsets: (start, owed) })
+        };
+        let header =
+            Metadata::new(Some([(key.to_owned(), value)].into()), shapes.into_iter().map(info).collect());
+        let mut header = serde_json::to_vec(&header.map_err(io::Error::other)?)?;
+        header.resize(header.len().next_multiple_of(8), b' ');
+        let mut file = io::BufWriter::new(File::create(path)?);
+        file.write_all(&(header.len() as u64).to_le_bytes())?;
+        file.write_all(&header)?;
+        Ok(Self { file, dtype, owed })
+    }
+
+    /// The numbers of the next tensor, or of the next few.
+    pub fn append(&mut self, numbers: &Tensor) -> io::Result<()> {
+        let on_host = numbers.to_device(&Device::Cpu).and_then(|numbers| numbers.to_dtype(self.dtype));
+        let on_host = on_host.map_err(io::Error::other)?;
+        let bytes = safetensors::View::data(&on_host);
+        self.owed = self.owed.checked_sub(bytes.len()).ok_or(io::ErrorKind::InvalidInput)?;
+        self.file.write_all(&bytes)
+    }
+
+    pub fn finish(mut self) -> io::Result<()> {
+        if self.owed == 0 { self.file.flush() } else { Err(io::ErrorKind::UnexpectedEof.into()) }
+    }
 }
 
 /// Writes results for other tools to read, all in f32.

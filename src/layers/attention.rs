@@ -74,7 +74,7 @@ impl AttentionMixer {
         let (kv_cache, conv_state) = cache.map(|cache| (&mut cache.kv_cache, &mut cache.conv_state)).unzip();
         let AttentionInputs { mut q, mut k, mut v, mut g } = self.project(context, x, conv_state)?;
         if let Some(RopeConfig { dims, base, scaling }) = rope {
-            let starts = KvCache::starts(kv_cache.as_deref(), segments);
+            let starts = context.starts(kv_cache.as_deref());
             let rope = Rope { segments: segments.clone(), starts, dims, base, scaling };
             q = autograd::rope(rope.clone(), q)?;
             k = autograd::rope(rope, k)?;
@@ -89,6 +89,16 @@ impl AttentionMixer {
             (k, v) = (kv_cache.buffers[0].clone().into(), kv_cache.buffers[1].clone().into());
             g = kv_cache.buffers.get(2).cloned().map(Value::from);
             op.keys = kv_cache.spans.clone();
+        }
+        if let Some(piece) = &context.piece {
+            let limit = window.map_or(usize::MAX, |window| window - 1);
+            // The backward pass gathers them again, so only one layer at a time holds other ranks' keys.
+            let extended = |x: &Value| {
+                let piece = piece.clone();
+                autograd::recomputed(&[x], move |x| piece.extend(&x[0], limit))
+            };
+            (k, v) = (extended(&k)?, extended(&v)?);
+            op.keys = piece.extended(segments, limit).iter().collect();
         }
         Ok((op, AttentionInputs { q, k, v, g }))
     }
@@ -108,7 +118,7 @@ impl AttentionMixer {
         )?;
         let [mut q, mut k, mut v] = Linear::add_biases(self.projections, context.w, qkv)?;
         if let Some(convolutions) = &self.convolutions {
-            convolutions.apply_all(context.w, [&mut q, &mut k, &mut v], context.segments, conv_state)?;
+            convolutions.apply_all(context, [&mut q, &mut k, &mut v], conv_state)?;
         }
         for (x, norm) in [&mut q, &mut k].into_iter().zip(self.norms.into_iter().flatten()) {
             let weight = context.weight(norm);

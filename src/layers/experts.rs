@@ -16,8 +16,9 @@ use super::FeedForward;
 use super::mlp::Mlp;
 use crate::Result;
 use crate::autograd::{self, Activation, Router, Value, Weighting};
+use crate::backend::Collective;
 use crate::config::{ExpertsConfig, RouterKind};
-use crate::mixer::{Context, Init, Mode, ResidualStream, RouterLoad, Weight, WeightBuilder};
+use crate::mixer::{Context, Init, Mode, Ranks, ResidualStream, RouterLoad, Weight, WeightBuilder};
 
 pub struct Experts {
     config: ExpertsConfig,
@@ -57,13 +58,16 @@ impl Experts {
         }
     }
 
-    /// The Switch Transformer's loss, over the batch: `E sum_e (share of choices) (mean probability)`.
-    fn imbalance(&self, probabilities: &Value, loads: &Tensor, weight: f64) -> Result<Value> {
-        let scale = weight * self.config.count as f64 / (self.config.top_k * probabilities.dims()[0]) as f64;
-        let [loss] =
-            autograd::compose([probabilities, &loads.clone().into()], move |[probabilities, loads]| {
-                Ok([((probabilities.mean(0)? * loads)?.sum_keepdim(0)? * scale)?])
-            })?;
+    /// The Switch Transformer's loss: `E sum_e (share of choices) (mean probability)`. The shares are those of the batch of all ranks.
+    fn imbalance(&self, ranks: &Ranks, probabilities: &Value, loads: &Tensor, weight: f64) -> Result<Value> {
+        let loads = match &ranks.all {
+            Some(all) => all.start(Collective::AllReduce, loads.force_contiguous()?)?()?,
+            None => loads.clone(),
+        };
+        let scale = weight * self.config.count as f64;
+        let [loss] = autograd::compose([probabilities, &loads.into()], move |[probabilities, loads]| {
+            Ok([(((probabilities.mean(0)? * loads)?.sum_keepdim(0)? / loads.sum_keepdim(0)?)? * scale)?])
+        })?;
         Ok(loss)
     }
 }
@@ -86,7 +90,7 @@ impl FeedForward for Experts {
                 counts: routing.loads.clone(),
             });
             if let RouterKind::Softmax { balance_loss } = router {
-                context.losses.push(self.imbalance(&scores, &routing.loads, balance_loss)?);
+                context.losses.push(self.imbalance(&context.ranks, &scores, &routing.loads, balance_loss)?);
             }
         }
 

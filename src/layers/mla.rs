@@ -66,7 +66,7 @@ impl Mla {
     fn expanded(
         &self,
         context: &mut Context,
-        op: Attention,
+        mut op: Attention,
         q: Value,
         latent: &Value,
         shared: &Value,
@@ -75,15 +75,29 @@ impl Mla {
         let MlaConfig { heads, value_dim, nope_dim, shared_dim, kv_rank, .. } = self.config;
         let up = autograd::merged(&w[self.up])?.reshape((heads, (), kv_rank))?;
         let (to_key, to_value) = autograd::split(&up, 1, nope_dim)?;
-        let ([own, v], []) = autograd::linears(
-            latent,
-            [&to_key.reshape(((), kv_rank))?, &to_value.reshape(((), kv_rank))?],
-            [],
-        )?;
-        let k = autograd::concat(
-            &[&own.reshape(((), heads, nope_dim))?, &autograd::repeat_heads(shared, heads)?],
-            2,
-        )?;
+        let (to_key, to_value) = (to_key.reshape(((), kv_rank))?, to_value.reshape(((), kv_rank))?);
+        let keys = move |own: Value, shared: &Value| {
+            autograd::concat(
+                &[&own.reshape(((), heads, nope_dim))?, &autograd::repeat_heads(shared, heads)?],
+                2,
+            )
+        };
+        let (k, v) = match &context.piece {
+            None => {
+                let ([own, v], []) = autograd::linears(latent, [&to_key, &to_value], [])?;
+                (keys(own, shared)?, v)
+            }
+            // Only the latents of other ranks' tokens are sent and kept. The backward pass expands them again.
+            Some(piece) => {
+                let (latent, shared) = (piece.extend(latent, usize::MAX)?, piece.extend(shared, usize::MAX)?);
+                op.keys = piece.extended(context.segments, usize::MAX).iter().collect();
+                let k = move |x: &[Value]| keys(autograd::linear(&x[0], &x[1])?, &x[2]);
+                (
+                    autograd::recomputed(&[&latent, &to_key, &shared], k)?,
+                    autograd::recomputed(&[&latent, &to_value], |x| autograd::linear(&x[0], &x[1]))?,
+                )
+            }
+        };
         // As in Kimi K2: a head's own parts share the factor, and the part that all heads have stays as it is.
         let powers = || {
             let rows = |rest| [vec![0.5; nope_dim], rest].concat();
@@ -137,14 +151,14 @@ impl Mixer for Mla {
         }
         if let Some(convolutions) = &self.convolutions {
             let conv_state = cache.as_mut().map(|cache| &mut cache.conv_state);
-            convolutions.apply_all(w, [&mut q, &mut down], segments, conv_state)?;
+            convolutions.apply_all(context, [&mut q, &mut down], conv_state)?;
         }
         let (latent, shared) = autograd::split(&down, 1, kv_rank)?;
         let latent = autograd::rms_norm(&latent, &w[self.norm], LATENT_EPS)?;
         let mut q = q.reshape(((), heads, nope_dim + shared_dim))?;
         let mut shared = shared.reshape(((), 1, shared_dim))?;
         if let Some(RopeConfig { dims, base, scaling }) = rope {
-            let starts = KvCache::starts(cache.as_ref().map(|cache| &cache.kv_cache), segments);
+            let starts = context.starts(cache.as_ref().map(|cache| &cache.kv_cache));
             let rope = Rope { segments: segments.clone(), starts, dims, base, scaling };
             q = autograd::rope(rope.clone(), q)?;
             shared = autograd::rope(rope, shared)?;

@@ -2,6 +2,7 @@
 
 mod attention;
 mod base_conv;
+mod context_parallel;
 mod experts;
 mod linear;
 mod lola;

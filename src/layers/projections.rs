@@ -152,7 +152,7 @@ impl Projections {
             }
         };
         let mut convolve =
-            |branch, x, segments| self.convolve(w, branch, x, segments, conv_state.as_deref_mut());
+            |branch, x, segments| self.convolve(context, branch, x, segments, conv_state.as_deref_mut());
         let inputs = RecurrenceInputs {
             q: convolve(0, q, context.segments)?.reshape(((), heads, head_dim))?,
             k: convolve(1, k, written)?.reshape(((), heads, head_dim))?,
@@ -176,7 +176,7 @@ impl Projections {
         segments: &Segments,
         mut memory: Option<&mut RecurrentState>,
     ) -> Result<Value> {
-        inputs.h0 = memory.as_mut().and_then(|memory| memory.state.take()).map(Value::from);
+        inputs.h0 = memory.as_mut().and_then(|memory| memory.state.take()).map(Value::from).or(inputs.h0);
         let (o, state) =
             autograd::recurrence(Recurrence { rule: self.config.rule, segments: segments.clone() }, &inputs)?;
         if let Some(memory) = memory {
@@ -221,7 +221,7 @@ impl Projections {
     /// The convolution and SiLU of `q`, `k` or `v`, and for the first two the L2 norm.
     fn convolve(
         &self,
-        w: &Weights,
+        context: &Context,
         branch: usize,
         x: Value,
         segments: &Segments,
@@ -229,7 +229,7 @@ impl Projections {
     ) -> Result<Value> {
         let head_dim = (branch < 2).then_some(self.config.head_dim);
         match &self.convolutions {
-            Some(convolutions) => convolutions.apply(w, branch, &x, head_dim, segments, conv_state),
+            Some(convolutions) => convolutions.apply(context, branch, &x, head_dim, segments, conv_state),
             None => normalised(autograd::activate(Activation::Silu, 1.0, x)?, head_dim),
         }
     }

@@ -1,5 +1,6 @@
 //! The six recurrent rules: one call of the recurrence between its [`Projections`].
 
+use super::context_parallel::initial_states;
 use super::projections::{ProjectionOptions, Projections, RecurrentState};
 use crate::Result;
 use crate::autograd::Value;
@@ -17,8 +18,11 @@ impl RuleMixer {
 impl Mixer for RuleMixer {
     fn forward(&self, context: &mut Context, x: &Value, cache: Option<&mut Cache>) -> Result<Value> {
         let mut memory = cache.map(Cache::get::<RecurrentState>).transpose()?;
-        let (inputs, gate) =
+        let (mut inputs, gate) =
             self.0.inputs(context, x, None, memory.as_mut().map(|memory| &mut memory.conv_state))?;
+        if let Some(piece) = &context.piece {
+            inputs.h0 = Some(initial_states(piece, self.0.config.rule, &inputs, context.segments)?);
+        }
         self.0.output(context.w, &self.0.recur(inputs, context.segments, memory)?, gate)
     }
 

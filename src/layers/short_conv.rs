@@ -3,8 +3,8 @@
 use candle_core::Tensor;
 
 use crate::Result;
-use crate::autograd::{self, Segments, Value};
-use crate::mixer::{Init, Weight, WeightBuilder, Weights, continued};
+use crate::autograd::{self, Segments, ShortConv, Value};
+use crate::mixer::{Context, Init, Weight, WeightBuilder, continued};
 
 /// The last inputs of each convolution.
 pub type ConvState = [Option<Tensor>; 3];
@@ -49,13 +49,12 @@ impl ShortConvs {
     /// Convolves each branch in place.
     pub fn apply_all<const N: usize>(
         &self,
-        w: &Weights,
+        context: &Context,
         branches: [&mut Value; N],
-        segments: &Segments,
         mut state: Option<&mut ConvState>,
     ) -> Result<()> {
         for (branch, x) in branches.into_iter().enumerate() {
-            *x = self.apply(w, branch, x, None, segments, state.as_deref_mut())?;
+            *x = self.apply(context, branch, x, None, context.segments, state.as_deref_mut())?;
         }
         Ok(())
     }
@@ -63,14 +62,14 @@ impl ShortConvs {
     /// Convolves one branch. With a `head_dim`, each head then gets the L2 norm.
     pub fn apply(
         &self,
-        w: &Weights,
+        context: &Context,
         branch: usize,
         x: &Value,
         head_dim: Option<usize>,
         segments: &Segments,
         state: Option<&mut ConvState>,
     ) -> Result<Value> {
-        let weight = &w[self.taps[branch]];
+        let weight = &context.w[self.taps[branch]];
         let mut state = state.map(|state| &mut state[branch]);
         let is_step = !x.is_tracked() && segments.iter().all(|rows| rows.len() == 1);
         if let Some(state) = state.as_deref_mut().filter(|_| is_step)
@@ -80,11 +79,19 @@ impl ShortConvs {
             *state = Some(history);
             return normalised(y, head_dim);
         }
-        let op = continued(x, weight, segments, state)?;
-        match head_dim {
+        let convolve = |op, x: &Value| match head_dim {
             Some(head_dim) => autograd::normalised_conv(op, x, weight, head_dim),
             None => autograd::short_conv(op, x, weight),
-        }
+        };
+        let Some(piece) = &context.piece else { return convolve(continued(x, weight, segments, state)?, x) };
+        // The kernel gives a history no gradient, so the last inputs of the ranks before go in as more tokens.
+        let lags = weight.dims()[1] - 1;
+        let y = convolve(
+            ShortConv { segments: piece.extended(segments, lags), history: None },
+            &piece.extend(x, lags)?,
+        )?;
+        let own = piece.before().min(lags) as u32..y.dims()[0] as u32;
+        autograd::gather(&y, &Vec::from_iter(own))
     }
 }
 

@@ -58,6 +58,7 @@
 
 mod aux_outputs;
 mod cache;
+mod ranks;
 mod weights;
 
 use std::fmt::Debug;
@@ -73,6 +74,7 @@ pub use crate::autograd::{Value, formula};
 pub(crate) use aux_outputs::{AuxOutputs, MaxLogits, RouterLoad};
 pub use cache::Cache;
 pub(crate) use cache::{KvCache, continued};
+pub(crate) use ranks::{Piece, Ranks};
 pub use weights::{Init, Weight, WeightBuilder};
 pub(crate) use weights::{Role, WeightSpec, Weights, as_stored};
 
@@ -181,6 +183,9 @@ pub struct Context<'a> {
     /// Asks attention layers to report their max logits.
     pub(crate) wants_max_logits: bool,
     pub(crate) aux: AuxOutputs<Tensor>,
+    pub(crate) ranks: Ranks,
+    /// If the sequences go on in other ranks.
+    pub(crate) piece: Option<Piece>,
 }
 
 impl<'a> Context<'a> {
@@ -193,7 +198,18 @@ impl<'a> Context<'a> {
             losses: Vec::new(),
             wants_max_logits: false,
             aux: AuxOutputs::default(),
+            ranks: Ranks::default(),
+            piece: None,
         }
+    }
+
+    /// How many tokens of each sequence come before this call's: in a `kv_cache`, or on earlier ranks.
+    pub(crate) fn starts(&self, kv_cache: Option<&KvCache>) -> Vec<usize> {
+        let mut starts = KvCache::starts(kv_cache, self.segments);
+        if let Some(piece) = &self.piece {
+            starts[0] = piece.before();
+        }
+        starts
     }
 
     /// The row at which each sequence starts, and then the number of rows.

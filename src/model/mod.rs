@@ -1,6 +1,7 @@
 //! Models: their structure ([`Network`]), and the forms in which they are stored.
 
 mod adapter_export;
+mod batch;
 mod block;
 mod decoder;
 mod export;
@@ -22,9 +23,10 @@ use crate::error::require;
 use crate::families::{self, Folder};
 use crate::files::{TensorSet, Tokenizer, checkpoint};
 use crate::{Result, Runtime};
+pub use batch::{Batch, Share};
 pub use decoder::Decoder;
 pub use gradients::{GradientOptions, LossAndGradients};
-pub use network::{Batch, Network};
+pub use network::Network;
 use stored::verified;
 pub use stored::{Base, StoredWeights};
 pub use suite::check_mixer;

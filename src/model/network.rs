@@ -5,6 +5,7 @@ use std::ops::Range;
 use candle_core::{DType, Device, Tensor};
 use rayon::prelude::*;
 
+use super::batch::{Batch, Share};
 use super::block::Block;
 use super::lora::{Lora, scaled};
 use crate::autograd::{self, CrossEntropy, Segments, Value};
@@ -12,15 +13,8 @@ use crate::backend::Precision;
 use crate::config::{AnyMixerConfig, ModelConfig};
 use crate::error::require;
 use crate::layers::Norm;
-use crate::mixer::{Cache, Context, KvCache, Mode, Role, Weight, WeightBuilder, WeightSpec, Weights};
+use crate::mixer::{Cache, Context, KvCache, Mode, Ranks, Role, Weight, WeightBuilder, WeightSpec, Weights};
 use crate::{Result, Runtime, random};
-
-/// Sequences of tokens, each position with the token to predict there or [`autograd::UNSCORED`].
-pub struct Batch {
-    pub ids: Vec<u32>,
-    pub targets: Vec<u32>,
-    pub segments: Segments,
-}
 
 /// A language model's structure. Its weights are a list of tensors, in the order of [`Self::specs`].
 pub struct Network {
@@ -236,7 +230,7 @@ impl Network {
     fn embed(&self, context: &Context, cache: Option<&mut Cache>) -> Result<Value> {
         let x = autograd::embedding(&context.w[self.embedding], context.ids, self.runtime.dtype)?;
         let Some(table) = self.positions else { return Ok(x) };
-        let mut unused = Vec::new();
+        let mut unused = context.starts(None);
         let seen: &mut Vec<usize> = cache.map_or(Ok(&mut unused), Cache::get)?;
         seen.resize(context.segments.count(), 0);
         let mut positions = Vec::new();
@@ -264,11 +258,25 @@ impl Network {
     }
 
     pub fn score(&self, w: &Weights, batch: &Batch) -> Result<CrossEntropy> {
-        self.predict(w, &self.hidden(w, &batch.ids, &batch.segments, &mut [])?, &batch.targets)
+        self.score_share(w, &Share::of(batch, &Ranks::default()))
     }
 
-    pub(super) fn predict(&self, w: &Weights, hidden: &Value, targets: &[u32]) -> Result<CrossEntropy> {
-        autograd::cross_entropy(hidden, &w[self.head], targets)
+    /// The same for this rank's part of a batch.
+    pub fn score_share(&self, w: &Weights, share: &Share) -> Result<CrossEntropy> {
+        let hidden = self.pass(&mut share.context(w, Mode::Predict), 0..self.blocks.len(), None, &mut [])?;
+        self.predict(w, &hidden, share)
+    }
+
+    pub(super) fn predict(&self, w: &Weights, hidden: &Value, share: &Share) -> Result<CrossEntropy> {
+        match share.is_idle() {
+            true => CrossEntropy::of_nothing(hidden, &w[self.head]),
+            false => autograd::cross_entropy(hidden, &w[self.head], &share.batch.targets),
+        }
+    }
+
+    /// Whether `weight` is used again before the stage that has these `blocks`.
+    pub(super) fn is_used_before(&self, weight: usize, blocks: &Range<usize>) -> bool {
+        weight == self.embedding.index() && blocks.start > 0
     }
 
     /// Whether the model's predictions have a gradient. LoLA's sparse cache has none.

@@ -91,7 +91,7 @@ impl WeightFile {
         })
     }
 
-    fn floats(&self, name: &str, dtype: DType) -> Result<Tensor> {
+    pub fn floats(&self, name: &str, dtype: DType) -> Result<Tensor> {
         Ok(self.tensors.file(name)?.floats(name)?.to_dtype(dtype)?)
     }
 
@@ -135,12 +135,6 @@ impl WeightFile {
         let is_bf16 = matrices
             .try_fold(runtime.reads_bf16(), |all, link| Ok::<_, Error>(all && self.is_bf16(link)?))?;
         Ok(if is_bf16 { 2.0 } else { 4.0 })
-    }
-
-    /// All tensors, to be changed.
-    pub fn read(&self, runtime: &Runtime) -> Result<Vec<Tensor>> {
-        let all = self.read_named(runtime, &|_| false)?;
-        self.assemble(all, &self.specs, runtime, |_| None)
     }
 
     /// Puts `all`, which came from here, on the device as `specs`. `fresh` may make a part that they lack.

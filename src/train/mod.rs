@@ -12,26 +12,24 @@ mod run_directory;
 mod schedule;
 mod selection;
 mod state;
+mod step;
 mod tensorboard;
 
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use candle_core::Tensor;
 use indicatif::HumanCount;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::autograd::profile::{Label, mark, profiled};
 use crate::config::Config;
 use crate::data::{self, Dataset};
-use crate::error::require;
 use crate::files::checkpoint;
 use crate::files::{self, Tokenizer};
-use crate::mixer::RouterLoad;
-use crate::model::{LossAndGradients, Network};
-use crate::{Error, ErrorKind, Result, Runtime, backend, eval, memory};
+use crate::model::Network;
+use crate::{Error, ErrorKind, Result, Runtime, eval, memory};
 pub use distributed::ProcessGroup;
+use distributed::{Exchange, Partition};
 pub use plan::Plan;
 pub use profile::OpTime;
 use profile::Profile;
@@ -49,6 +47,7 @@ pub struct Trainer {
     config: Config,
     network: Network,
     selection: Selection,
+    partition: Partition,
     tokenizer: Tokenizer,
     dataset: Box<dyn Dataset>,
     state: State,
@@ -79,14 +78,8 @@ impl Trainer {
         mut config: Config,
         destination: &Destination,
         runtime: &Runtime,
-        group: ProcessGroup,
+        mut group: ProcessGroup,
     ) -> Result<Self> {
-        let batch = config.train.batch_size;
-        let size = group.world_size();
-        require!(
-            batch >= size,
-            "`train.batch_size` is {batch}, too few sequences to share among {size} processes"
-        );
         Plan::require_fit(&config, runtime, &group)?;
         let earlier = Earlier::find(destination)?;
         let mut tokenizer = config.data.tokenizer()?;
@@ -97,7 +90,8 @@ impl Trainer {
         let network = Network::of(&config, runtime)?;
         let dataset = data::open(&config, &tokenizer)
             .map_err(|error| earlier.iter().fold(error, |error, earlier| earlier.explain(error)))?;
-        let selection = Selection::new(&config.train, &network)?;
+        let mut selection = Selection::new(&config.train, &network)?;
+        let partition = Partition::new(&config.train, selection.specs(), group.rank(), group.world_size());
         let mut notices = data::notices(&config, &*dataset);
         notices.extend(network.lora.as_ref().map(|lora| {
             let count = HumanCount(selection.specs().iter().map(|spec| spec.len() as u64).sum());
@@ -107,15 +101,16 @@ impl Trainer {
         // A task with too few examples to hold any out fails here, and not at the first validation.
         dataset.training_example(0)?;
         dataset.validation().next().transpose()?;
-        let start = || State::fresh(&config, &network, &selection, &tokenizer);
+        let start = || State::fresh(&config, &network, &selection, &partition, &tokenizer);
         let fresh = (!matches!(destination, Destination::Resume(_))).then(start).transpose()?;
 
         let claimed = group.is_main_process().then(|| RunDirectory::claim(destination)).transpose()?;
         let directory = claimed.as_ref().map_or(destination.path(), |claimed| &claimed.path).to_owned();
         let state = match (fresh, checkpoint::newest(&directory)?) {
             (Some(fresh), _) => fresh,
-            (None, Some(newest)) => ErrorKind::Checkpoint
-                .within(|| State::load(&newest, &config, &network, &selection, &*dataset, &tokenizer))?,
+            (None, Some(newest)) => ErrorKind::Checkpoint.within(|| {
+                State::load(&newest, &config, &network, (&selection, &partition), &*dataset, &tokenizer)
+            })?,
             (None, None) => {
                 if directory.join(checkpoint::CONFIG).exists() {
                     // With nothing saved, the defaults of an earlier release need not be kept.
@@ -130,11 +125,16 @@ impl Trainer {
             "data and checkpoint",
             xxh3_64(format!("{:?} {}", dataset.fingerprint(), state.progress.step).as_bytes()),
         )?;
+        let precision = format!("{} {}", runtime.device.is_cpu(), runtime.is_bf16());
+        group.agree("kind of device and dtype", xxh3_64(precision.as_bytes()))?;
+        group.connect(config.train.context_parallel, &runtime.device)?;
+        selection.options.ranks = group.ranks.clone();
         let records = claimed.map(|claimed| claimed.begin(&config, state.progress.step)).transpose()?;
         Ok(Self {
             config,
             network,
             selection,
+            partition,
             tokenizer,
             dataset,
             state,
@@ -202,7 +202,7 @@ impl Trainer {
                 (step.val_loss, step.val_accuracy) = Some(self.validate()?).unzip();
             }
             self.records.iter_mut().try_for_each(|records| records.append(&step))?;
-            interrupted = self.group.any(observer(&step).is_break());
+            interrupted = self.group.any(observer(&step).is_break())?;
             let skipped = self.state.progress.skipped_in_a_row;
             if skipped >= train.max_skipped_steps {
                 let cause = format!("the loss or gradient was not finite for {skipped} steps in a row");
@@ -255,95 +255,6 @@ impl Trainer {
         }
     }
 
-    fn timed_step(&mut self) -> Result<Step> {
-        let Some(profile) = self.profile.take() else { return self.step() };
-        let (step, laps) = profiled(self.network.runtime.backend, || self.step())?;
-        self.profile = Some(profile.plus(laps));
-        Ok(step)
-    }
-
-    fn step(&mut self) -> Result<Step> {
-        let LossAndGradients { score, aux_loss, aux, gradients } = self.accumulate()?;
-        let train = &self.config.train;
-        let State { weights, optimizer, progress, .. } = &mut self.state;
-        progress.step += 1;
-        progress.val_loss = None;
-        progress.val_accuracy = None;
-        let lr = train.optimizer.lr * schedule::factor(&train.schedule, progress.step, train.steps);
-        // The gradients are sums over tokens. The optimizer takes their mean as it clips them.
-        let grad_norm = norm(&gradients)? / score.tokens as f64;
-        mark(Label::Forward("gradient_norm"));
-        let skipped = !(score.nats.is_finite() && grad_norm.is_finite());
-        if skipped {
-            progress.skipped_steps += 1;
-            progress.skipped_in_a_row += 1;
-        } else {
-            let clip = train.grad_clip.map_or(1.0, |limit| (limit / grad_norm).min(1.0));
-            optimizer.update(
-                progress.step - progress.skipped_steps,
-                lr,
-                &self.selection.weights(weights)?,
-                &gradients,
-                clip / score.tokens as f64,
-            )?;
-            corrections::balance(&aux.loads, weights, &self.selection.free)?;
-            corrections::clip_scores(
-                &aux.max_logits,
-                train.optimizer.qk_clip.unwrap_or(f64::INFINITY),
-                weights,
-                &self.selection.free,
-            )?;
-            mark(Label::Forward("balance_and_clip"));
-            progress.train_loss = Some(score.loss());
-            progress.skipped_in_a_row = 0;
-        }
-        Ok(Step {
-            step: progress.step,
-            tokens: progress.tokens,
-            lr,
-            train_loss: score.loss(),
-            train_accuracy: score.accuracy(),
-            aux_loss: aux_loss.map(|total| total / score.tokens as f64),
-            max_score: aux.max_logits.iter().flat_map(|peak| peak.scores.iter().copied()).reduce(f64::max),
-            load: aux
-                .loads
-                .into_iter()
-                .map(|RouterLoad { router, counts, .. }| {
-                    let total: f64 = counts.iter().sum();
-                    (
-                        self.network.specs[router.index()].name.clone(),
-                        counts.iter().map(|count| count / total).collect(),
-                    )
-                })
-                .collect(),
-            grad_norm,
-            skipped,
-            val_loss: None,
-            val_accuracy: None,
-        })
-    }
-
-    /// Adds up the losses and gradients of one step's batches, over all ranks.
-    fn accumulate(&mut self) -> Result<LossAndGradients> {
-        let train = &self.config.train;
-        let progress = &mut self.state.progress;
-        let mut tokens = 0;
-        let batches = (0..train.grad_accumulation).map(|_| {
-            let own = self.group.share(progress.examples..progress.examples + train.batch_size as u64);
-            progress.examples += train.batch_size as u64;
-            let batch = data::batch(own.map(|index| self.dataset.training_example(index)));
-            batch.inspect(|batch| tokens += batch.ids.len() as u64)
-        });
-        let mut total = self.network.accumulate(&self.state.weights, batches, &self.selection.options)?;
-        total.gradients = self.selection.gradients(&total.gradients)?;
-        self.group.all_reduce_step(&mut total, &mut tokens)?;
-        if self.group.world_size() > 1 {
-            mark(Label::Forward("all_reduce"));
-        }
-        progress.tokens += tokens;
-        Ok(total)
-    }
-
     /// The validation loss and accuracy, which the progress keeps if they are finite.
     fn validate(&mut self) -> Result<(f64, f64)> {
         let own = Box::new(self.group.deal(self.dataset.validation()));
@@ -351,9 +262,10 @@ impl Trainer {
             &self.network,
             &self.state.weights,
             self.config.data.seq_len,
+            &self.group.ranks,
             own,
             |_, _| Ok(()),
-        )?);
+        )?)?;
         let result = (score.loss(), score.accuracy());
         let progress = &mut self.state.progress;
         (progress.val_loss, progress.val_accuracy) = score.nats.is_finite().then_some(result).unzip();
@@ -378,17 +290,19 @@ impl Trainer {
     /// A checkpoint that `is_due` stays, and one that is saved only for being the best stays while it is.
     fn save(&mut self, is_due: bool) -> Result<()> {
         let changed = self.state.weights.iter().zip(&self.selection.free).filter(|(_, free)| **free);
-        if !norm(&Vec::from_iter(changed.map(|(weight, _)| weight.clone())))?.is_finite() {
+        let changed = Vec::from_iter(changed.map(|(weight, _)| weight.clone()));
+        if !self.network.runtime.backend.squared_norm(&changed)?.is_finite() {
             return Err(self.diverged("the weights have overflowed, and were not saved"));
         }
-        let Some(records) = &self.records else { return Ok(()) };
+        let exchange = Exchange::new(&self.partition, &self.group, &self.network.runtime);
+        let Some(records) = &self.records else { return self.state.optimizer.gather(exchange, |_| Ok(())) };
         records.flush()?;
         let folder = checkpoint::path(&self.directory, self.state.progress.step);
         self.state.save(
             &folder,
             &self.config,
             &self.network,
-            &self.selection,
+            (&self.selection, exchange),
             &*self.dataset,
             &self.tokenizer,
         )?;
@@ -406,10 +320,6 @@ impl Trainer {
             "training diverged at step {step}: {cause}; start a new run with a lower `train.optimizer.lr`"
         ))
     }
-}
-
-fn norm(tensors: &[Tensor]) -> Result<f64> {
-    Ok(backend::of(&tensors[0])?.squared_norm(tensors)?.sqrt())
 }
 
 /// Times the steps. The first warms caches and the allocator, so it counts only if it is the only one.

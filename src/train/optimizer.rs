@@ -4,27 +4,47 @@ use std::path::Path;
 
 use candle_core::Tensor;
 
+use super::distributed::{Exchange, Partition};
 use crate::autograd::profile::{Label, mark};
-use crate::backend::{self, AdamStep, MuonStep, Parameter};
+use crate::backend::{AdamStep, MuonStep, Parameter, accumulation_dtype};
 use crate::config::{MuonConfig, OptimizerConfig};
-use crate::files::TensorSet;
 use crate::files::checkpoint::STEP;
-use crate::files::write_tensors;
-use crate::mixer::{Role, WeightSpec, as_stored};
+use crate::files::{TensorSet, TensorWriter};
+use crate::mixer::{Role, WeightSpec};
 use crate::model::WeightFile;
 use crate::{Result, Runtime};
 
 pub struct Optimizer {
     config: OptimizerConfig,
+    /// Of the shards that this rank updates.
     specs: Vec<WeightSpec>,
     /// In the order of [`stored`].
     moments: Vec<Tensor>,
     runtime: Runtime,
 }
 
+pub fn is_orthogonalised(config: &OptimizerConfig, spec: &WeightSpec) -> bool {
+    config.muon.is_some() && spec.role == Role::Projection
+}
+
 /// AdamW keeps a running mean and mean square of a gradient, and Muon a running sum.
 pub fn moments(config: &OptimizerConfig, spec: &WeightSpec) -> &'static [&'static str] {
-    if config.muon.is_some() && spec.role == Role::Projection { &["m"] } else { &["m", "v"] }
+    if is_orthogonalised(config, spec) { &["m"] } else { &["m", "v"] }
+}
+
+/// Of the three matmuls of one Newton-Schulz iteration on one of a weight's matrices.
+pub fn matrix_flops(spec: &WeightSpec) -> u128 {
+    let sides = spec.shape.iter().rev().take(2).map(|&side| side as u128);
+    let (short, long) = (sides.clone().min().unwrap_or(0), sides.max().unwrap_or(0));
+    short * short * (4 * long + 2 * short)
+}
+
+/// About how many operations an update of a weight takes.
+pub fn flops(config: &OptimizerConfig, spec: &WeightSpec) -> f64 {
+    const ELEMENTWISE: f64 = 12.0;
+    let iterations = config.muon.filter(|_| is_orthogonalised(config, spec)).map_or(0, |muon| muon.steps);
+    let matrices: usize = spec.shape.iter().rev().skip(2).product();
+    ELEMENTWISE * spec.len() as f64 + (iterations * matrices) as f64 * matrix_flops(spec) as f64
 }
 
 /// The moments as they are named in a checkpoint.
@@ -35,41 +55,57 @@ fn stored(config: &OptimizerConfig, specs: &[WeightSpec]) -> Vec<WeightSpec> {
 }
 
 impl Optimizer {
-    pub fn new(config: &OptimizerConfig, specs: Vec<WeightSpec>, runtime: &Runtime) -> Result<Self> {
+    pub fn new(config: &OptimizerConfig, partition: &Partition, runtime: &Runtime) -> Result<Self> {
+        let specs = Vec::from_iter(partition.own().map(|shard| partition.spec(shard)));
         let zeros = |spec: WeightSpec| {
-            Ok(Tensor::zeros(spec.shape, backend::accumulation_dtype(runtime.dtype), &runtime.device)?)
+            Ok(Tensor::zeros(spec.shape, accumulation_dtype(runtime.dtype), &runtime.device)?)
         };
-        Ok(Self {
-            moments: stored(config, &specs).into_iter().map(zeros).collect::<Result<_>>()?,
-            config: *config,
-            specs,
-            runtime: runtime.clone(),
-        })
+        let moments = stored(config, &specs).into_iter().map(zeros).collect::<Result<_>>()?;
+        Ok(Self { config: *config, specs, moments, runtime: runtime.clone() })
     }
 
+    /// Reads one weight's moments at a time, and keeps this rank's part.
     pub fn load(
         config: &OptimizerConfig,
-        specs: Vec<WeightSpec>,
+        partition: &Partition,
         path: &Path,
         runtime: &Runtime,
     ) -> Result<Self> {
-        Ok(Self {
-            moments: WeightFile::open(TensorSet::single(path)?, &stored(config, &specs), None)?
-                .read(runtime)?,
-            config: *config,
-            specs,
-            runtime: runtime.clone(),
-        })
+        let file = WeightFile::open(TensorSet::single(path)?, &stored(config, &partition.specs), None)?;
+        let read = |part: &WeightSpec| {
+            Ok(file.floats(&part.name, accumulation_dtype(runtime.dtype))?.reshape(&part.shape[..])?)
+        };
+        let mut moments = Vec::new();
+        for shard in partition.own() {
+            for spec in stored(config, &partition.specs[shard.weight..=shard.weight]) {
+                moments.push(runtime.place_weight(&shard.of(&spec.join(read)?)?.force_contiguous()?)?);
+            }
+        }
+        let specs = Vec::from_iter(partition.own().map(|shard| partition.spec(shard)));
+        Ok(Self { config: *config, specs, moments, runtime: runtime.clone() })
     }
 
-    pub fn save(&self, path: &Path, step: usize) -> std::io::Result<()> {
-        let parts =
-            as_stored(&stored(&self.config, &self.specs), &self.moments).map_err(std::io::Error::other)?;
-        let named = parts.iter().map(|(part, moment)| (part.name.clone(), moment));
-        write_tensors(path, named, Some((STEP, step.to_string())))
+    /// Starts the file of the whole optimizer, for what [`Self::gather`] gives.
+    pub fn writer(&self, partition: &Partition, path: &Path, step: usize) -> std::io::Result<TensorWriter> {
+        let all = stored(&self.config, &partition.specs);
+        let shapes = all.iter().flat_map(WeightSpec::parts).map(|part| (part.name, part.shape));
+        TensorWriter::create(path, shapes, accumulation_dtype(self.runtime.dtype), (STEP, step.to_string()))
     }
 
-    /// Makes update `number`, counting from 1, with `gradient_scale` times `gradients`.
+    /// Shows `take` each moment of each weight in turn, whole. If they are sharded, all ranks must call this.
+    pub fn gather(&self, exchange: Exchange, mut take: impl FnMut(&Tensor) -> Result<()>) -> Result<()> {
+        let partition = exchange.partition;
+        let mut own = self.moments.iter();
+        for (spec, shards) in partition.specs.iter().zip(partition.by_weight()) {
+            let has_part = shards.iter().any(|shard| shard.owner == partition.rank);
+            for _ in moments(&self.config, spec) {
+                take(&exchange.whole(shards, has_part.then(|| own.next()).flatten())?)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes update `number`, counting from 1, with `gradient_scale` times `gradients`. Both lists are of this rank's shards.
     pub fn update(
         &mut self,
         number: usize,

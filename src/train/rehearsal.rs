@@ -7,7 +7,7 @@ use candle_core::Tensor;
 use rand::Rng;
 
 use super::optimizer::Optimizer;
-use super::{ProcessGroup, Selection, State, Trainer};
+use super::{Partition, ProcessGroup, Selection, State, Trainer};
 use crate::config::{Config, Source};
 use crate::data::{self, Dataset, Example, Examples, Slice};
 use crate::files::Tokenizer;
@@ -59,11 +59,13 @@ impl Trainer {
             };
             network.specs.iter().map(|spec| zeros(&spec.shape)).collect::<Result<_, _>>()?
         };
-        let optimizer = Optimizer::new(&config.train.optimizer, selection.specs(), runtime)?;
+        let partition = Partition::new(&config.train, selection.specs(), 0, 1);
+        let optimizer = Optimizer::new(&config.train.optimizer, &partition, runtime)?;
         let trainer = RefCell::new(Self {
             config,
             network,
             selection,
+            partition,
             tokenizer,
             dataset,
             state: State { weights, optimizer, progress: Default::default(), origin: Default::default() },

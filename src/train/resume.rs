@@ -12,7 +12,9 @@ use crate::{Error, ErrorKind, Result};
 const SCHEDULE: &str = "train.schedule";
 
 /// The corpus may move, and be read in another way, as long as its tokens are the same.
-const MAY_CHANGE: [&str; 20] = [
+const MAY_CHANGE: [&str; 22] = [
+    "train.shard_optimizer",
+    "train.context_parallel",
     "train.keep_checkpoints",
     "train.activation_checkpointing",
     "train.tensorboard",

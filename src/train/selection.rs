@@ -13,9 +13,8 @@ use crate::model::{GradientOptions, Network};
 
 /// What the optimizer takes as one weight: a whole one, or neighbours in a stack of which others are frozen.
 struct Piece {
-    /// Its index among all weights, and among those with a gradient.
+    /// Its index among all weights.
     weight: usize,
-    gradient: usize,
     spec: WeightSpec,
 }
 
@@ -72,7 +71,6 @@ impl Selection {
         };
         let mut free = Vec::new();
         let mut pieces = Vec::new();
-        let mut gradient = 0;
         for (weight, (spec, trained)) in network.specs.iter().zip(&mut options.trained).enumerate() {
             let own: Vec<bool> = parts.by_ref().take(spec.numbers.as_ref().map_or(1, Range::len)).collect();
             free.push(own.contains(&true));
@@ -80,11 +78,10 @@ impl Selection {
             let mut first = 0;
             for run in own.chunk_by(|a, b| a == b).filter(|_| *trained) {
                 if run[0] {
-                    pieces.push(Piece { weight, gradient, spec: spec.narrow(first..first + run.len()) });
+                    pieces.push(Piece { weight, spec: spec.narrow(first..first + run.len()) });
                 }
                 first += run.len();
             }
-            gradient += usize::from(*trained);
         }
         require!(!pieces.is_empty(), Config, "`train.freeze` leaves no weight to train");
         Ok(Self { options, free, pieces })
@@ -100,8 +97,10 @@ impl Selection {
         self.pieces.iter().map(|piece| piece.of(&weights[piece.weight])).collect()
     }
 
-    /// The same, as views of the `gradients` that the method gives.
-    pub fn gradients(&self, gradients: &[Tensor]) -> Result<Vec<Tensor>> {
-        self.pieces.iter().map(|piece| piece.of(&gradients[piece.gradient])).collect()
+    /// Those that are part of one `weight`, each with its index and its view of that weight's `gradient`.
+    pub fn parts(&self, weight: usize, gradient: &Tensor) -> impl Iterator<Item = (usize, Result<Tensor>)> {
+        let first = self.pieces.partition_point(|piece| piece.weight < weight);
+        let own = self.pieces[first..].iter().take_while(move |piece| piece.weight == weight);
+        (first..).zip(own.map(|piece| piece.of(gradient)))
     }
 }

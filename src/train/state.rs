@@ -5,6 +5,7 @@ use std::path::Path;
 
 use candle_core::Tensor;
 
+use super::distributed::{Exchange, Partition};
 use super::optimizer::Optimizer;
 use super::resume;
 use super::selection::Selection;
@@ -45,6 +46,7 @@ impl State {
         config: &Config,
         network: &Network,
         selection: &Selection,
+        partition: &Partition,
         tokenizer: &Tokenizer,
     ) -> Result<Self> {
         let mut origin = Origin::default();
@@ -57,7 +59,7 @@ impl State {
             }
             None => network.initialise(config.seed)?,
         };
-        let optimizer = Optimizer::new(&config.train.optimizer, selection.specs(), &network.runtime)?;
+        let optimizer = Optimizer::new(&config.train.optimizer, partition, &network.runtime)?;
         Ok(Self { weights, optimizer, progress: Progress::default(), origin })
     }
 
@@ -65,7 +67,7 @@ impl State {
         folder: &Path,
         config: &Config,
         network: &Network,
-        selection: &Selection,
+        (selection, partition): (&Selection, &Partition),
         dataset: &dyn Dataset,
         tokenizer: &Tokenizer,
     ) -> Result<Self> {
@@ -110,7 +112,7 @@ impl State {
             weights: stored.read(network, &selection.free)?,
             optimizer: Optimizer::load(
                 &config.train.optimizer,
-                selection.specs(),
+                partition,
                 &folder.join(checkpoint::OPTIMIZER),
                 runtime,
             )?,
@@ -119,12 +121,13 @@ impl State {
         })
     }
 
+    /// Rank 0 calls this, while the others [send their moments](Optimizer::gather).
     pub fn save(
         &self,
         folder: &Path,
         config: &Config,
         network: &Network,
-        selection: &Selection,
+        (selection, exchange): (&Selection, Exchange),
         dataset: &dyn Dataset,
         tokenizer: &Tokenizer,
     ) -> Result<()> {
@@ -136,14 +139,25 @@ impl State {
             }
         }
         let base = self.origin.identity.clone();
-        let write = |aside: &Path| {
+        let failed = Error::writing(folder);
+        let write_tensors = |aside: &Path| {
+            let step = self.progress.step;
+            let named = weights.iter().map(|(part, weight)| (part.name.clone(), weight));
             files::write_tensors(
                 &aside.join(checkpoint::WEIGHTS),
-                weights.iter().map(|(part, weight)| (part.name.clone(), weight)),
-                Some((checkpoint::STEP, self.progress.step.to_string())),
-            )?;
+                named,
+                Some((checkpoint::STEP, step.to_string())),
+            )
+            .map_err(&failed)?;
             drop(weights);
-            self.optimizer.save(&aside.join(checkpoint::OPTIMIZER), self.progress.step)?;
+            let mut file = self
+                .optimizer
+                .writer(exchange.partition, &aside.join(checkpoint::OPTIMIZER), step)
+                .map_err(&failed)?;
+            self.optimizer.gather(exchange, |moment| file.append(moment).map_err(&failed))?;
+            file.finish().map_err(&failed)
+        };
+        let write_rest = |aside: &Path| {
             tokenizer.store(aside)?;
             tokenizer.chat.store(aside)?;
             let manifest = Manifest {
@@ -163,6 +177,8 @@ impl State {
             fs::write(aside.join(checkpoint::CONFIG), yaml)?;
             files::write_json(&aside.join(checkpoint::MANIFEST), &manifest)
         };
-        files::publish_folder(folder, |aside| write(aside).map_err(Error::writing(folder)))
+        files::publish_folder(folder, |aside| {
+            write_tensors(aside).and_then(|()| write_rest(aside).map_err(&failed))
+        })
     }
 }

@@ -17,7 +17,7 @@ use crate::{Error, Result};
 /// How many small tables stay on the device for reuse.
 const TABLES: usize = 32;
 
-/// One GPU. All its work goes to one stream, in order.
+/// One GPU. All its work but collectives goes to one stream, in order.
 pub struct Cuda {
     pub device: Device,
     pub(super) raw: CudaDevice,
@@ -97,7 +97,7 @@ impl Cuda {
         );
         let raw = theirs.cloned().map_or_else(|| CudaDevice::new_with_stream(ordinal), Ok)?;
         if theirs.is_none() {
-            // SAFETY: the events only order work between streams, and there is one stream.
+            // SAFETY: the events only order work between streams, and collectives order theirs by hand.
             unsafe { raw.disable_event_tracking() };
         }
         let mut everything = u64::MAX;

@@ -46,12 +46,6 @@ impl Cuda {
         )
     }
 
-    pub(super) fn copy_as(&self, x: &Tensor, dtype: DType) -> Result<Tensor> {
-        let y = self.uninit(x.shape(), dtype)?;
-        let to = Columns::new(&y, 0, 0)?;
-        self.copy_columns(&Columns::new(x, 0, 0)?, &to, &to).map(|()| y)
-    }
-
     /// Makes one row of each `group` of neighbouring rows, with `sum_groups` or `max_groups`.
     fn fold_groups(&self, kernel: &str, x: &Tensor, group: usize) -> Result<Tensor> {
         let (rows, width) = x.dims2()?;
@@ -87,7 +81,13 @@ impl Layout for Cuda {
     }
 
     fn cast(&self, x: &Tensor, dtype: DType) -> Result<Tensor> {
-        if x.dtype() == dtype { Ok(x.clone()) } else { self.copy_as(x, dtype) }
+        if x.dtype() == dtype { Ok(x.clone()) } else { self.copy(x, dtype) }
+    }
+
+    fn copy(&self, x: &Tensor, dtype: DType) -> Result<Tensor> {
+        let y = self.uninit(x.shape(), dtype)?;
+        let to = Columns::new(&y, 0, 0)?;
+        self.copy_columns(&Columns::new(x, 0, 0)?, &to, &to).map(|()| y)
     }
 
     fn narrow(&self, x: &Tensor, axis: usize, start: usize, len: usize) -> Result<Tensor> {

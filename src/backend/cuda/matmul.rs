@@ -13,7 +13,7 @@ use super::Cuda;
 use super::launch::{Cost, FEW, Grid, args, c_type, defect, int, list, out};
 use super::tiles::{WARP, bytes_in};
 use crate::Result;
-use crate::backend::{Matmul, Output, Precision, Projection, matrices};
+use crate::backend::{Layout, Matmul, Output, Precision, Projection, matrices};
 use crate::error::require;
 
 /// Up to this many rows of one matrix are few. So are up to 32 rows that are spread over groups.
@@ -135,7 +135,7 @@ impl Matmul for Cuda {
         let [_, cols] = matrices(&terms[0].1).1;
         let (c, kept) = match output {
             Output::New(dtype) => (self.uninit([stack, &[rows, cols]].concat(), dtype)?, 0.0),
-            Output::Plus(addend) => (self.copy_as(addend, addend.dtype())?, 1.0),
+            Output::Plus(addend) => (self.copy(addend, addend.dtype())?, 1.0),
             Output::Overwrite(c) => (c.clone(), 0.0),
             Output::Accumulate(c) => (c.clone(), 1.0),
         };

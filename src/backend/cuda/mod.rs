@@ -14,6 +14,8 @@ mod launch;
 mod layout;
 mod machine;
 mod matmul;
+#[cfg(feature = "nccl")]
+mod nccl;
 mod omega;
 mod optimizer;
 mod recurrence;
@@ -29,6 +31,8 @@ use super::{Backend, RowLosses, SparseMemory, SparseRead};
 use crate::Result;
 pub use device::Cuda;
 use launch::{Grid, args, c_type, out};
+#[cfg(feature = "nccl")]
+pub use nccl::Nccl;
 
 /// The instance of a kernel for the element type of `like`.
 fn typed(name: &str, like: &Tensor) -> String {

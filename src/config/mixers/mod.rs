@@ -116,6 +116,22 @@ impl AnyMixerConfig {
         }
     }
 
+    /// Its name, unless context parallelism can split its sequences.
+    pub(super) fn needs_whole_sequences(&self) -> Option<&'static str> {
+        Some(match self {
+            Self::Attention(AttentionConfig { forget_gate: true, .. }) => "`fox`",
+            Self::Attention(AttentionConfig { selection: Some(_), .. }) => "`attention` with `select`",
+            Self::Rule(_) | Self::Attention(_) | Self::Mla(_) => return None,
+            Self::Mom(_) => "`mom`",
+            Self::Omega(_) => "`omega`",
+            Self::Lola(_) => "`lola`",
+            Self::Path(_) => "`path`",
+            Self::Rsa(_) => "`rsa`",
+            Self::BaseConv(_) => "`base_conv`",
+            Self::Registered(_) => "a registered mixer",
+        })
+    }
+
     /// The kind of mixer that it is, in words. A plot of many mixers has a panel for each.
     pub fn family(&self) -> &'static str {
         match self {

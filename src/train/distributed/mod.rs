@@ -1,33 +1,39 @@
-//! Data parallelism. Every process holds the whole model, learns from its share of each batch, and makes the same
-//! update from the sum of all gradients.
+//! Training in several processes. docs/distributed.md describes it.
+//!
+//! Every rank holds the whole model. The [`ProcessGroup`] shares out each batch, among single ranks or among groups that then cut
+//! its sequences. A [`Partition`] says which rank updates which weights, and [`buckets`] takes gradients there and weights back.
 
+mod buckets;
+mod context_cost;
 #[cfg(feature = "mpi")]
 mod mpi;
-#[cfg(feature = "nccl")]
-mod nccl;
+mod partition;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use candle_core::Tensor;
+use candle_core::Device;
 
 use crate::autograd::Score;
+use crate::backend::Communicator;
+use crate::config::Config;
 use crate::error::require;
+use crate::mixer::Ranks;
 use crate::model::LossAndGradients;
-use crate::{Result, Runtime, backend};
+use crate::{Result, Runtime};
+pub use buckets::Exchange;
+pub use context_cost::ContextCost;
+pub use partition::Partition;
 
-/// Gradients travel in buckets of at least this many numbers, but for the last.
-const BUCKET: usize = 1 << 22;
-
-/// The collectives that MPI or NCCL provides. Every process makes the same calls in the same order, and gets the same results.
-trait Communicator {
-    /// Everyone's `numbers`, in the order of their ranks.
-    fn all_gather(&self, numbers: &[f64]) -> Vec<f64>;
-
-    /// The sum of everyone's `bucket`, a vector of f32.
-    fn all_reduce(&mut self, bucket: &Tensor) -> Result<Tensor>;
+/// A communicator that can make others, and end.
+trait Engine: Communicator {
+    /// This rank's, of groups of `size` neighbours, for tensors on `device`.
+    fn split(&self, size: usize, device: &Device) -> Result<Arc<dyn Engine>>;
 
     /// Ends in good order. A process that exits without this makes the launcher end all the others.
-    fn leave(self: Box<Self>);
+    fn leave(&self);
 }
 
 /// The processes that train one model together. By default, this one alone.
@@ -37,7 +43,10 @@ pub struct ProcessGroup {
     /// Among those on this machine.
     local_rank: usize,
     others: usize,
-    communicator: Option<Box<dyn Communicator>>,
+    /// The world, and then each that was split from the one before.
+    engines: Vec<Arc<dyn Engine>>,
+    /// Once they are connected.
+    pub(crate) ranks: Ranks,
 }
 
 impl ProcessGroup {
@@ -89,71 +98,82 @@ impl ProcessGroup {
         Runtime::nth(device, dtype, self.local_rank)
     }
 
-    /// This process's part of `all`.
+    /// Makes the communicators for a run's tensors. Nothing but a few numbers can be sent before that.
+    pub(crate) fn connect(&mut self, context_parallel: usize, device: &Device) -> Result<()> {
+        let size = self.world_size();
+        let mut split = |size: usize| -> Result<Option<Arc<dyn Communicator>>> {
+            let Some(last) = self.engines.last().filter(|_| size > 1) else { return Ok(None) };
+            let part = last.split(size, device)?;
+            self.engines.push(Arc::clone(&part));
+            Ok(Some(part))
+        };
+        self.ranks = Ranks { all: split(size)?, context: split(context_parallel)? };
+        Ok(())
+    }
+
+    pub(crate) fn rank(&self) -> usize {
+        self.rank
+    }
+
+    /// Of the groups that each take their own sequences: this rank's, and how many there are.
+    fn data_parallel(&self) -> (usize, usize) {
+        let together = self.ranks.context.as_ref().map_or(1, |context| context.size());
+        (self.rank / together, self.world_size() / together)
+    }
+
+    /// This process's part of `all`, which is also that of any that share its sequences.
     pub(crate) fn share(&self, all: Range<u64>) -> Range<u64> {
-        let cut = |rank: usize| all.start + (all.end - all.start) * rank as u64 / self.world_size() as u64;
-        cut(self.rank)..cut(self.rank + 1)
+        let (own, groups) = self.data_parallel();
+        let cut = |group: usize| all.start + (all.end - all.start) * group as u64 / groups as u64;
+        cut(own)..cut(own + 1)
     }
 
     /// The same, for a stream of unknown length.
     pub(crate) fn deal<T>(&self, all: impl Iterator<Item = T>) -> impl Iterator<Item = T> {
-        all.skip(self.rank).step_by(self.world_size())
+        let (own, groups) = self.data_parallel();
+        all.skip(own).step_by(groups)
     }
 
-    fn all_gather<const N: usize>(&self, numbers: [f64; N]) -> Vec<[f64; N]> {
-        self.communicator
-            .as_ref()
-            .map_or(vec![numbers], |communicator| communicator.all_gather(&numbers).as_chunks().0.to_vec())
+    fn gather(&self, numbers: &[f64]) -> Result<Vec<f64>> {
+        self.engines.first().map_or(Ok(numbers.to_vec()), |world| world.gather_numbers(numbers))
     }
 
-    pub(crate) fn any(&self, holds: bool) -> bool {
-        self.all_gather([holds.into()]).contains(&[1.0])
+    fn sum(&self, numbers: &[f64]) -> Result<Vec<f64>> {
+        self.engines.first().map_or(Ok(numbers.to_vec()), |world| world.sum_numbers(numbers))
+    }
+
+    pub(crate) fn any(&self, holds: bool) -> Result<bool> {
+        Ok(self.gather(&[holds.into()])?.contains(&1.0))
     }
 
     /// Refuses to go on unless everyone has the same `digest` of `what`.
     pub(crate) fn agree(&self, what: &str, digest: u64) -> Result<()> {
-        let all = self.all_gather([(digest >> 11) as f64]);
-        require!(
-            all.iter().all(|other| *other == all[0]),
-            "the processes do not see the same {what}; they need one file system"
-        );
+        let all = self.gather(&[(digest >> 11) as f64])?;
+        if let Some(other) = all.iter().position(|other| *other != all[0]) {
+            crate::error::refuse!(
+                "ranks 0 and {other} do not see the same {what}; all need one command and one file system"
+            );
+        }
         Ok(())
     }
 
-    pub(crate) fn all_reduce_score(&self, Score { nats, hits, tokens }: Score) -> Score {
-        let mut total = Score::default();
-        for [nats, hits, tokens] in self.all_gather([nats, hits as f64, tokens as f64]) {
-            total += Score { nats, hits: hits as usize, tokens: tokens as usize };
-        }
-        total
+    pub(crate) fn all_reduce_score(&self, Score { nats, hits, tokens }: Score) -> Result<Score> {
+        let total = self.sum(&[nats, hits as f64, tokens as f64])?;
+        Ok(Score { nats: total[0], hits: total[1] as usize, tokens: total[2] as usize })
     }
 
-    /// Makes `result`, and the count of the `tokens` that it came from, those of all ranks.
-    pub(crate) fn all_reduce_step(&mut self, result: &mut LossAndGradients, tokens: &mut u64) -> Result<()> {
-        let all = self.all_gather([*tokens as f64, result.aux_loss.unwrap_or(0.0)]);
-        *tokens = all.iter().map(|[tokens, _]| *tokens as u64).sum();
-        result.aux_loss = result.aux_loss.map(|_| all.iter().map(|[_, loss]| loss).sum());
-        result.score = self.all_reduce_score(result.score);
-        let Some(communicator) = &mut self.communicator else { return Ok(()) };
-
+    /// Makes the losses and auxiliary outputs of `result`, and the count of the `tokens` of its batches, those of all ranks.
+    pub(crate) fn all_reduce_step(&self, result: &mut LossAndGradients, tokens: &mut u64) -> Result<()> {
+        let counts_them = self.ranks.context.as_ref().is_none_or(|context| context.rank() == 0);
+        let total =
+            self.sum(&[if counts_them { *tokens as f64 } else { 0.0 }, result.aux_loss.unwrap_or(0.0)])?;
+        *tokens = total[0] as u64;
+        result.aux_loss = result.aux_loss.map(|_| total[1]);
+        result.score = self.all_reduce_score(result.score)?;
         let own = result.aux.numbers();
-        for (rank, numbers) in communicator.all_gather(&own).chunks(own.len().max(1)).enumerate() {
+        for (rank, numbers) in self.gather(&own)?.chunks(own.len().max(1)).enumerate() {
             if rank != self.rank {
                 result.aux.merge(numbers);
-            }
-        }
-        let mut rest = &mut result.gradients[..];
-        while !rest.is_empty() {
-            let sizes = rest
-                .iter()
-                .scan(0, |size, gradient| Some(std::mem::replace(size, *size + gradient.elem_count())));
-            let starts: Vec<usize> = sizes.take_while(|&start| start < BUCKET).collect();
-            let bucket;
-            (bucket, rest) = rest.split_at_mut(starts.len());
-            let flat = bucket.iter().map(Tensor::flatten_all).collect::<Result<Vec<_>, _>>()?;
-            let sum = communicator.all_reduce(&backend::of(&flat[0])?.concat(&flat, 0)?)?;
-            for (gradient, start) in bucket.iter_mut().zip(starts) {
-                *gradient = sum.narrow(0, start, gradient.elem_count())?.reshape(gradient.shape())?;
             }
         }
         Ok(())
@@ -162,48 +182,29 @@ impl ProcessGroup {
     /// Parts from the others in good order, which [`crate::Trainer::run`] does when it succeeds. A process that ends
     /// without this ends the whole job.
     pub fn leave(self) {
-        self.communicator.into_iter().for_each(Communicator::leave);
+        self.engines.iter().rev().for_each(|engine| engine.leave());
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use candle_core::Device;
-
-    use super::*;
-
-    /// A second process that has exactly what this one has.
-    struct Twin;
-
-    impl Communicator for Twin {
-        fn all_gather(&self, numbers: &[f64]) -> Vec<f64> {
-            numbers.repeat(2)
-        }
-
-        fn all_reduce(&mut self, bucket: &Tensor) -> Result<Tensor> {
-            assert!(bucket.elem_count() < 2 * BUCKET);
-            Ok((bucket * 2.0)?)
-        }
-
-        fn leave(self: Box<Self>) {}
-    }
-
-    #[test]
-    fn gradients_come_back_from_their_buckets_in_their_places() -> Result<()> {
-        let shapes = [[3, 1], [BUCKET / 2, 2], [7, 5], [BUCKET / 2, 1], [BUCKET / 2, 1], [1, 1]];
-        let filled = |(value, shape): (u8, &[usize; 2])| {
-            Tensor::from_vec(vec![f32::from(value); shape[0] * shape[1]], shape, &Device::Cpu)
-        };
-        let mut result = LossAndGradients {
-            gradients: (1..).zip(&shapes).map(filled).collect::<Result<_, _>>()?,
-            ..LossAndGradients::default()
-        };
-        ProcessGroup { others: 1, communicator: Some(Box::new(Twin)), ..ProcessGroup::default() }
-            .all_reduce_step(&mut result, &mut 0)?;
-        for ((value, shape), gradient) in (1_u8..).zip(shapes).zip(result.gradients) {
-            assert_eq!(gradient.dims(), shape);
-            assert!(gradient.flatten_all()?.to_vec1::<f32>()?.iter().all(|&sum| sum == f32::from(2 * value)));
-        }
-        Ok(())
-    }
+/// How many groups of `ranks` take sequences of their own, if `config` can be shared out among so many.
+pub fn data_parallel_size(config: &Config, ranks: usize) -> Result<usize> {
+    let (together, batch, length) =
+        (config.train.context_parallel, config.train.batch_size, config.data.seq_len);
+    require!(
+        ranks.is_multiple_of(together),
+        Config,
+        "`train.context_parallel` is {together}, and needs a multiple of that many processes, but there are {ranks}"
+    );
+    require!(
+        length >= together,
+        Config,
+        "`data.seq_len` is {length}, too few tokens to share among {together} processes"
+    );
+    let groups = ranks / together;
+    let takers = if together > 1 { "groups of processes" } else { "processes" };
+    require!(
+        batch >= groups,
+        "`train.batch_size` is {batch}, too few sequences to share among {groups} {takers}"
+    );
+    Ok(groups)
 }
