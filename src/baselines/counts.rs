@@ -35,6 +35,8 @@ pub struct Counts {
     /// From the empty n-gram on.
     pub levels: Vec<Level>,
     pub alphabet: usize,
+    /// As in the [`Text`].
+    pub start: Option<u32>,
 }
 
 impl Counts {
@@ -87,7 +89,64 @@ impl Counts {
             levels.push(level);
             std::mem::swap(&mut starting, &mut longer);
         }
-        Ok(Arc::new(Self { levels, alphabet: text.alphabet }))
+        Ok(Arc::new(Self { levels, alphabet: text.alphabet, start: text.start }))
+    }
+
+    /// Only the n-grams that are `kept`, among which are all their prefixes and suffixes.
+    pub fn subset(&self, kept: &[Vec<bool>]) -> Self {
+        // How many are kept before each place, and in all.
+        let before = |kept: &Vec<bool>| {
+            let sums = kept.iter().scan(0, |sum, &kept| Some(std::mem::replace(sum, *sum + u32::from(kept))));
+            Vec::from_iter(sums.chain([kept.iter().filter(|&&kept| kept).count() as u32]))
+        };
+        let places = Vec::from_iter(kept.iter().map(before));
+        let level = |(length, kept): (usize, &Vec<bool>)| {
+            let old = &self.levels[length];
+            let own = (0..kept.len()).filter(|&gram| kept[gram]);
+            let firsts = |longer: &Vec<u32>| {
+                own.clone().chain([kept.len()]).map(|gram| longer[old.firsts[gram] as usize]).collect()
+            };
+            Level {
+                tokens: own.clone().map(|gram| old.tokens[gram]).collect(),
+                counts: own.clone().map(|gram| old.counts[gram]).collect(),
+                suffixes: own
+                    .clone()
+                    .map(|gram| places[length.saturating_sub(1)][old.suffixes[gram] as usize])
+                    .collect(),
+                firsts: places.get(length + 1).map(firsts).unwrap_or_default(),
+            }
+        };
+        Self { levels: kept.iter().enumerate().map(level).collect(), ..*self }
+    }
+
+    /// How many n-grams there are.
+    pub fn size(&self) -> usize {
+        self.levels.iter().map(|level| level.counts.len()).sum()
+    }
+
+    /// `of` for each n-gram below `order`.
+    pub fn tabulate<T>(&self, order: usize, mut of: impl FnMut(Gram) -> T) -> Vec<Vec<T>> {
+        let level =
+            |length: usize| (0..self.levels[length].counts.len()).map(|index| of((length, index))).collect();
+        (0..order).map(level).collect()
+    }
+
+    /// For each context below `order`, how many tokens have it as their longest.
+    pub fn longest_contexts(&self, order: usize) -> Vec<Vec<f64>> {
+        let mut totals = self.tabulate(order, |context| self.total(context));
+        for length in 1..order {
+            for (context, &suffix) in self.levels[length].suffixes.iter().enumerate() {
+                totals[length - 1][suffix as usize] -= totals[length][context];
+            }
+        }
+        totals
+    }
+
+    /// Adds the counts of the followers of `context` to `tally`, which has a place for each token.
+    pub fn add_followers(&self, context: Gram, tally: &mut [u32]) {
+        let level = &self.levels[context.0 + 1];
+        self.followers(context)
+            .for_each(|follower| tally[level.tokens[follower] as usize] += level.counts[follower]);
     }
 
     /// Their places in the next level.
@@ -145,5 +204,37 @@ impl Counts {
             .zip(&longer.counts)
             .for_each(|(&suffix, count)| counts[suffix as usize] -= count - share);
         counts
+    }
+}
+
+/// The contexts of some counts as a tree that grows into the past: a child has one older token more.
+pub struct SuffixTree {
+    /// For the contexts of each length from 1: the suffix, the oldest token and the place of each, sorted.
+    levels: Vec<Vec<[u32; 3]>>,
+}
+
+impl SuffixTree {
+    pub fn new(counts: &Counts, depth: usize) -> Self {
+        let mut oldest = counts.levels[1].tokens.clone();
+        let level = |length: usize| {
+            let suffixes = &counts.levels[length].suffixes;
+            let mut level =
+                Vec::from_iter(counts.contexts(length).map(|(at, _)| [suffixes[at], oldest[at], at as u32]));
+            level.sort_unstable();
+            oldest = counts
+                .contexts(length)
+                .flat_map(|(at, followers)| std::iter::repeat_n(oldest[at], followers.len()))
+                .collect();
+            level
+        };
+        Self { levels: (1..=depth).map(level).collect() }
+    }
+
+    /// Each with its oldest token, in the order of those.
+    pub fn children(&self, (length, index): Gram) -> impl Iterator<Item = (u32, Gram)> {
+        let level = self.levels.get(length).map_or(&[][..], Vec::as_slice);
+        let own = level[level.partition_point(|child| (child[0] as usize) < index)..].iter();
+        own.take_while(move |child| child[0] as usize == index)
+            .map(move |&[_, older, at]| (older, (length + 1, at as usize)))
     }
 }

@@ -8,6 +8,7 @@ use std::collections::BinaryHeap;
 use std::sync::Arc;
 
 use super::counts::{Counts, EMPTY, Gram};
+use super::dirichlet::{Dirichlet, log_add};
 use super::{Predictor, Text};
 
 /// What one context knows of one decision.
@@ -65,14 +66,7 @@ fn huffman_paths(counts: &Counts) -> Vec<Vec<(u32, usize)>> {
 impl Ctw {
     pub fn new(counts: &Arc<Counts>, depth: usize, prior: f64) -> Self {
         let paths = huffman_paths(counts);
-        // The logarithms of `start (start + 1) ... (start + n - 1)`.
-        let rising = |start: f64| {
-            let sums = (0..=counts.levels[0].counts[0])
-                .scan(0.0, |sum, n| Some(std::mem::replace(sum, *sum + (start + f64::from(n)).ln())));
-            Vec::from_iter(sums)
-        };
-        let side = rising(prior);
-        let both = rising(2.0 * prior);
+        let dirichlet = Dirichlet::new(prior, 2, counts.levels[0].counts[0] as usize);
         let mut levels = Vec::<Estimates>::new();
         // For each estimate of the longer contexts, by how many nats its mixture beats coin flips.
         let mut gains: Vec<f64> = Vec::new();
@@ -92,11 +86,11 @@ impl Ctw {
                 }
             }
             let mix = |(estimate, deeper): (&mut Estimate, Option<f64>)| {
-                let [a, b] = estimate.counts.map(|count| count as usize);
-                let own = side[a] + side[b] - both[a + b] + (a + b) as f64 * std::f64::consts::LN_2;
+                let [a, b] = estimate.counts;
+                let own = dirichlet.evidence([a, b]) + f64::from(a + b) * std::f64::consts::LN_2;
                 let Some(deeper) = deeper else { return own };
                 estimate.weight = (1.0 / (1.0 + (deeper - own).exp())) as f32;
-                own.max(deeper) + (-(own - deeper).abs()).exp().ln_1p() - std::f64::consts::LN_2
+                log_add(own, deeper) - std::f64::consts::LN_2
             };
             gains = level.all.iter_mut().zip(deeper).map(mix).collect();
             levels.push(level);

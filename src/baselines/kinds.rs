@@ -4,13 +4,18 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
+use super::back_off::BackOff;
 use super::counts::{Counts, Keep};
 use super::ctw::{self, BinaryCtw, Ctw};
+use super::generalized::Generalized;
+use super::history_tree::HistoryTree;
 use super::lz::Lz;
-use super::smoothing::{BackOff, Smoothing};
+use super::non_emitting::{Lambdas, NonEmitting, Tying};
+use super::parsimonious::{self, Parsimonious};
+use super::smoothing::Smoothing;
 use super::snm::Snm;
 use super::variable::{Ppm, Pst};
-use super::{Predictor, Text, pitman_yor};
+use super::{Predictor, Text, marginal, maximum_entropy, pitman_yor};
 use crate::config::{Parameter, suggest};
 use crate::error::refuse;
 use crate::{Result, memory};
@@ -21,12 +26,14 @@ const TUNING_TOKENS: usize = 800_000;
 /// What a model is built from.
 #[derive(Clone, Copy)]
 enum Basis {
-    /// Counts up to the first parameter.
-    Grams,
-    /// Counts after contexts as long as the first parameter; of the text's bits, or of its tokens.
-    Contexts { bits: bool },
-    /// The text alone, with about this many bytes of tables for each token.
-    Text(fn(&[f64]) -> f64),
+    /// Counts up to the first parameter. The model has so many bytes for each n-gram, beyond a back-off model's.
+    Grams(f64),
+    /// Counts after contexts as long as the first parameter.
+    Contexts(Keep),
+    /// The same, of the text's bits.
+    Bits,
+    /// The text alone.
+    Text,
 }
 
 type Build = fn(&Text, &Arc<Counts>, &[f64]) -> Box<dyn Predictor>;
@@ -36,133 +43,252 @@ pub struct Kind {
     pub parameters: &'static [Parameter],
     pub largest_alphabet: usize,
     basis: Basis,
+    /// About how many bytes of tables it has for each token, besides the counts.
+    bytes: fn(&[f64]) -> f64,
     /// From the parameters' values, which are NaN where they are left to the model.
     build: Build,
 }
 
-const fn whole(name: &'static str, limits: [f64; 2], grid: &'static [f64]) -> Parameter {
-    Parameter { name, limits, grid, whole: true }
+const ORDER: Parameter = Parameter::whole("order", [1.0, 64.0], &[1., 2., 3., 4., 5., 6., 7., 8., 10.]);
+/// For kinds that take seconds to fit.
+const LOW_ORDER: Parameter = Parameter::whole("order", [1.0, 64.0], &[1., 2., 3., 4., 5., 6.]);
+const DISCOUNT: Parameter =
+    Parameter::real("discount", [1e-3, 1.0], &[0.1, 0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 1.0]);
+const CUTOFF: Parameter = Parameter::whole("cutoff", [1.0, 100.0], &[3., 5., 8., 12., 20.]);
+const ESCAPE: Parameter = Parameter::real("escape", [0.0, 1e3], &[0.0, 0.25, 0.5, 1.0, 2.0, 4.0]);
+/// The last parameter of each back-off model.
+const KEEP: Parameter = Parameter::real("keep", [0.0, 1.0], &[]);
+
+fn pruned(model: BackOff, x: &[f64]) -> BackOff {
+    match x.last() {
+        Some(&keep) if keep < 1.0 => model.pruned(keep),
+        _ => model,
+    }
 }
 
-const fn real(name: &'static str, limits: [f64; 2], grid: &'static [f64]) -> Parameter {
-    Parameter { name, limits, grid, whole: false }
+fn smoothed(counts: &Arc<Counts>, x: &[f64], smoothing: Smoothing) -> Box<BackOff> {
+    Box::new(pruned(BackOff::new(counts, x[0] as usize, smoothing), x))
 }
 
-const ORDER: Parameter = whole("order", [1.0, 64.0], &[1., 2., 3., 4., 5., 6., 7., 8., 10.]);
-const DISCOUNT: Parameter = real("discount", [1e-3, 1.0], &[0.1, 0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 1.0]);
-const ESCAPE: Parameter = real("escape", [0.0, 1e3], &[0.0, 0.25, 0.5, 1.0, 2.0, 4.0]);
-const ANY: usize = 1 << 31;
-
-fn smoothed(counts: &Arc<Counts>, x: &[f64], smoothing: Smoothing) -> Box<dyn Predictor> {
-    Box::new(BackOff::new(counts, x[0] as usize, smoothing))
+const fn kind(name: &'static str, basis: Basis, parameters: &'static [Parameter], build: Build) -> Kind {
+    Kind { name, parameters, largest_alphabet: 1 << 31, basis, bytes: |_| 0.0, build }
 }
 
-const fn grams(name: &'static str, parameters: &'static [Parameter], build: Build) -> Kind {
-    Kind { name, parameters, largest_alphabet: ANY, basis: Basis::Grams, build }
-}
+const GRAMS: Basis = Basis::Grams(0.0);
+const CONTEXTS: Basis = Basis::Contexts(Keep::Informative);
 
-pub static KINDS: [Kind; 15] = [
-    grams(
+pub static KINDS: [Kind; 21] = [
+    kind(
         "additive",
-        &[ORDER, real("delta", [1e-9, 1e3], &[1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0])],
+        GRAMS,
+        &[
+            ORDER,
+            Parameter::real("delta", [1e-9, 1e3], &[1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0]),
+            KEEP,
+        ],
         |_, c, x| smoothed(c, x, Smoothing::Additive { delta: x[1] }),
     ),
-    grams(
+    kind(
         "jelinek_mercer",
-        &[ORDER, real("lambda", [1e-3, 0.999], &[0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])],
+        GRAMS,
+        &[
+            ORDER,
+            Parameter::real("lambda", [1e-3, 0.999], &[0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]),
+            KEEP,
+        ],
         |_, c, x| smoothed(c, x, Smoothing::JelinekMercer { lambda: x[1] }),
     ),
-    grams("katz", &[ORDER, whole("cutoff", [1.0, 100.0], &[3., 5., 8., 12., 20.])], |_, c, x| {
+    kind("katz", GRAMS, &[ORDER, CUTOFF, KEEP], |_, c, x| {
         smoothed(c, x, Smoothing::Katz { cutoff: x[1] as usize })
     }),
-    grams("witten_bell", &[ORDER], |_, c, x| smoothed(c, x, Smoothing::WittenBell)),
-    grams("absolute", &[ORDER, DISCOUNT], |_, c, x| smoothed(c, x, Smoothing::Absolute { discount: x[1] })),
-    grams("kneser_ney", &[ORDER, DISCOUNT], |_, c, x| {
+    kind("witten_bell", GRAMS, &[ORDER, KEEP], |_, c, x| smoothed(c, x, Smoothing::WittenBell)),
+    kind("absolute", GRAMS, &[ORDER, DISCOUNT, KEEP], |_, c, x| {
+        smoothed(c, x, Smoothing::Absolute { discount: x[1] })
+    }),
+    kind("kneser_ney", GRAMS, &[ORDER, DISCOUNT, KEEP], |_, c, x| {
         smoothed(c, x, Smoothing::KneserNey { discount: x[1] })
     }),
-    grams("modified_kneser_ney", &[ORDER], |_, c, x| smoothed(c, x, Smoothing::ModifiedKneserNey)),
-    grams(
+    kind("modified_kneser_ney", GRAMS, &[ORDER, KEEP], |_, c, x| {
+        smoothed(c, x, Smoothing::ModifiedKneserNey)
+    }),
+    kind(
         "pitman_yor",
+        GRAMS,
         &[
-            whole("order", [1.0, 64.0], &[2., 3., 5., 7.]),
-            whole("sweeps", [0.0, 1e4], &[5.0]),
-            real("discount", [1e-3, 0.999], &[]),
-            real("strength", [0.0, 1e6], &[]),
+            Parameter::whole("order", [1.0, 64.0], &[2., 3., 5., 7.]),
+            Parameter::whole("sweeps", [0.0, 1e4], &[5.0]),
+            Parameter::real("discount", [1e-3, 0.999], &[]),
+            Parameter::real("strength", [0.0, 1e6], &[]),
+            KEEP,
         ],
         |_, c, x| {
-            Box::new(pitman_yor::fit(
-                c,
-                x[0] as usize,
-                x[1] as usize,
-                [x[2], x[3]].map(|x| Some(x).filter(|x| !x.is_nan())),
-            ))
+            let fixed = [x[2], x[3]].map(|x| Some(x).filter(|x| !x.is_nan()));
+            Box::new(pruned(pitman_yor::fit(c, x[0] as usize, x[1] as usize, fixed), x))
+        },
+    ),
+    kind(
+        "marginal",
+        Basis::Grams(100.0),
+        &[
+            LOW_ORDER,
+            Parameter::word("base", &["absolute", "witten_bell", "katz"]),
+            DISCOUNT.only_if(1, 0.0),
+            CUTOFF.only_if(1, 2.0),
+            Parameter::real("floor", [1e-9, 1.0], &[0.01, 0.1, 0.3, 0.6]),
+            Parameter::whole("rounds", [0.0, 1e3], &[3.0]),
+            KEEP,
+        ],
+        |_, c, x| {
+            let bases = [
+                Smoothing::Absolute { discount: x[2] },
+                Smoothing::WittenBell,
+                Smoothing::Katz { cutoff: x[3] as usize },
+            ];
+            Box::new(marginal::fit(&smoothed(c, x, bases[x[1] as usize]), x[4], x[5] as usize))
+        },
+    ),
+    kind(
+        "maximum_entropy",
+        Basis::Grams(maximum_entropy::BYTES_PER_GRAM),
+        &[
+            LOW_ORDER,
+            Parameter::real("variance", [1e-3, 1e3], &[0.5, 1.0, 2.0, 4.0]),
+            Parameter::whole("iterations", [0.0, 1e4], &[70.0]),
+            KEEP,
+        ],
+        |_, c, x| {
+            let weights = maximum_entropy::train(c, x[0] as usize, x[1], x[2] as usize);
+            Box::new(pruned(maximum_entropy::model(c, x[0] as usize, &weights), x))
         },
     ),
     Kind {
-        name: "snm",
-        parameters: &[whole("order", [1.0, 64.0], &[3., 5., 7.]), whole("skip", [0.0, 16.0], &[0., 2.])],
-        largest_alphabet: ANY,
-        basis: Basis::Text(|x| 100.0 * (x[0] + 3.0 * x[1])),
-        build: |text, _, x| Box::new(Snm::new(text, x[0] as usize, x[1] as usize)),
+        bytes: |x| Generalized::bytes(x[0], x[1] > 0.0),
+        ..kind(
+            "generalized",
+            Basis::Text,
+            &[
+                Parameter::whole("order", [1.0, 6.0], &[2., 3., 4., 5.]),
+                Parameter::whole("skips", [0.0, 1.0], &[1.0]),
+            ],
+            |text, _, x| Box::new(Generalized::new(text, x[0] as usize, x[1] > 0.0)),
+        )
     },
     Kind {
-        name: "ppm",
-        parameters: &[whole("order", [1.0, 64.0], &[1., 2., 3., 4., 5., 7., 9., 13., 19.])],
-        largest_alphabet: ANY,
-        basis: Basis::Contexts { bits: false },
-        build: |_, c, x| Box::new(Ppm::new(c, x[0] as usize)),
+        bytes: |x| 32.0 + 12.0 * x[0],
+        ..kind(
+            "non_emitting",
+            Basis::Grams(40.0),
+            &[
+                Parameter::whole("order", [1.0, 64.0], &[2., 3., 4., 6., 8., 10.]),
+                Parameter::whole("persist", [0.0, 1.0], &[1.0]),
+                Parameter::real("lambda", [1e-3, 0.999], &[]),
+                Parameter::word("tying", &["buckets", "exact", "none"]),
+                Parameter::whole("blocks", [2.0, 1e6], &[21.0]),
+                Parameter::whole("iterations", [0.0, 1e3], &[10.0]),
+            ],
+            |text, c, x| {
+                let tying = [Tying::Buckets, Tying::Exact, Tying::None][x[3] as usize];
+                let fitted = Lambdas::Fitted { tying, blocks: x[4] as usize, iterations: x[5] as usize };
+                let lambdas = if x[2].is_nan() { fitted } else { Lambdas::Fixed(x[2]) };
+                Box::new(NonEmitting::new(text, c, x[0] as usize, x[1] > 0.0, lambdas))
+            },
+        )
     },
     Kind {
-        name: "ctw",
-        parameters: &[
-            whole("order", [1.0, 64.0], &[2., 4., 8., 16.]),
-            real("prior", [1e-6, 1e3], &[0.03125, 0.0625, 0.125, 0.25, 0.5]),
-        ],
+        bytes: |x| 100.0 * (x[0] + 3.0 * x[1]),
+        ..kind(
+            "snm",
+            Basis::Text,
+            &[
+                Parameter::whole("order", [1.0, 64.0], &[3., 5., 7.]),
+                Parameter::whole("skip", [0.0, 16.0], &[0., 2.]),
+            ],
+            |text, _, x| Box::new(Snm::new(text, x[0] as usize, x[1] as usize)),
+        )
+    },
+    kind(
+        "ppm",
+        CONTEXTS,
+        &[Parameter::whole("order", [1.0, 64.0], &[1., 2., 3., 4., 5., 7., 9., 13., 19.])],
+        |_, c, x| Box::new(Ppm::new(c, x[0] as usize)),
+    ),
+    Kind {
         largest_alphabet: 1 << 16,
-        basis: Basis::Contexts { bits: false },
-        build: |_, c, x| Box::new(Ctw::new(c, x[0] as usize, x[1])),
+        ..kind(
+            "ctw",
+            CONTEXTS,
+            &[
+                Parameter::whole("order", [1.0, 64.0], &[2., 4., 8., 16.]),
+                Parameter::real("prior", [1e-6, 1e3], &[0.03125, 0.0625, 0.125, 0.25, 0.5]),
+            ],
+            |_, c, x| Box::new(Ctw::new(c, x[0] as usize, x[1])),
+        )
     },
     Kind {
-        name: "binary_ctw",
-        parameters: &[
-            whole("order", [1.0, 256.0], &[8., 16., 32., 48.]),
-            real("prior", [1e-6, 1e3], &[0.0625, 0.125, 0.5]),
-        ],
         largest_alphabet: 1 << 16,
-        basis: Basis::Contexts { bits: true },
-        build: |text, c, x| {
-            Box::new(BinaryCtw { bits: Ctw::new(c, x[0] as usize, x[1]), alphabet: text.alphabet })
-        },
+        ..kind(
+            "binary_ctw",
+            Basis::Bits,
+            &[
+                Parameter::whole("order", [1.0, 256.0], &[8., 16., 32., 48.]),
+                Parameter::real("prior", [1e-6, 1e3], &[0.0625, 0.125, 0.5]),
+            ],
+            |text, c, x| {
+                Box::new(BinaryCtw { bits: Ctw::new(c, x[0] as usize, x[1]), alphabet: text.alphabet })
+            },
+        )
     },
-    Kind {
-        name: "pst",
-        parameters: &[
-            whole("order", [1.0, 64.0], &[1., 2., 3., 5., 10.]),
-            real("frequency", [0.0, 1.0], &[1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 0.01, 0.1]),
-            real("floor", [1e-12, 1.0], &[1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 0.01]),
-            real("ratio", [1.0, 1e3], &[1.05]),
+    kind(
+        "pst",
+        CONTEXTS,
+        &[
+            Parameter::whole("order", [1.0, 64.0], &[1., 2., 3., 5., 10.]),
+            Parameter::real("frequency", [0.0, 1.0], &[1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 0.01, 0.1]),
+            Parameter::real("floor", [1e-12, 1.0], &[1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 0.01]),
+            Parameter::real("ratio", [1.0, 1e3], &[1.05]),
         ],
-        largest_alphabet: ANY,
-        basis: Basis::Contexts { bits: false },
-        build: |_, c, x| Box::new(Pst::new(c, x[0] as usize, [x[1], x[2], x[3]])),
-    },
-    Kind {
-        name: "lz78",
-        parameters: &[ESCAPE],
-        largest_alphabet: ANY,
-        basis: Basis::Text(|_| 40.0),
-        build: |text, _, x| Box::new(Lz::new(text, 0, 0, x[0])),
-    },
-    Kind {
-        name: "lz_ms",
-        parameters: &[
-            whole("back_shift", [0.0, 64.0], &[0., 1., 2., 4., 8.]),
-            whole("shifts", [0.0, 64.0], &[0., 2., 8., 18.]),
-            ESCAPE,
+        |_, c, x| Box::new(Pst::new(c, x[0] as usize, [x[1], x[2], x[3]])),
+    ),
+    kind(
+        "history_tree",
+        CONTEXTS,
+        &[
+            Parameter::whole("order", [0.0, 64.0], &[10.0]),
+            Parameter::whole("entries", [1.0, 1e9], &[100., 300., 1e3, 3e3, 1e4, 2e4, 4e4, 8e4]),
+            Parameter::real("cutoff", [0.0, 1.0], &[0.002]),
+            Parameter::real("floor", [1e-12, 1.0], &[1e-4]),
         ],
-        largest_alphabet: ANY,
-        basis: Basis::Text(|x| 40.0 * (x[1] + 1.0)),
-        build: |text, _, x| Box::new(Lz::new(text, x[0] as usize, x[1] as usize, x[2])),
+        |_, c, x| Box::new(HistoryTree::grow(c, x[0] as usize, x[1] as usize, [x[2], x[3]]).0),
+    ),
+    Kind {
+        largest_alphabet: parsimonious::LARGEST_ALPHABET,
+        ..kind(
+            "parsimonious",
+            Basis::Contexts(Keep::All),
+            &[
+                Parameter::whole("order", [0.0, 32.0], &[3.0]),
+                Parameter::real("alpha", [1e-9, 100.0], &[1.0]),
+                Parameter::real("eta", [1e-6, 1e3], &[1.0]),
+            ],
+            |_, c, x| Box::new(Parsimonious::new(c, x[0] as usize, x[1], x[2])),
+        )
+    },
+    Kind {
+        bytes: |_| 40.0,
+        ..kind("lz78", Basis::Text, &[ESCAPE], |text, _, x| Box::new(Lz::new(text, 0, 0, x[0])))
+    },
+    Kind {
+        bytes: |x| 40.0 * (x[1] + 1.0),
+        ..kind(
+            "lz_ms",
+            Basis::Text,
+            &[
+                Parameter::whole("back_shift", [0.0, 64.0], &[0., 1., 2., 4., 8.]),
+                Parameter::whole("shifts", [0.0, 64.0], &[0., 2., 8., 18.]),
+                ESCAPE,
+            ],
+            |text, _, x| Box::new(Lz::new(text, x[0] as usize, x[1] as usize, x[2])),
+        )
     },
 ];
 
@@ -178,21 +304,23 @@ impl Kind {
     }
 
     pub fn is_back_off(&self) -> bool {
-        matches!(self.basis, Basis::Grams)
+        self.parameters.last().is_some_and(|last| last.name == KEEP.name)
     }
 
     /// Counts that serve these values, and any below them.
     fn count(&self, text: &Text, values: &[f64]) -> Result<Arc<Counts>> {
+        let tables = (self.bytes)(values) * text.tokens.len() as f64;
+        memory::require(self.name, &[("its tables", tables)])?;
+        let order = values[0] as usize;
         match self.basis {
-            Basis::Grams => Counts::new(text, values[0] as usize, Keep::All),
-            Basis::Contexts { bits: false } => Counts::new(text, values[0] as usize + 1, Keep::Informative),
-            Basis::Contexts { bits: true } => {
-                Counts::new(&ctw::in_bits(text), values[0] as usize + 1, Keep::Informative)
+            Basis::Grams(bytes) => {
+                let counts = Counts::new(text, order, Keep::All)?;
+                memory::require(self.name, &[("its tables", tables + bytes * counts.size() as f64)])
+                    .map(|()| counts)
             }
-            Basis::Text(bytes) => {
-                memory::require(self.name, &[("its tables", bytes(values) * text.tokens.len() as f64)])?;
-                Counts::new(text, 0, Keep::All)
-            }
+            Basis::Contexts(keep) => Counts::new(text, order + 1, keep),
+            Basis::Bits => Counts::new(&ctw::in_bits(text), order + 1, Keep::Informative),
+            Basis::Text => Counts::new(text, 0, Keep::All),
         }
     }
 
@@ -203,8 +331,10 @@ impl Kind {
     /// A value for each parameter. Those that are not `given` start in the middle of their grids, and move one at a time to
     /// their best values on held-out text, until none would move.
     pub fn tune(&self, text: &Text, given: &[Option<f64>]) -> Result<Vec<f64>> {
-        let grid = |(parameter, given): (&Parameter, &Option<f64>)| {
-            given.map_or(parameter.grid.to_vec(), |value| vec![value])
+        let grid = |(parameter, own): (&Parameter, &Option<f64>)| match own {
+            Some(value) => vec![*value],
+            None if parameter.acts(self.parameters, given) => parameter.grid.to_vec(),
+            None => Vec::new(),
         };
         let grids: Vec<Vec<f64>> = self.parameters.iter().zip(given).map(grid).collect();
         let values = |places: &[usize]| {

@@ -5,7 +5,9 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::{Request, Text, add_windows, walk};
+use super::input::Test;
+use super::{Request, walk};
+use crate::config::Settings;
 use crate::error::require;
 use crate::eval::Evaluation;
 use crate::model::{Batch, Model};
@@ -20,8 +22,11 @@ pub struct Mixture {
     pub model: Evaluation,
     /// The baseline's name.
     pub baseline: String,
-    /// As given or tuned.
+    /// Those that are numbers, as given or tuned. JSON has those that are words too.
+    #[serde(skip)]
     pub baseline_parameters: BTreeMap<String, f64>,
+    #[serde(rename = "baseline_parameters")]
+    pub(crate) settings: Settings,
     /// The baseline alone.
     pub baseline_loss: f64,
     /// Both together.
@@ -53,8 +58,10 @@ impl Model {
         // With a text, the options for reading are meant for that.
         let dataset =
             if text.is_some() { data::open(&self.config, &self.tokenizer)? } else { self.dataset()? };
-        let mut fitted = request.fit_to_run(&self.config, &*dataset, &self.tokenizer)?;
-        let mut scored = Text::new(fitted.by_frequency.len());
+        let mut fitted =
+            request.fit(&request.limits.training_text(&self.config, &*dataset, &self.tokenizer)?)?;
+        let Test { text: mut scored, given, .. } = Test::for_windows(&*dataset, fitted.by_frequency.len());
+        let given = if text.is_some() { 1 } else { given };
         let mut pairs = Vec::new();
         let keep = |batch: &Batch, rows: &candle_core::Tensor| {
             pairs.extend(
@@ -62,7 +69,7 @@ impl Model {
                     .iter()
                     .map(|row| [(-f64::from(row[0])).exp().max(f64::MIN_POSITIVE), 0.0]),
             );
-            add_windows(&mut scored, batch)
+            scored.add_windows(batch, given)
         };
         let model = match text {
             Some(path) => self.inspect_text(path, keep)?,
@@ -70,7 +77,7 @@ impl Model {
         };
         require!(pairs.len() >= 2, "a mixture needs two tokens to score, one to fit each weight");
         let mut places = pairs.iter_mut();
-        walk(&mut *fitted.predictor, &scored, 1, |predictor, token| {
+        walk(&mut *fitted.predictor, &scored, given, |predictor, token| {
             places.next().into_iter().for_each(|pair| pair[1] = predictor.probability(token))
         });
         let (first, second) = pairs.split_at(pairs.len() / 2);
@@ -85,7 +92,8 @@ impl Model {
         Ok(Mixture {
             model,
             baseline: kind.to_owned(),
-            baseline_parameters: fitted.parameters,
+            baseline_parameters: fitted.settings.numbers(),
+            settings: fitted.settings,
             baseline_loss: loss([1.0; 2]),
             mixed_loss: loss(baseline_weights),
             baseline_weights,

@@ -1,40 +1,63 @@
 //! Count-based models, to hold a trained one against. docs/baselines.md describes them.
 //!
-//! Each is a [`Predictor`], and most are built on the tables in [`counts`]. [`kinds`] lists them, and tunes them.
+//! Each is a [`Predictor`], and most are built on the tables in [`counts`]. [`kinds`] lists them, and tunes them. Those that
+//! end as a [`back_off`] model can be pruned, and written as [`arpa`] files.
 
+#![cfg_attr(
+    not(feature = "cli"),
+    expect(unused, reason = "only the command completes words and tests renewal")
+)]
+
+mod arpa;
+mod back_off;
+mod complete;
 mod counts;
 mod ctw;
+mod dirichlet;
+mod generalized;
+mod history_tree;
 mod input;
 mod kinds;
+mod lbfgs;
 mod lz;
+mod marginal;
+mod maximum_entropy;
 mod mix;
+mod non_emitting;
+mod parsimonious;
 mod pitman_yor;
+mod prune;
+mod renewal;
 mod smoothing;
 mod snm;
 #[cfg(test)]
 mod tests;
+mod text;
 mod variable;
 
-use std::collections::{BTreeMap, HashMap};
-use std::io::{Read, Write};
-use std::path::{Path, PathBuf};
+use std::collections::BTreeMap;
+use std::path::Path;
 
 use serde::Serialize;
 
 use crate::autograd::Score;
-use crate::config::{self, Config, Encoding, ReadOptions, Reading};
-use crate::data::{self, CorpusReport, Dataset};
-use crate::error::{refuse, require};
-use crate::eval::{ByteCount, Evaluation};
-use crate::files::{self, Tokenizer};
-use crate::model::{self, Batch};
-use crate::{Error, Result, memory};
-use input::{MARKS, Text};
+use crate::config::{self, Config, ReadOptions, Settings};
+use crate::error::require;
+use crate::eval::{Evaluation, Part};
+use crate::{Result, data, memory};
+pub use complete::Completion;
+pub use input::BaselineData;
+use input::{Input, Limits, Test};
 use kinds::Kind;
 pub use mix::Mixture;
+pub use renewal::Renewal;
+use text::{Text, UNKNOWN};
 
 /// With a larger alphabet than bytes, the accuracy is taken on about this many tokens.
 const ACCURACY_SAMPLE: usize = 5000;
+
+/// What one part of a model adds to the probabilities of some tokens.
+type Term = Vec<(u32, f64)>;
 
 /// A fitted model, at some point in a text.
 trait Predictor: Send {
@@ -46,8 +69,13 @@ trait Predictor: Send {
 
     fn advance(&mut self, token: u32);
 
-    fn back_off(&self) -> Option<&smoothing::BackOff> {
+    fn back_off(&self) -> Option<&back_off::BackOff> {
         None
+    }
+
+    /// No token's probability exceeds the sum of its terms and the number.
+    fn terms(&self) -> (Vec<Term>, f64) {
+        (Vec::new(), 1.0)
     }
 }
 
@@ -77,28 +105,17 @@ fn nats(predictor: &mut dyn Predictor, text: &Text) -> f64 {
     nats
 }
 
-/// What a baseline is fitted to and scored on.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub enum BaselineData {
-    /// Two files, as raw bytes.
-    Bytes([PathBuf; 2]),
-    /// Two files, as sentences of words with a line each.
-    Words([PathBuf; 2]),
-    /// Two files, through the `tokenizer.json` that follows them.
-    Tokens([PathBuf; 2], PathBuf),
-    /// The training and validation parts of a config, or of a run's.
-    Run(PathBuf),
-}
-
 /// How well a baseline predicts.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Baseline {
     /// Its name.
     pub kind: String,
-    /// As given or tuned.
+    /// Those that are numbers, as given or tuned. JSON has those that are words too.
+    #[serde(skip)]
     pub parameters: BTreeMap<String, f64>,
+    #[serde(rename = "parameters")]
+    pub(crate) settings: Settings,
     /// The measures that a trained model has too.
     #[serde(flatten)]
     pub evaluation: Evaluation,
@@ -113,84 +130,64 @@ pub struct Baseline {
 }
 
 /// A kind, with the settings that were given for it.
-struct Request {
+pub struct Request {
     kind: &'static Kind,
     given: Vec<Option<f64>>,
-    max_tokens: usize,
+    limits: Limits<'static>,
 }
 
 struct Fitted {
     predictor: Box<dyn Predictor>,
-    parameters: BTreeMap<String, f64>,
+    settings: Settings,
     /// All tokens, the most frequent first.
     by_frequency: Vec<u32>,
-    training_tokens: usize,
 }
 
 impl Request {
-    fn new(kind: &str, settings: &[String]) -> Result<Self> {
+    pub fn new(kind: &str, settings: &[String]) -> Result<Self> {
         let kind = Kind::named(kind)?;
-        let (given, max_tokens) = config::read_parameters(kind.parameters, settings)?;
-        Ok(Self { kind, given, max_tokens: max_tokens.unwrap_or(usize::MAX) })
+        let (given, tokens) = config::read_parameters(kind.parameters, settings)?;
+        Ok(Self { kind, given, limits: Limits { name: kind.name, alphabet: kind.largest_alphabet, tokens } })
     }
 
-    fn fit(&self, mut text: Text) -> Result<Fitted> {
-        let Kind { name, largest_alphabet, .. } = *self.kind;
+    fn fit(&self, text: &Text) -> Result<Fitted> {
         require!(!text.tokens.is_empty(), "the training data is empty");
-        require!(
-            text.alphabet <= largest_alphabet,
-            Limit,
-            "an alphabet of {} tokens is too large for {name}, which takes at most {largest_alphabet}",
-            text.alphabet
-        );
         require!(text.alphabet >= 2, "the alphabet has only one token, so there is nothing to predict");
-        if self.max_tokens < text.tokens.len() {
-            text = text.part(0..self.max_tokens);
-        }
-        let values = self.kind.tune(&text, &self.given)?;
+        let values = self.kind.tune(text, &self.given)?;
         let mut counts = vec![0_usize; text.alphabet];
         text.tokens.iter().for_each(|&token| counts[token as usize] += 1);
         let mut by_frequency: Vec<u32> = (0..text.alphabet as u32).collect();
         by_frequency.sort_by_key(|&token| std::cmp::Reverse(counts[token as usize]));
-        let named = self.kind.parameters.iter().zip(&values).filter(|(_, value)| !value.is_nan());
-        Ok(Fitted {
-            predictor: self.kind.fit(&text, &values)?,
-            parameters: named.map(|(parameter, &value)| (parameter.name.to_owned(), value)).collect(),
-            by_frequency,
-            training_tokens: text.tokens.len(),
-        })
+        let settings = Settings::new(self.kind.parameters, &values);
+        Ok(Fitted { predictor: self.kind.fit(text, &values)?, settings, by_frequency })
     }
 
-    /// Fits to the training part of `dataset`, which is that of `config`.
-    fn fit_to_run(&self, config: &Config, dataset: &dyn Dataset, tokenizer: &Tokenizer) -> Result<Fitted> {
-        require!(
-            config.data.storage().is_some(),
-            "a baseline needs a corpus, and this config's data is a synthetic task"
-        );
-        self.fit(Text::of_training(
-            dataset,
-            tokenizer.size().unwrap_or(config.model.vocab_size),
-            self.max_tokens,
-        )?)
+    /// Refuses data that the kind cannot be fitted to.
+    pub fn check(&self, config: &Config) -> Result<()> {
+        let tokenizer = config.data.tokenizer()?;
+        self.limits.training_text(config, &*data::open(config, &tokenizer)?, &tokenizer).map(drop)
     }
-}
 
-/// Adds each sequence of `batch` as a document, so that a baseline has the context that a model has.
-fn add_windows(text: &mut Text, batch: &Batch) -> Result<()> {
-    let mut windows = batch
-        .segments
-        .iter()
-        .map(|rows| std::iter::once(batch.ids[rows.start]).chain(batch.targets[rows].iter().copied()));
-    windows.try_for_each(|window| text.add(window, true))?;
-    require!(
-        batch.ids.iter().chain(&batch.targets).all(|&token| (token as usize) < text.alphabet),
-        "the corpus has a token that its tokenizer lacks"
-    );
-    Ok(())
+    /// Fits to what a run of `config` trains on, and scores its validation and its test data.
+    pub fn in_place_of_run(&self, config: &Config) -> Result<[Evaluation; 2]> {
+        let tokenizer = config.data.tokenizer()?;
+        let dataset = data::open(config, &tokenizer)?;
+        let text = self.limits.training_text(config, &*dataset, &tokenizer)?;
+        let mut fitted = self.fit(&text)?;
+        let mut score =
+            |examples| fitted.score(&Test::of_examples(&*dataset, examples, &tokenizer, text.alphabet)?);
+        let slices = dataset
+            .tests()?
+            .into_iter()
+            .map(|slice| Ok(Part::of(slice.name, slice.seq_len, &score(slice.examples)?)));
+        let slices = slices.collect::<Result<_>>()?;
+        let test = score(Box::new(dataset.tests()?.into_iter().flat_map(|slice| slice.examples)))?;
+        Ok([score(dataset.validation())?, Evaluation { slices, ..test }])
+    }
 }
 
 impl Fitted {
-    fn score(&mut self, text: &Text, given: usize, bytes: Option<usize>) -> Result<Evaluation> {
+    fn score(&mut self, &Test { ref text, given, bytes, best_loss }: &Test) -> Result<Evaluation> {
         let stride = if text.alphabet > 256 { text.tokens.len().div_ceil(ACCURACY_SAMPLE) } else { 1 };
         let mut score = Score::default();
         let mut tested = 0;
@@ -213,22 +210,10 @@ impl Fitted {
             score.nats.is_finite(),
             "the baseline gives a test token no probability at all; choose a lower order"
         );
-        Ok(Evaluation { accuracy: score.hits as f64 / f64::from(tested), ..Evaluation::new(score, bytes)? })
-    }
-
-    fn write_arpa(&self, path: &Path, vocabulary: Option<HashMap<String, u32>>) -> Result<()> {
-        let Some(model) = self.predictor.back_off() else { return Ok(()) };
-        let mut words: Vec<(String, u32)> =
-            vocabulary.iter().flatten().map(|(word, &number)| (word.clone(), number)).collect();
-        words.extend(MARKS.into_iter().map(String::from).zip(0..));
-        words.sort_by_key(|(_, number)| *number);
-        let spell = |token: u32| {
-            if vocabulary.is_some() { words[token as usize].0.clone() } else { token.to_string() }
-        };
-        files::publish(path, |aside| {
-            let mut out = std::io::BufWriter::new(std::fs::File::create(aside)?);
-            model.write_arpa(&mut out, &spell, if vocabulary.is_some() { &[] } else { &MARKS })?;
-            out.flush()
+        Ok(Evaluation {
+            accuracy: score.hits as f64 / f64::from(tested),
+            best_loss,
+            ..Evaluation::new(score, bytes)?
         })
     }
 }
@@ -255,80 +240,21 @@ impl Baseline {
         arpa: Option<&Path>,
     ) -> Result<Self> {
         let request = Request::new(kind, settings)?;
-        let mut vocabulary = None;
-        if let Some(path) = arpa {
-            if !request.kind.is_back_off() {
-                refuse!("{kind} is no back-off model, so it has no ARPA form");
-            }
-            files::check_output(path, &data.paths())?;
-            let mut start = Vec::new();
-            std::fs::File::open(path).and_then(|old| old.take(64).read_to_end(&mut start)).ok();
-            require!(
-                start.is_empty() || start.trim_ascii_start().starts_with(b"\\data\\"),
-                "{} is no ARPA file, and would be overwritten",
-                path.display()
-            );
-        }
-        let is_raw = matches!(data, BaselineData::Bytes(_)) && *options == ReadOptions::default();
-        let reading = Reading {
-            encoding: if is_raw { Encoding::Raw } else { Encoding::Unicode },
-            ..Reading::default()
-        }
-        .with(options)?;
-        let mut report = CorpusReport::default();
-        let mut notices = Vec::new();
-        let mut through = |[train, test]: &[PathBuf; 2], tokenizer: Tokenizer| {
-            let (train, _) = Text::read(train, &reading, &tokenizer, &mut report)?;
-            let (test, bytes) = Text::read(test, &reading, &tokenizer, &mut report)?;
-            notices = report.notices(options)?;
-            Ok::<_, Error>((request.fit(train)?, test, 0, Some(bytes)))
-        };
-        let (mut fitted, text, given, bytes) = match data {
-            BaselineData::Bytes(files) => through(files, Tokenizer::BYTES)?,
-            BaselineData::Tokens(files, tokenizer) => through(files, Tokenizer::from_file(tokenizer)?)?,
-            BaselineData::Words([train, test]) => {
-                let words = vocabulary.insert(HashMap::new());
-                let train = Text::read_words(train, &reading, words, true, &mut report)?;
-                let test = Text::read_words(test, &reading, words, false, &mut report)?;
-                notices = report.notices(options)?;
-                (request.fit(train)?, test, 1, None)
-            }
-            BaselineData::Run(path) => {
-                let (mut config, tokenizer) = model::config_of(path)?;
-                config.data.read_with(options)?;
-                let dataset = data::open(&config, &tokenizer)?;
-                notices = data::notices(&config, &*dataset);
-                let fitted = request.fit_to_run(&config, &*dataset, &tokenizer)?;
-                let mut text = Text::new(fitted.by_frequency.len());
-                let mut bytes = ByteCount::new(&tokenizer);
-                let batch = data::batch(dataset.validation())?;
-                add_windows(&mut text, &batch)?;
-                bytes.add(&batch)?;
-                (fitted, text, 1, bytes.total())
-            }
-        };
-        let evaluation = Evaluation { notices, ..fitted.score(&text, given, bytes)? };
-        let unknown_words =
-            vocabulary.as_ref().map(|_| text.tokens.iter().filter(|&&word| word == 0).count());
-        arpa.map_or(Ok(()), |path| fitted.write_arpa(path, vocabulary))?;
+        arpa.map_or(Ok(()), |path| arpa::check(request.kind, path, data))?;
+        let input = Input::read(data, options, &request.limits, true)?;
+        let mut fitted = request.fit(&input.train)?;
+        let evaluation = Evaluation { notices: input.notices.clone(), ..fitted.score(&input.test)? };
+        arpa.map_or(Ok(()), |path| arpa::write(&*fitted.predictor, path, &input))?;
+        let unknown = input.test.text.tokens.iter().filter(|&&word| word == UNKNOWN);
         Ok(Self {
             kind: kind.to_owned(),
             bits_per_token: evaluation.loss / std::f64::consts::LN_2,
             evaluation,
-            parameters: fitted.parameters,
-            training_tokens: fitted.training_tokens,
-            unknown_words,
+            parameters: fitted.settings.numbers(),
+            settings: fitted.settings,
+            training_tokens: input.train.tokens.len(),
+            unknown_words: (!input.words.is_empty()).then(|| unknown.count()),
             peak_memory_bytes: memory::peak(),
         })
-    }
-}
-
-impl BaselineData {
-    fn paths(&self) -> Vec<PathBuf> {
-        match self {
-            Self::Bytes(files) | Self::Words(files) => files.to_vec(),
-            Self::Tokens(files, tokenizer) => [&files[..], std::slice::from_ref(tokenizer)].concat(),
-            Self::Run(path) => vec![path.clone()],
-        }
     }
 }

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use rand::Rng;
 use rand_distr::{Beta, Distribution, Gamma};
 
+use super::back_off::BackOff;
 use super::counts::{Counts, Gram};
-use super::smoothing::BackOff;
 use crate::random::{self, Random};
 
 /// The n-grams of one length.

@@ -1,11 +1,10 @@
-//! The n-gram models of Chen and Goodman (1998). Each ends as the same two tables, which are those of an ARPA file.
+//! The n-gram models of Chen and Goodman (1998). Each ends as a [`BackOff`] model.
 
-use std::io::{self, Write};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Predictor;
-use super::counts::{Counts, EMPTY, Gram};
+use super::back_off::BackOff;
+use super::counts::Counts;
 
 #[derive(Clone, Copy)]
 pub enum Smoothing {
@@ -29,15 +28,6 @@ pub enum Smoothing {
     ModifiedKneserNey,
 }
 
-pub struct BackOff {
-    counts: Arc<Counts>,
-    /// For each level: that of an n-gram's last token after its others.
-    probabilities: Vec<Vec<f64>>,
-    /// For each level but the last: what multiplies the shorter context's probability of any other token.
-    weights: Vec<Vec<f32>>,
-    context: Gram,
-}
-
 /// How many of `counts` are 0, 1, and so on to `most`.
 fn counts_of_counts(counts: &[u32], most: usize) -> Vec<f64> {
     let mut found = vec![0.0; most + 2];
@@ -47,7 +37,7 @@ fn counts_of_counts(counts: &[u32], most: usize) -> Vec<f64> {
 
 /// What is taken from counts of 0, 1, 2, and 3 or more (equation 26). Where that is undefined or out of range, as is
 /// usual for bytes, it is half the count.
-fn modified_discounts(counts: &[u32]) -> [f64; 4] {
+pub fn modified_discounts(counts: &[u32]) -> [f64; 4] {
     let n = counts_of_counts(counts, 4);
     let estimate = |r: usize| r as f64 - (r + 1) as f64 * n[1] / (n[1] + 2.0 * n[2]) * n[r + 1] / n[r];
     std::array::from_fn(|r| {
@@ -70,42 +60,6 @@ fn katz_counts(counts: &[u32], cutoff: usize) -> Vec<f64> {
 }
 
 impl BackOff {
-    pub fn uniform(counts: &Arc<Counts>) -> Self {
-        Self {
-            probabilities: vec![vec![1.0 / counts.alphabet as f64]],
-            weights: Vec::new(),
-            context: EMPTY,
-            counts: counts.clone(),
-        }
-    }
-
-    /// Adds an order. `fill` is given a context's followers with their probabilities so far. It replaces those, and
-    /// returns the weight of the rest.
-    fn deepen(&mut self, mut fill: impl FnMut(Range<usize>, &mut [f64]) -> f64) {
-        let length = self.weights.len();
-        let lower = self.counts.levels[length + 1]
-            .suffixes
-            .iter()
-            .map(|&suffix| self.probabilities[length][suffix as usize]);
-        let mut probabilities = Vec::from_iter(lower);
-        let mut weights = vec![1.0; self.probabilities[length].len()];
-        for (context, followers) in self.counts.contexts(length) {
-            weights[context] = fill(followers.clone(), &mut probabilities[followers]) as f32;
-        }
-        self.probabilities.push(probabilities);
-        self.weights.push(weights);
-    }
-
-    /// Adds an order in which follower `i` has `own(i)` of its context's `whole`, and the shorter context has the rest.
-    pub fn interpolate(&mut self, own: impl Fn(usize) -> f64, whole: impl Fn(Range<usize>) -> f64) {
-        self.deepen(|followers, probabilities| {
-            let whole = whole(followers.clone());
-            let rest = 1.0 - followers.clone().map(&own).sum::<f64>() / whole;
-            followers.zip(probabilities).for_each(|(follower, p)| *p = own(follower) / whole + rest * *p);
-            rest
-        });
-    }
-
     pub fn new(counts: &Arc<Counts>, order: usize, smoothing: Smoothing) -> Self {
         let mut model = Self::uniform(counts);
         for length in 1..=order {
@@ -134,7 +88,7 @@ impl BackOff {
                     let own = |follower: usize| {
                         left.get(seen[follower] as usize).copied().unwrap_or(count(follower))
                     };
-                    model.deepen(|followers, probabilities| {
+                    model.deepen(|_, followers, probabilities| {
                         let kept = followers.clone().map(own).sum::<f64>();
                         let unseen = 1.0 - probabilities.iter().sum::<f64>();
                         // If nothing was discounted, one more count goes to unseen tokens, provided that there are any.
@@ -149,80 +103,5 @@ impl BackOff {
             }
         }
         model
-    }
-
-    /// `spell` gives each token's word. Words of `missing` are added with no probability, since readers demand them.
-    pub fn write_arpa(
-        &self,
-        out: &mut impl Write,
-        spell: &dyn Fn(u32) -> String,
-        missing: &[&str],
-    ) -> io::Result<()> {
-        let counts = &self.counts;
-        let log = |p: f64| p.log10().clamp(-99.0, 99.0) as f32;
-        let order = (1..self.probabilities.len())
-            .take_while(|&length| !self.probabilities[length].is_empty())
-            .count();
-        writeln!(out, "\\data\\\nngram 1={}", counts.alphabet + missing.len())?;
-        (2..=order)
-            .try_for_each(|length| writeln!(out, "ngram {length}={}", self.probabilities[length].len()))?;
-        writeln!(out, "\n\\1-grams:")?;
-        missing.iter().try_for_each(|word| writeln!(out, "-99\t{word}"))?;
-        for token in (0..counts.alphabet as u32).filter(|&token| counts.follower(EMPTY, token).is_none()) {
-            writeln!(out, "{}\t{}", log(self.after(EMPTY, token)), spell(token))?;
-        }
-        for length in 1..=order {
-            if length > 1 {
-                writeln!(out, "\n\\{length}-grams:")?;
-            }
-            // The n-grams are sorted, so each of a line's prefixes only ever moves forward.
-            let mut prefixes = vec![0; length + 1];
-            for (index, &p) in self.probabilities[length].iter().enumerate() {
-                prefixes[length] = index;
-                for shorter in (1..length).rev() {
-                    while counts.followers((shorter, prefixes[shorter])).end <= prefixes[shorter + 1] {
-                        prefixes[shorter] += 1;
-                    }
-                }
-                let words: Vec<String> =
-                    (1..=length).map(|at| spell(counts.levels[at].tokens[prefixes[at]])).collect();
-                let weight = if length < order {
-                    format!("\t{}", log(self.weights[length][index].into()))
-                } else {
-                    String::new()
-                };
-                writeln!(out, "{}\t{}{weight}", log(p.min(1.0)), words.join(" "))?;
-            }
-        }
-        writeln!(out, "\n\\end\\")
-    }
-
-    fn after(&self, context: Gram, token: u32) -> f64 {
-        let mut weight = 1.0;
-        for (length, index) in self.counts.suffixes(context) {
-            match self.counts.follower((length, index), token) {
-                Some(follower) => return weight * self.probabilities[length + 1][follower],
-                None => weight *= f64::from(self.weights[length][index]),
-            }
-        }
-        weight * self.probabilities[0][0]
-    }
-}
-
-impl Predictor for BackOff {
-    fn reset(&mut self) {
-        self.context = EMPTY;
-    }
-
-    fn probability(&self, token: u32) -> f64 {
-        self.after(self.context, token)
-    }
-
-    fn advance(&mut self, token: u32) {
-        self.context = self.counts.after(self.context, token, self.weights.len());
-    }
-
-    fn back_off(&self) -> Option<&BackOff> {
-        Some(self)
     }
 }

@@ -5,13 +5,6 @@ use std::sync::Arc;
 use super::Predictor;
 use super::counts::{Counts, EMPTY, Gram};
 
-/// `of` for each context below `order`.
-fn tabulate(counts: &Counts, order: usize, of: impl Fn(Gram) -> f64) -> Vec<Vec<f64>> {
-    let level =
-        |length: usize| (0..counts.levels[length].counts.len()).map(|index| of((length, index))).collect();
-    (0..order).map(level).collect()
-}
-
 /// With exclusion: after an escape, the tokens that the longer context had are left out of the shorter one's total.
 pub struct Ppm {
     counts: Arc<Counts>,
@@ -27,10 +20,10 @@ impl Ppm {
             let suffixes = &counts.levels[context.0 + 1].suffixes[counts.followers(context)];
             suffixes.iter().map(|&suffix| f64::from(counts.levels[context.0].counts[suffix as usize])).sum()
         };
-        let totals = tabulate(counts, depth + 1, |context| counts.total(context));
+        let totals = counts.tabulate(depth + 1, |context| counts.total(context));
         Self {
             totals,
-            excluded: tabulate(counts, depth + 1, excluded),
+            excluded: counts.tabulate(depth + 1, excluded),
             counts: counts.clone(),
             context: EMPTY,
         }
@@ -78,7 +71,7 @@ impl Pst {
     /// A context is kept, with its suffixes, if it has at least a share `frequency` of the text, and changes the
     /// probability of a token that is above the `floor` by a factor of `ratio`.
     pub fn new(counts: &Arc<Counts>, depth: usize, [frequency, floor, ratio]: [f64; 3]) -> Self {
-        let totals = tabulate(counts, depth + 1, |context| counts.total(context));
+        let totals = counts.tabulate(depth + 1, |context| counts.total(context));
         let mut kept: Vec<Vec<bool>> = totals.iter().map(|level| vec![false; level.len()]).collect();
         for length in (1..=depth).rev() {
             let level = &counts.levels[length];

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::reading::Reading;
-use super::{Context, Failure, Overrides, baseline, notify, warn};
+use super::{Context, Failure, Overrides, notify, warn};
 use crate::{Evaluation, Mixture, Model};
 
 /// Score a model: on its own validation data, a text, or another config's data
@@ -68,13 +68,14 @@ fn mixture_in_words(mixture: &Mixture) -> String {
     };
     let lines = [
         (format!("the model, on {} tokens", model.tokens), model.loss),
-        (baseline::described(&mixture.baseline, &mixture.baseline_parameters), mixture.baseline_loss),
+        (format!("{}{}", mixture.baseline, mixture.settings), mixture.baseline_loss),
         (
             format!("their mixture, with weights of {first:.2} and {second:.2} for the baseline"),
             mixture.mixed_loss,
         ),
     ];
-    lines.map(line).join("\n")
+    let best = model.best_loss.map(|loss| ("the true source".to_owned(), loss));
+    Vec::from_iter(lines.into_iter().chain(best).map(line)).join("\n")
 }
 
 pub fn in_words(result: &Evaluation) -> String {
@@ -84,6 +85,9 @@ pub fn in_words(result: &Evaluation) -> String {
     let bits = result.bits_per_byte.map(|bits| format!(", {bits:.4} bits per byte")).unwrap_or_default();
     let mut lines =
         vec![format!("{}{bits}, on {} tokens", measures(result.loss, result.accuracy), result.tokens)];
+    lines.extend(result.best_loss.map(|best| {
+        format!("the true source has a loss of {best:.4} on them, so the excess is {:.4}", result.loss - best)
+    }));
     for part in
         result.slices.iter().chain(&result.recall_hits).chain(&result.other_tokens).chain(&result.by_position)
     {

@@ -2,7 +2,7 @@
 
 use crate::ReadOptions;
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Reading files")]
 pub struct Reading {
     /// The field or column with each row's text; doc.body is a nested one [default: text]

@@ -138,6 +138,7 @@ fn in_words(summary: &Summary) -> String {
     let figures = [
         summary.train_loss.map(|loss| format!("train loss {loss:.4}")),
         summary.val_loss.map(|loss| format!("validation loss {loss:.4}")),
+        summary.best_loss.map(|loss| format!("the source's own {loss:.4}")),
         summary.val_accuracy.map(|accuracy| format!("validation accuracy {:.2}%", 100.0 * accuracy)),
         (summary.skipped_steps > 0).then(|| format!("{} steps skipped", summary.skipped_steps)),
         summary.tokens_per_s.map(|throughput| format!("{} tokens/s", HumanCount(throughput as u64))),

@@ -82,6 +82,45 @@ pub enum Task {
     Palindrome,
     Stack { stacks: usize },
     Passkey { key_length: usize },
+    ContextTree(ContextTreeConfig),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct ContextTreeConfig {
+    pub depth: usize,
+    /// The rate at which a node's tokens open new clusters.
+    pub alpha: f64,
+    /// The Dirichlet prior of a leaf's distribution, and the share of the uniform one in that.
+    pub eta: f64,
+    pub lambda: f64,
+}
+
+impl ContextTreeConfig {
+    /// The most probabilities that a tree may have, with a set for each node.
+    pub const MOST_ENTRIES: usize = 1 << 25;
+
+    fn read(table: &mut Table, vocab_size: usize) -> Self {
+        let config = Self {
+            depth: table.size("depth", 3, 1..=64),
+            alpha: table.number("alpha", 1.0, 1e-3..=1e6),
+            eta: table.number("eta", 1.0, 0.01..=1e6),
+            lambda: table.number("lambda", 0.0, 0.0..=1.0),
+        };
+        let clusters: f64 = (0..vocab_size).map(|seated| config.alpha / (config.alpha + seated as f64)).sum();
+        let is_leaf: f64 =
+            (1..vocab_size).map(|seated| seated as f64 / (config.alpha + seated as f64)).product();
+        let entries = (clusters - is_leaf).powi(config.depth as i32) * vocab_size as f64;
+        table.require(
+            entries <= Self::MOST_ENTRIES as f64,
+            "depth",
+            format!(
+                "is {}, which gives a tree of about {entries:.1e} probabilities; the limit is {}",
+                config.depth,
+                Self::MOST_ENTRIES
+            ),
+        );
+        config
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -100,6 +139,7 @@ enum Type {
     Tokens,
     /// With its default vocabulary.
     Task(usize, Task),
+    ContextTree,
 }
 
 impl DataConfig {
@@ -119,13 +159,22 @@ impl DataConfig {
             ("palindrome", Type::Task(64, Task::Palindrome)),
             ("stack", Type::Task(64, Task::Stack { stacks: 8 })),
             ("passkey", Type::Task(64, Task::Passkey { key_length: 4 })),
+            ("context_tree", Type::ContextTree),
         ];
+        let synthetic = |table: &mut Table, task, vocab_size| {
+            let config = TaskConfig::read(table, Setting { seq_len: 64, task }, vocab_size);
+            let longest = config.mixture.iter().map(|(setting, _)| setting.seq_len).max().unwrap_or(1);
+            (Source::Task(config), longest)
+        };
         let (source, seq_len) = match table.choice("type", "text", &types) {
             Type::Task(vocab_size, task) => {
                 let vocab_size = table.size("vocab_size", vocab_size, 3..=MAX_VOCABULARY);
-                let config = TaskConfig::read(table, Setting { seq_len: 64, task }, vocab_size);
-                let longest = config.mixture.iter().map(|(setting, _)| setting.seq_len).max().unwrap_or(1);
-                (Source::Task(config), longest)
+                synthetic(table, task, vocab_size)
+            }
+            Type::ContextTree => {
+                let vocab_size = table.size("vocab_size", 10, 2..=1 << 16);
+                let task = Task::ContextTree(ContextTreeConfig::read(table, vocab_size));
+                synthetic(table, task, vocab_size)
             }
             corpus => (
                 Source::Corpus(CorpusConfig::read(table, corpus)),
@@ -133,6 +182,11 @@ impl DataConfig {
             ),
         };
         Self { source, seq_len, validation_examples: table.size("validation_examples", 512, 1..=1 << 24) }
+    }
+
+    /// A recall task is judged by its accuracy.
+    pub fn is_judged_by_loss(&self) -> bool {
+        !matches!(&self.source, Source::Task(task) if task.context_tree().is_none())
     }
 
     pub fn storage(&self) -> Option<&Storage> {
@@ -227,6 +281,11 @@ impl CorpusConfig {
 }
 
 impl TaskConfig {
+    /// All settings share one tree.
+    pub fn context_tree(&self) -> Option<ContextTreeConfig> {
+        if let Task::ContextTree(tree) = self.mixture.first()?.0.task { Some(tree) } else { None }
+    }
+
     fn read(table: &mut Table, defaults: Setting, vocab_size: usize) -> Self {
         let base = defaults.read(table, vocab_size);
         let mut mixture = table
@@ -275,6 +334,7 @@ impl Setting {
                 let key_length = table.size("key_length", key_length, 1..=MAX_LENGTH);
                 (Task::Passkey { key_length }, "key_length", key_length, [2 * key_length + 1, 6])
             }
+            Task::ContextTree(ContextTreeConfig { depth, .. }) => (self.task, "depth", depth, [depth, 2]),
         };
         for ((what, is), least) in [("seq_len", seq_len), ("vocab_size", vocab_size)].into_iter().zip(least) {
             table.require(
@@ -297,7 +357,7 @@ impl std::fmt::Display for Setting {
             }
             Task::Stack { stacks } => write!(f, ", {stacks} stacks"),
             Task::Passkey { key_length } => write!(f, ", key of {key_length}"),
-            Task::Palindrome => Ok(()),
+            Task::Palindrome | Task::ContextTree(_) => Ok(()),
         }
     }
 }

@@ -25,9 +25,11 @@ use serde_json::Value;
 
 use crate::{Error, ErrorKind, Result};
 #[cfg(feature = "baselines")]
-pub use baseline::{Parameter, read_parameters};
+pub use baseline::{Parameter, Settings, read_parameters};
 pub use builder::ConfigBuilder;
-pub use data::{CorpusConfig, DataConfig, Mqar, Setting, Source, Storage, Task, TaskConfig};
+pub use data::{
+    ContextTreeConfig, CorpusConfig, DataConfig, Mqar, Setting, Source, Storage, Task, TaskConfig,
+};
 pub use document::{Document, parse_value};
 pub use mixers::*;
 pub use model::{ExpertsConfig, FeedForwardConfig, INIT_STD, ModelConfig, NORM_EPS, RouterKind};

@@ -16,6 +16,8 @@ pub struct SweepConfig {
     /// Each axis's name, and whether it changes the data and leaves the model.
     pub axes: Vec<(String, bool)>,
     pub cells: Vec<CellConfig>,
+    /// Each count-based model to set beside the mixers, with settings such as `order=5`.
+    pub baselines: Vec<(String, Vec<String>)>,
 }
 
 pub struct CellConfig {
@@ -83,11 +85,26 @@ fn axis(file: &Document, name: &str, given: &Value) -> Result<Vec<Choice>> {
     Ok(choices)
 }
 
+/// A list of kinds, or a table of each one's parameters.
+fn kinds(file: &Document, given: &Value) -> Result<Vec<(String, Vec<String>)>> {
+    let kinds = match given {
+        Value::Null => Map::new(),
+        Value::Object(kinds) => kinds.clone(),
+        Value::Array(kinds) => kinds.iter().map(|kind| (label(kind), Value::Null)).collect(),
+        kind => Map::from_iter([(label(kind), Value::Null)]),
+    };
+    let settings = |(kind, parameters): (String, Value)| {
+        let parameters = changes(file, &join("baselines", &kind), &parameters)?;
+        Ok((kind, parameters.iter().map(|(name, value)| format!("{name}={value}")).collect()))
+    };
+    kinds.into_iter().map(settings).collect()
+}
+
 impl SweepConfig {
     /// Checks the config of every run. `overrides` change the base.
     pub fn load(path: &Path, overrides: &[String]) -> Result<Self> {
         let file = Document::read(path)?;
-        let ((base, set, grid, seeds, rates), ..) = table::read(&file, |root| {
+        let ((base, set, grid, seeds, rates, baselines), ..) = table::read(&file, |root| {
             let base = (!root.anything("base").is_object()).then(|| root.path("base"));
             (
                 base,
@@ -95,6 +112,7 @@ impl SweepConfig {
                 root.anything("grid"),
                 root.seeds("seeds"),
                 root.rates("learning_rates"),
+                root.anything("baselines"),
             )
         })?;
         let apply = |mut document: Document, key: &str, changes: &Map<String, Value>| {
@@ -179,6 +197,7 @@ impl SweepConfig {
                 .cloned()
                 .zip(axes.iter().map(|axis| touches(axis, "data") && !touches(axis, "model")))
                 .collect(),
+            baselines: kinds(&file, &baselines)?,
             cells: cells.into_iter().map(cell).collect::<Result<_>>()?,
         })
     }

@@ -24,6 +24,7 @@ pub use corpus::Corpus;
 pub use documents::Documents;
 pub use documents::{CorpusReport, FileReport, Listing};
 pub use prepare::{Preparation, Prepared};
+pub use tasks::ContextTree;
 pub use tokenise::tokenise;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -70,6 +71,11 @@ pub trait Dataset {
 
     fn tests(&self) -> Result<Vec<Slice<'_>>>;
 
+    /// The law that the examples are drawn from, if its loss is known.
+    fn source(&self) -> Option<&ContextTree> {
+        None
+    }
+
     /// For data that comes from files: the documents that are trained on.
     fn training_documents(&self) -> Box<dyn Iterator<Item = Box<dyn Iterator<Item = u32> + '_>> + '_> {
         Box::new(std::iter::empty())
@@ -98,7 +104,7 @@ pub fn open(config: &Config, tokenizer: &Tokenizer) -> Result<Box<dyn Dataset>> 
                     vocab_size <= have,
                     "the task has a vocab_size of {vocab_size}, but the model has only {have}"
                 );
-                Ok(Box::new(tasks::Synthetic { task: task.clone(), held_out, seed: config.seed }))
+                Ok(Box::new(tasks::Synthetic::new(task, held_out, config.seed)?))
             }
             Source::Corpus(shares) => {
                 tokenizer.require_within(have)?;

@@ -38,6 +38,9 @@ pub struct Evaluation {
     /// For text: the loss of all scored tokens, over the bytes that they stand for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bits_per_byte: Option<f64>,
+    /// For a `context_tree`: the loss of the true source on the same tokens.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub best_loss: Option<f64>,
     /// For the test stream: each of its slices.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub slices: Vec<Part>,
@@ -74,6 +77,9 @@ pub struct Part {
     pub accuracy: Option<f64>,
     /// How many there are.
     pub tokens: usize,
+    /// As in [`Evaluation`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub best_loss: Option<f64>,
 }
 
 impl Part {
@@ -86,7 +92,15 @@ impl Part {
             perplexity: loss.map(f64::exp),
             accuracy,
             tokens: score.tokens,
+            best_loss: None,
         }
+    }
+
+    #[cfg(feature = "baselines")]
+    pub(crate) fn of(name: String, length: usize, all: &Evaluation) -> Self {
+        let Evaluation { loss, perplexity, accuracy, tokens, best_loss, .. } = *all;
+        let [loss, perplexity, accuracy] = [loss, perplexity, accuracy].map(Some);
+        Self { name, length, loss, perplexity, accuracy, tokens, best_loss }
     }
 }
 
@@ -104,6 +118,11 @@ impl Evaluation {
             ..Self::default()
         })
     }
+}
+
+/// That of the source of `dataset`, if it has one.
+fn true_score(dataset: &dyn Dataset, batch: &Batch) -> Score {
+    dataset.source().map(|source| source.score(batch)).unwrap_or_default()
 }
 
 /// How many sequences are scored at once.
@@ -150,10 +169,12 @@ impl Model {
         mut inspect: impl FnMut(&Batch, &Tensor) -> Result<()>,
     ) -> Result<Evaluation> {
         let mut bytes = ByteCount::new(&self.tokenizer);
+        let mut best = Score::default();
         let score = self.score(self.config.data.seq_len, dataset.validation(), |batch, rows| {
+            best += true_score(dataset, batch);
             bytes.add(batch).and_then(|()| inspect(batch, rows))
         })?;
-        self.summarise(dataset, score, &bytes)
+        self.summarise(dataset, [score, best], &bytes)
     }
 
     /// Scores the test part of that data, whole and slice by slice.
@@ -163,14 +184,20 @@ impl Model {
     pub fn test(&self) -> Result<Evaluation> {
         let dataset = self.dataset()?;
         let mut bytes = ByteCount::new(&self.tokenizer);
-        let mut total = Score::default();
+        let [mut total, mut best_total] = [Score::default(); 2];
         let mut slices = Vec::new();
         for slice in dataset.tests()? {
-            let score = self.score(slice.seq_len, slice.examples, |batch, _| bytes.add(batch))?;
-            slices.push(Part::new(slice.name, slice.seq_len, score));
+            let mut best = Score::default();
+            let score = self.score(slice.seq_len, slice.examples, |batch, _| {
+                best += true_score(&*dataset, batch);
+                bytes.add(batch)
+            })?;
+            let best_loss = dataset.source().map(|_| best.loss());
+            slices.push(Part { best_loss, ..Part::new(slice.name, slice.seq_len, score) });
             total += score;
+            best_total += best;
         }
-        Ok(Evaluation { slices, ..self.summarise(&*dataset, total, &bytes)? })
+        Ok(Evaluation { slices, ..self.summarise(&*dataset, [total, best_total], &bytes)? })
     }
 
     /// With the options for reading applied to its own data.
@@ -183,7 +210,12 @@ impl Model {
         data::open(&self.config_for_reading()?, &self.tokenizer)
     }
 
-    fn summarise(&self, dataset: &dyn Dataset, score: Score, bytes: &ByteCount) -> Result<Evaluation> {
+    fn summarise(
+        &self,
+        dataset: &dyn Dataset,
+        [score, best]: [Score; 2],
+        bytes: &ByteCount,
+    ) -> Result<Evaluation> {
         let mut notices = data::notices(&self.config_for_reading()?, dataset);
         if self.data_fingerprint.is_some() && self.data_fingerprint != dataset.fingerprint() {
             notices.push(
@@ -193,7 +225,11 @@ impl Model {
             );
         }
         let bytes = self.config.data.storage().and(bytes.total());
-        Ok(Evaluation { notices, ..Evaluation::new(score, bytes)? })
+        Ok(Evaluation {
+            notices,
+            best_loss: dataset.source().map(|_| best.loss()),
+            ..Evaluation::new(score, bytes)?
+        })
     }
 
     pub(crate) fn score(

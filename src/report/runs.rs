@@ -8,7 +8,7 @@ use serde::Deserialize;
 use super::axis::Scale;
 use super::plot::{Plot, Series};
 use super::table::{Entry, Table};
-use super::{Section, name_of};
+use super::{Section, grouped, name_of};
 use crate::train::METRICS;
 use crate::{Error, Result};
 
@@ -19,6 +19,24 @@ pub struct Line {
     train_loss: Option<f64>,
     val_loss: Option<f64>,
     val_accuracy: Option<f64>,
+    best_loss: Option<f64>,
+}
+
+impl Line {
+    fn excess(&self) -> Option<f64> {
+        Some(self.val_loss? - self.best_loss?)
+    }
+}
+
+/// The log of a run that has the same results from its start to step `last`.
+pub fn level(
+    last: usize,
+    tokens: Option<f64>,
+    [loss, accuracy]: [f64; 2],
+    best_loss: Option<f64>,
+) -> Vec<Line> {
+    let [val_loss, val_accuracy] = [loss, accuracy].map(Some);
+    [0, last].map(|step| Line { step, tokens, train_loss: None, val_loss, val_accuracy, best_loss }).into()
 }
 
 /// What `baseline --json` printed.
@@ -28,6 +46,7 @@ pub struct Baseline {
     loss: f64,
     accuracy: f64,
     training_tokens: f64,
+    best_loss: Option<f64>,
 }
 
 impl Baseline {
@@ -36,14 +55,10 @@ impl Baseline {
         Self { kind: if name == self.kind { self.kind } else { format!("{} ({name})", self.kind) }, ..self }
     }
 
-    /// As a run that has these results from its start to step `last`.
     fn log(&self, last: usize) -> (String, Vec<Line>) {
-        let tokens = Some(self.training_tokens);
-        let val_loss = Some(self.loss);
-        let val_accuracy = Some(self.accuracy);
         (
             self.kind.clone(),
-            [0, last].map(|step| Line { step, tokens, train_loss: None, val_loss, val_accuracy }).into(),
+            level(last, Some(self.training_tokens), [self.loss, self.accuracy], self.best_loss),
         )
     }
 }
@@ -89,17 +104,39 @@ impl Logs {
     }
 }
 
-/// Loss and accuracy against steps. `context` ends their titles.
-pub fn curves(logs: &[Logs], context: &str) -> [Plot; 3] {
+/// The best loss of `logs` as level lines: one, unless their data differ.
+fn best_losses(logs: &[Logs]) -> Vec<Series> {
+    let known = logs.iter().map(|logs| logs.series(|line| line.best_loss));
+    let known = known.filter(|series| series.seeds.iter().any(|points| !points.is_empty()));
+    let levels = |series: &Series| {
+        Vec::from_iter(series.seeds.iter().filter_map(|points| Some(points.first()?.1 as f32)))
+    };
+    let groups = grouped(known, levels);
+    let last =
+        logs.iter().flat_map(|logs| logs.seeds.iter().flatten()).map(|line| line.step).max().unwrap_or(0);
+    let line = |(levels, series): &(Vec<f32>, Vec<Series>)| Series {
+        name: if groups.len() > 1 { format!("best loss of {}", series[0].name) } else { "best loss".into() },
+        family: series[series.len() - 1].family.clone(),
+        seeds: levels.iter().map(|&level| [0, last].map(|step| (step as f64, level.into())).into()).collect(),
+    };
+    groups.iter().map(line).collect()
+}
+
+/// Loss and accuracy against steps, with the training loss first. `context` ends their titles.
+pub fn curves(logs: &[Logs], context: &str) -> [Plot; 4] {
     let plot = |kind, title: &str, y, measure| {
         let series = logs.iter().map(|logs| logs.series(measure)).collect();
         Plot { kind, title: format!("{title}{context}"), x: ("step", Scale::Linear), y, series }
     };
-    [
-        plot("loss", "Training loss", ("nats a token", Scale::Linear), |line| line.train_loss),
-        plot("validation-loss", "Validation loss", ("nats a token", Scale::Linear), |line| line.val_loss),
+    let nats = ("nats a token", Scale::Linear);
+    let mut plots = [
+        plot("loss", "Training loss", nats, |line| line.train_loss),
+        plot("validation-loss", "Validation loss", nats, |line| line.val_loss),
         plot("accuracy", "Validation accuracy", ("accuracy, %", Scale::Share), |line| line.val_accuracy),
-    ]
+        plot("excess-loss", "Validation loss above the best", nats, Line::excess),
+    ];
+    plots[1].series.extend(best_losses(logs));
+    plots
 }
 
 pub fn section(runs: &[PathBuf], baselines: &[Baseline]) -> Result<Section> {
@@ -118,7 +155,12 @@ pub fn section(runs: &[PathBuf], baselines: &[Baseline]) -> Result<Section> {
             ("validation loss", Entry::Number(latest(|line| line.val_loss), 4)),
             ("validation %", Entry::percent(latest(|line| line.val_accuracy))),
         ];
-        entries.map(|(name, entry)| (name.to_owned(), entry)).into()
+        let best = [("best loss", latest(|line| line.best_loss)), ("excess", latest(Line::excess))];
+        let best = best
+            .into_iter()
+            .filter(|(_, value)| value.is_some())
+            .map(|(name, value)| (name, Entry::Number(value, 4)));
+        entries.into_iter().chain(best).map(|(name, entry)| (name.to_owned(), entry)).collect()
     };
     let table = Table::new(
         logs.iter().map(row).chain(baselines.iter().map(|baseline| row(&baseline.log(0)))).collect(),

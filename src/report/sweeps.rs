@@ -24,12 +24,21 @@ fn best_runs(cell: &Cell) -> impl Iterator<Item = &Run> {
     cell.best().into_iter().flat_map(|best| &best.runs).filter(|run| run.scores.is_some())
 }
 
-fn measure(cell: &Cell, loss: Option<f64>, accuracy: Option<f64>) -> Option<f64> {
-    if cell.by_loss { loss } else { accuracy }
+/// Where the `best` loss is known, only the excess over it compares between seeds.
+fn measure(cell: &Cell, loss: Option<f64>, best: Option<f64>, accuracy: Option<f64>) -> Option<f64> {
+    if cell.by_loss { Some(loss? - best.unwrap_or(0.0)) } else { accuracy }
+}
+
+fn of_slice(cell: &Cell, slice: &Part) -> Option<f64> {
+    measure(cell, slice.loss, slice.best_loss, slice.accuracy)
 }
 
 fn overall(cell: &Cell, scores: &Scores) -> Option<f64> {
-    measure(cell, Some(scores.test_loss), Some(scores.test_accuracy))
+    measure(cell, Some(scores.test_loss), scores.test_best_loss, Some(scores.test_accuracy))
+}
+
+fn best_loss(cell: &Cell) -> Option<f64> {
+    cell.best()?.mean(|scores| scores.test_best_loss)
 }
 
 /// Whether a test slice is longer than anything that the cell was trained on.
@@ -40,29 +49,20 @@ fn extrapolates(cell: &Cell, slice: &Part) -> bool {
 /// Over the tokens of the test slices that are no longer than training was, or of all if there are none.
 fn as_trained(cell: &Cell, scores: &Scores) -> Option<f64> {
     let slices = scores.slices.iter().filter(|slice| !extrapolates(cell, slice));
-    let weighted =
-        slices.filter_map(|slice| Some((slice.tokens as f64, measure(cell, slice.loss, slice.accuracy)?)));
+    let weighted = slices.filter_map(|slice| Some((slice.tokens as f64, of_slice(cell, slice)?)));
     let (tokens, sum) =
         weighted.fold((0.0, 0.0), |(all, sum), (tokens, value)| (all + tokens, sum + tokens * value));
     if tokens > 0.0 { Some(sum / tokens) } else { overall(cell, scores) }
 }
 
 fn by_length(cell: &Cell, scores: &Scores, wanted: impl Fn(&&Part) -> bool) -> Vec<(usize, Option<f64>)> {
-    scores
-        .slices
-        .iter()
-        .filter(wanted)
-        .map(|slice| (slice.length, measure(cell, slice.loss, slice.accuracy)))
-        .collect()
+    scores.slices.iter().filter(wanted).map(|slice| (slice.length, of_slice(cell, slice))).collect()
 }
 
 /// Each test slice's name and mean result.
 fn slices(cell: &Cell, trial: &Trial) -> Vec<(String, Option<f64>)> {
-    let mean = |index: usize| {
-        trial.mean(|scores| {
-            scores.slices.get(index).and_then(|slice| measure(cell, slice.loss, slice.accuracy))
-        })
-    };
+    let mean =
+        |index: usize| trial.mean(|scores| scores.slices.get(index).and_then(|slice| of_slice(cell, slice)));
     let first = trial.scores().take(1).flat_map(|scores| &scores.slices);
     first.enumerate().map(|(index, slice)| (slice.name.clone(), mean(index))).collect()
 }
@@ -72,8 +72,11 @@ fn row(axes: &[Axis], cell: &Cell) -> Vec<(String, Entry)> {
         axes.iter().zip(&cell.labels).map(|(axis, label)| (axis.name.clone(), Entry::Text(label.clone())));
     let mut row: Vec<(String, Entry)> = labels.collect();
     let mut add = |name: &str, entry| row.push((name.to_owned(), entry));
-    add("parameters", Entry::count(cell.parameters));
-    add("state bytes", Entry::count(cell.state_bytes));
+    let is_network = cell.baseline.is_none();
+    if is_network {
+        add("parameters", Entry::count(cell.parameters));
+        add("state bytes", Entry::count(cell.state_bytes));
+    }
     let Some(best) = cell.best() else {
         add("note", Entry::Text("not finished".into()));
         return row;
@@ -81,12 +84,24 @@ fn row(axes: &[Axis], cell: &Cell) -> Vec<(String, Entry)> {
     let entry = |value| if cell.by_loss { Entry::Number(value, 4) } else { Entry::percent(value) };
     let tests = best.scores().filter_map(|scores| overall(cell, scores));
     let several = best.runs.len() > 1;
-    let unit = if cell.by_loss { "loss" } else { "%" };
-    add("best lr", Entry::Text(format!("{:e}", best.lr)));
-    add("steps", Entry::Number(best.mean(|scores| Some(scores.steps as f64)), 0));
+    if is_network {
+        add("best lr", Entry::Text(format!("{:e}", best.lr)));
+        add("steps", Entry::Number(best.mean(|scores| Some(scores.steps as f64)), 0));
+    }
+    let unit = match best_loss(cell) {
+        Some(loss) => {
+            add("test loss", entry(best.mean(|scores| Some(scores.test_loss))));
+            add("best loss", entry(Some(loss)));
+            "excess"
+        }
+        None if cell.by_loss => "loss",
+        None => "%",
+    };
     add(
         &format!("validation {unit}"),
-        entry(best.mean(|scores| measure(cell, Some(scores.val_loss), Some(scores.val_accuracy)))),
+        entry(best.mean(|scores| {
+            measure(cell, Some(scores.val_loss), scores.val_best_loss, Some(scores.val_accuracy))
+        })),
     );
     add(&format!("test {unit}"), entry(best.mean(|scores| overall(cell, scores))));
     add("lowest seed", entry(tests.clone().reduce(f64::min).filter(|_| several)));
@@ -99,20 +114,25 @@ fn row(axes: &[Axis], cell: &Cell) -> Vec<(String, Entry)> {
     let runs = cell.trials.iter().flat_map(|trial| &trial.runs);
     if let diverged @ 1.. = runs.clone().filter(|run| run.scores.is_none()).count() {
         add("note", Entry::Text(format!("{diverged} of {} runs diverged", runs.count())));
+    } else if let Some(kind) = cell.baseline.as_ref().filter(|kind| !cell.labels.contains(kind)) {
+        add("note", Entry::Text(kind.clone()));
     }
     row
 }
 
 pub fn section(directory: &Path, stem: String) -> Result<Section> {
     let path = directory.join(results::FILE);
-    let Results { name, axes, cells } = files::read_results(&path)?;
+    let results: Results = files::read_results(&path)?;
+    let lines = results.line_axis();
+    let Results { name, axes, cells } = results;
     require!(
         cells.iter().all(|cell| cell.labels.len() == axes.len()),
         "{} is damaged: its cells do not fit its axes",
         path.display()
     );
-    let lines = axes.iter().position(|axis| !axis.is_data);
-    let line_of = |cell: &Cell| lines.map_or(name.clone(), |axis| cell.labels[axis].clone());
+    let line_of = |cell: &Cell| {
+        cell.baseline.as_ref().or(lines.map(|axis| &cell.labels[axis])).unwrap_or(&name).clone()
+    };
     // The cells that agree on the chosen axes, with those axes' values for a title.
     let panels = |chosen: &dyn Fn(usize) -> bool| {
         grouped(&cells, |cell| {
@@ -129,6 +149,9 @@ pub fn section(directory: &Path, stem: String) -> Result<Section> {
         })
     };
     let (title, y) = match cells.iter().all(|cell| cell.by_loss) {
+        true if cells.iter().any(|cell| best_loss(cell).is_some()) => {
+            ("Test loss above the best", ("nats a token", Scale::Linear))
+        }
         true => ("Test loss", ("nats a token", Scale::Linear)),
         false => ("Test accuracy", ("accuracy, %", Scale::Share)),
     };
@@ -167,7 +190,7 @@ pub fn section(directory: &Path, stem: String) -> Result<Section> {
         by_length(cell, scores, |slice| goes_beyond && slice.length >= cell.seq_len)
     });
     add("state", ("state, bytes", ""), &|axis| axes[axis].is_data, |cell, scores| {
-        vec![(cell.state_bytes, as_trained(cell, scores))]
+        vec![(cell.state_bytes, as_trained(cell, scores).filter(|_| cell.baseline.is_none()))]
     });
     if cells.iter().any(|cell| cell.hidden_size != cells[0].hidden_size) {
         add("width", ("hidden size", ""), &|axis| axes[axis].is_data, |cell, scores| {
@@ -178,12 +201,17 @@ pub fn section(directory: &Path, stem: String) -> Result<Section> {
         // A sweep whose runs were left behind still has its other plots.
         let logs = |cell: &Cell| {
             let kept = best_runs(cell).map(|run| directory.join(&run.directory)).filter(|run| run.exists());
-            let seeds = kept.map(|run| runs::read(&run)).collect::<Result<_>>()?;
+            let level =
+                |x: &Scores| runs::level(x.steps, None, [x.val_loss, x.val_accuracy], x.val_best_loss);
+            let seeds = match cell.baseline {
+                Some(_) => best_runs(cell).flat_map(|run| &run.scores).map(level).collect(),
+                None => kept.map(|run| runs::read(&run)).collect::<Result<_>>()?,
+            };
             Ok(Logs { name: line_of(cell), family: cell.family.clone(), seeds })
         };
-        let [_, loss, accuracy] =
+        let [_, validation @ ..] =
             runs::curves(&cells.into_iter().map(logs).collect::<Result<Vec<_>>>()?, &context);
-        plots.extend([loss, accuracy]);
+        plots.extend(validation);
     }
     Ok(Section {
         title: format!("Sweep {name}"),

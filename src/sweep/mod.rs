@@ -3,6 +3,7 @@
 //! A run's directory is named after what was asked for, and gets a `result.json` when it has ended. So there is
 //! no state to restore after a kill, and a grid that has grown trains only what is new.
 
+mod baselines;
 pub mod results;
 
 use std::fs::File;
@@ -13,12 +14,13 @@ use std::sync::{Mutex, PoisonError};
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::config::{CellConfig, Config, Source, SweepConfig};
+use crate::config::{CellConfig, Config, SweepConfig};
 use crate::error::require;
 use crate::files::checkpoint;
 use crate::model::{Model, Network};
 use crate::train::{Destination, Outcome, Plan, ProcessGroup, Trainer};
 use crate::{Error, Result, Runtime, data, files};
+use baselines::Baseline;
 use results::{Axis, Cell, Results, Run, Scores, Trial};
 
 const RESULT: &str = "result.json";
@@ -39,7 +41,8 @@ type Observer<'a> = &'a (dyn Fn(SweepEvent) -> ControlFlow<()> + Sync);
 
 /// A grid of runs, all checked, with a directory to itself.
 pub struct Sweep {
-    cells: Vec<CellConfig>,
+    /// Each trains a network, or fits a count-based model.
+    cells: Vec<(CellConfig, Option<Baseline>)>,
     results: Mutex<Results>,
     out: PathBuf,
     runtime: Runtime,
@@ -53,7 +56,7 @@ impl Sweep {
     /// # Errors
     /// If any run's config is invalid or too large for memory, or `out` is in use or holds a single run.
     pub fn new(path: &Path, overrides: &[String], out: &Path, runtime: &Runtime) -> Result<Self> {
-        let SweepConfig { axes, mut cells } = SweepConfig::load(path, overrides)?;
+        let SweepConfig { axes, mut cells, baselines } = SweepConfig::load(path, overrides)?;
         let describe = |cell: &CellConfig| {
             let config = &cell.runs[0][0].0;
             let network = Network::new(&config.model, runtime);
@@ -65,11 +68,12 @@ impl Sweep {
                 parameters: network.parameters(),
                 state_bytes: network.state_bytes(config.data.seq_len),
                 family: config.model.family().into(),
-                by_loss: !matches!(config.data.source, Source::Task(_)),
+                baseline: None,
+                by_loss: config.data.is_judged_by_loss(),
                 trials: Vec::new(),
             })
         };
-        let results = Results {
+        let mut results = Results {
             name: path.file_stem().unwrap_or_default().to_string_lossy().into(),
             axes: axes.into_iter().map(|(name, is_data)| Axis { name, is_data }).collect(),
             cells: cells.iter().map(describe).collect::<Result<_>>()?,
@@ -78,7 +82,17 @@ impl Sweep {
             let circumstances = circumstances(&cell.runs[0][0].0, runtime)?;
             cell.runs.iter_mut().flatten().for_each(|(_, digest)| *digest ^= circumstances);
         }
-        let names: Vec<String> = cells.iter().map(|cell| directory(&cell.labels, &cell.runs[0][0])).collect();
+        let beside = baselines.iter().map(|baseline| baselines::cells(baseline, &cells, &results));
+        let beside = beside.collect::<Result<Vec<_>>>()?;
+        let mut cells = Vec::from_iter(cells.into_iter().map(|cell| (cell, None)));
+        for (baseline, own) in baselines.iter().zip(beside) {
+            for (cell, result) in own {
+                cells.push((cell, Some(baseline.clone())));
+                results.cells.push(result);
+            }
+        }
+        let names: Vec<String> =
+            cells.iter().map(|(cell, _)| directory(&cell.labels, &cell.runs[0][0])).collect();
         require!(
             names.iter().collect::<std::collections::HashSet<_>>().len() == names.len(),
             "{}: an axis repeats a value",
@@ -109,14 +123,14 @@ impl Sweep {
 
     /// A line for each key that was set and has no effect in any run.
     pub fn warnings(&self) -> Vec<String> {
-        let configs = || self.cells.iter().map(|cell| &cell.runs[0][0].0);
+        let configs = || self.cells.iter().map(|(cell, _)| &cell.runs[0][0].0);
         let first = configs().take(1).flat_map(Config::warnings);
         first.filter(|warning| configs().all(|config| config.warnings().contains(warning))).cloned().collect()
     }
 
     /// How many runs the grid has, with every learning rate and seed.
     pub fn runs(&self) -> usize {
-        self.cells.iter().flat_map(|cell| &cell.runs).map(Vec::len).sum()
+        self.cells.iter().flat_map(|(cell, _)| &cell.runs).map(Vec::len).sum()
     }
 
     /// Trains what has not ended yet, `jobs` cells at a time, which share the threads of rayon's current pool.
@@ -165,11 +179,13 @@ impl Sweep {
     }
 
     fn run_cell(&self, index: usize, observer: Observer) -> Result<()> {
-        let cell = &self.cells[index];
+        let (cell, baseline) = &self.cells[index];
         for (tried, seeds) in (1..).zip(&cell.runs) {
             let mut trial = Trial { lr: seeds[0].0.train.optimizer.lr, runs: Vec::new() };
             for run in seeds {
-                let Some(run) = self.result_of(&cell.labels, run, observer)? else { return Ok(()) };
+                let Some(run) = self.result_of(&cell.labels, run, baseline.as_ref(), observer)? else {
+                    return Ok(());
+                };
                 trial.runs.push(run);
             }
             let solved = trial.scores().filter(|scores| scores.reached_target).count() == seeds.len();
@@ -183,7 +199,13 @@ impl Sweep {
     }
 
     /// Nothing, if the sweep is stopping.
-    fn result_of(&self, labels: &[String], run: &(Config, u64), observer: Observer) -> Result<Option<Run>> {
+    fn result_of(
+        &self,
+        labels: &[String],
+        run: &(Config, u64),
+        baseline: Option<&Baseline>,
+        observer: Observer,
+    ) -> Result<Option<Run>> {
         let directory = directory(labels, run);
         let config = &run.0;
         let path = self.out.join(&directory);
@@ -194,7 +216,14 @@ impl Sweep {
         if self.stopping.load(Relaxed) {
             return Ok(None);
         }
-        let (scores, diverged) = match self.train(config, &path, observer) {
+        let outcome = match baseline {
+            Some(baseline) => {
+                std::fs::create_dir_all(&path).map_err(files::cannot_create(&path))?;
+                baselines::scores(baseline, config).map(Some)
+            }
+            None => self.train(config, &path, observer),
+        };
+        let (scores, diverged) = match outcome {
             Ok(None) => return Ok(None),
             Ok(scores) => (scores, None),
             Err(Error::Diverged(cause)) => (None, Some(cause)),
@@ -231,6 +260,8 @@ impl Sweep {
             test_loss: test.loss,
             test_accuracy: test.accuracy,
             slices: test.slices,
+            val_best_loss: summary.best_loss,
+            test_best_loss: test.best_loss,
         }))
     }
 }

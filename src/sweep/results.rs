@@ -31,7 +31,10 @@ pub struct Cell {
     /// The kind of its mixers, in words.
     #[serde(default)]
     pub family: String,
-    /// Text is judged by its loss, and a task by its accuracy.
+    /// The kind, if it is a count-based model and no network.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub baseline: Option<String>,
+    /// A recall task is judged by its accuracy, and other data by its loss.
     pub by_loss: bool,
     /// The learning rates whose every seed has ended.
     pub trials: Vec<Trial>,
@@ -63,6 +66,18 @@ pub struct Scores {
     pub test_loss: f64,
     pub test_accuracy: f64,
     pub slices: Vec<Part>,
+    /// For a `context_tree`: the true source's losses on the same tokens.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub val_best_loss: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub test_best_loss: Option<f64>,
+}
+
+impl Results {
+    /// The axis that has a line in a plot for each of its values.
+    pub fn line_axis(&self) -> Option<usize> {
+        self.axes.iter().position(|axis| !axis.is_data)
+    }
 }
 
 impl Trial {

@@ -192,6 +192,8 @@ impl Trainer {
         let train = self.config.train.clone();
         let mut throughput = Throughput::default();
         let mut interrupted = false;
+        let best_loss =
+            self.dataset.source().map(|source| source.loss(self.dataset.validation())).transpose()?;
         while self.ending().is_none() && !interrupted {
             let start = Instant::now();
             let before = self.state.progress.tokens;
@@ -200,6 +202,7 @@ impl Trainer {
             throughput.add(step.tokens - before, start.elapsed());
             if step.step % train.eval_every == 0 || step.step == train.steps {
                 (step.val_loss, step.val_accuracy) = Some(self.validate()?).unzip();
+                step.best_loss = best_loss;
             }
             self.records.iter_mut().try_for_each(|records| records.append(&step))?;
             interrupted = self.group.any(observer(&step).is_break())?;
@@ -231,6 +234,7 @@ impl Trainer {
             train_loss: progress.train_loss,
             val_loss: progress.val_loss,
             val_accuracy: progress.val_accuracy,
+            best_loss,
             tokens_per_s: throughput
                 .tokens_per_s()
                 .and_then(|throughput| self.network.runtime.throughput(throughput)),

@@ -41,6 +41,9 @@ pub struct Step {
     /// On the steps that validate.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub val_accuracy: Option<f64>,
+    /// On the steps that validate on a `context_tree`: the loss of the true source on the same tokens.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub best_loss: Option<f64>,
 }
 
 /// Why a run ended.
@@ -81,6 +84,9 @@ pub struct Summary {
     pub val_loss: Option<f64>,
     /// The share of scored validation tokens that were the model's first choice.
     pub val_accuracy: Option<f64>,
+    /// For a `context_tree`: the loss of the true source on the validation tokens.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub best_loss: Option<f64>,
     /// Without start-up, the first step, validation and checkpoints. A simulated device has no throughput.
     pub tokens_per_s: Option<f64>,
     /// Of the whole process, on the host. Known on Linux only.

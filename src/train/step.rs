@@ -76,6 +76,7 @@ impl Trainer {
             skipped,
             val_loss: None,
             val_accuracy: None,
+            best_loss: None,
         })
     }
 

@@ -41,6 +41,9 @@ fn an_arpa_file_gives_the_reported_loss() {
         "kneser_ney",
         "modified_kneser_ney",
         "pitman_yor",
+        "maximum_entropy",
+        "marginal --set keep=0.2",
+        "kneser_ney --set keep=0.5",
     ] {
         for tokenizer in ["bytes", "words"] {
             let result = scratch.json(&format!("baseline {kind} --train corpus.txt --test test.txt --set order=3 --tokenizer {tokenizer} --arpa model"));
@@ -92,6 +95,7 @@ fn what_a_baseline_cannot_take_is_refused() {
     scratch.write("empty", "");
     scratch.write("many", (0..70_000).map(|word| format!("w{word} ")).collect::<String>());
     scratch.write("task.yaml", "data: mqar");
+    scratch.write("deep.yaml", "data: {type: context_tree, depth: 40}");
     for (line, cause) in [
         ("katz --train empty --test corpus.txt", "the training data is empty"),
         ("katz --train corpus.txt --test empty", "the test data is empty"),
@@ -103,7 +107,82 @@ fn what_a_baseline_cannot_take_is_refused() {
         ("katz --train corpus.txt --test many --arpa corpus.txt", "would be overwritten"),
         ("katz --train corpus.txt --test many --arpa task.yaml", "is no ARPA file"),
         ("katz --data task.yaml", "needs a corpus"),
+        ("katz --train corpus.txt", "needs --test"),
+        ("parsimonious --train many --test corpus.txt --tokenizer words", "at most 256"),
+        ("generalized --train corpus.txt --test corpus.txt --set order=7", "from 1 to 6"),
+        ("marginal --train corpus.txt --test corpus.txt --set base=kats", "did you mean `katz`"),
+        ("marginal --train corpus.txt --test corpus.txt --set cutoff=5", "needs `base=katz`"),
+        ("katz --train corpus.txt --complete a --tokenizer bytes", "needs --tokenizer words"),
+        ("renewal --train many --tokenizer words", "too large for renewal"),
+        ("renewal --train many --set order=24", "the limit of renewal"),
+        ("renewal --train empty", "two different tokens"),
+        ("katz --data deep.yaml", "the limit is"),
     ] {
         scratch.refuses(&format!("baseline {line}"), cause);
+    }
+}
+
+#[test]
+fn the_next_words_are_found_without_scoring_them_all() {
+    let scratch = Scratch::new();
+    let rare: String = (0..500).map(|word| format!("c{word}\n")).collect();
+    scratch.write("train", "cat sat\ncat sat\ncat sat\ncow ate\ncow sat\ndog ate\n".repeat(3) + &rare);
+    let result = scratch.json("baseline generalized --train train --complete c --top-k 2 --set order=3");
+    let words = Vec::from_iter(result["completions"].as_array().unwrap().iter().map(|found| &found["word"]));
+    assert_eq!(words, ["cat", "cow"]);
+    assert!(result["candidates"] == 502 && number(&result["scored"]) < 10.0, "{result}");
+}
+
+#[test]
+fn a_token_that_resets_the_memory_is_told_from_one_that_does_not() {
+    let scratch = Scratch::new();
+    // After each `0` come one or three of `1`, as the bits of a hash say.
+    let runs = (0..600_u32)
+        .map(|n| if crc32c::crc32c(n.pow(3).to_string().as_bytes()) % 7 < 3 { "01" } else { "0111" });
+    scratch.write("bits", runs.collect::<String>());
+    let tokens = scratch.json("baseline renewal --train bits")["tokens"].clone();
+    assert_eq!([&tokens[0]["token"], &tokens[1]["token"]], ["0", "1"]);
+    let [zero, one] = [0, 1].map(|token| number(&tokens[token]["log10_bayes_factor"]));
+    assert!(zero > 0.0 && one < -50.0, "{tokens}");
+}
+
+#[test]
+fn every_command_gives_the_same_best_loss_for_a_context_tree() {
+    let scratch = Scratch::new();
+    let tree = "{model: {hidden_size: 16, num_layers: 1}, train: {steps: 30, batch_size: 8}, \
+        data: {type: context_tree, vocab_size: 4, depth: 2, alpha: 3, seq_len: 32, validation_examples: 64}}";
+    scratch.write("tree.yaml", tree);
+    let trained = scratch.json("train tree.yaml --out run");
+    let baseline = scratch.json("baseline parsimonious --data run");
+    let mixture = scratch.json("eval run --mix parsimonious");
+    let best = number(&trained["best_loss"]);
+    for result in [&scratch.json("eval run"), &baseline, &mixture] {
+        assert!(
+            (number(&result["best_loss"]) - best).abs() < 1e-12 && result["tokens"] == 64 * 31,
+            "{result}"
+        );
+    }
+    assert!(
+        (number(&baseline["loss"]) - best).abs() < 0.01 && number(&trained["val_loss"]) > best,
+        "{baseline}"
+    );
+    assert!((number(&mixture["baseline_loss"]) - number(&baseline["loss"])).abs() < 1e-9);
+    scratch.json("report run --out report");
+    assert!(String::from_utf8_lossy(&scratch.read("report/runs-validation-loss.svg")).contains("best loss"));
+
+    scratch.write(
+        "sweep.yaml",
+        "{base: tree.yaml, grid: {model.pattern: [kda, linear]}, baselines: [parsimonious]}",
+    );
+    scratch.json("sweep sweep.yaml --out sweep");
+    let results: serde_json::Value = serde_json::from_slice(&scratch.read("sweep/sweep.json")).unwrap();
+    let [network, counted] = [0, 2].map(|cell| &results["cells"][cell]["trials"][0]["runs"][0]["scores"]);
+    assert_eq!(counted["val_loss"], baseline["loss"]);
+    assert!((number(&network["test_best_loss"]) - number(&counted["test_best_loss"])).abs() < 1e-12);
+    for (file, text) in [("sweep.csv", "test excess"), ("sweep-excess-loss.svg", "parsimonious")] {
+        assert!(
+            String::from_utf8_lossy(&scratch.read(&format!("sweep/report/{file}"))).contains(text),
+            "{file}"
+        );
     }
 }

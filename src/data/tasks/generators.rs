@@ -3,6 +3,7 @@
 use rand::Rng;
 use rand::seq::{SliceRandom, index};
 
+use super::ContextTree;
 use crate::config::{Mqar, Setting, Task};
 use crate::data::Example;
 use crate::random::Random;
@@ -14,6 +15,7 @@ const BLANK: u32 = 0;
 pub fn generate(
     Setting { seq_len, task }: Setting,
     vocab_size: usize,
+    source: Option<&ContextTree>,
     random: &mut Random,
 ) -> Result<Example> {
     let mut example = Example::unscored(vec![BLANK; seq_len]);
@@ -28,6 +30,7 @@ pub fn generate(
         Task::Palindrome => palindrome(&mut example, vocab_size, random),
         Task::Stack { stacks } => stack(&mut example, vocab_size, stacks, random),
         Task::Passkey { key_length } => passkey(&mut example, vocab_size, key_length, random),
+        Task::ContextTree(_) => example = source.map_or(example, |source| source.generate(seq_len, random)),
     }
     Ok(example)
 }

@@ -1,8 +1,9 @@
-//! Recall tasks, generated on the fly.
+//! Synthetic tasks, generated on the fly.
 //!
 //! An example's own hash decides which stream it belongs to. So the streams share no example, even for a
 //! task so small that separate random generators would meet.
 
+mod context_tree;
 mod generators;
 #[cfg(test)]
 mod tests;
@@ -14,16 +15,17 @@ use super::{Dataset, Example, Examples, Slice, Stream};
 use crate::config::{Setting, TaskConfig};
 use crate::error::refuse;
 use crate::{Error, Result, random};
+pub use context_tree::ContextTree;
 
 /// Of this many examples, one is for validation and one for tests.
 const SHARES: u64 = 8;
 
 pub struct Synthetic {
-    pub task: TaskConfig,
-
+    task: TaskConfig,
+    source: Option<ContextTree>,
     /// How many examples validation and each test slice have.
-    pub held_out: u64,
-    pub seed: u64,
+    held_out: u64,
+    seed: u64,
 }
 
 fn stream_of(example: &Example) -> Stream {
@@ -36,6 +38,12 @@ fn stream_of(example: &Example) -> Stream {
 }
 
 impl Synthetic {
+    pub fn new(task: &TaskConfig, held_out: u64, seed: u64) -> Result<Self> {
+        let source =
+            task.context_tree().map(|tree| ContextTree::new(tree, task.vocab_size, seed)).transpose()?;
+        Ok(Self { task: task.clone(), source, held_out, seed })
+    }
+
     fn example(&self, stream: Stream, setting: Setting, index: u64) -> Result<Example> {
         let mode = match stream {
             Stream::Training => "training",
@@ -44,7 +52,8 @@ impl Synthetic {
         };
         let mut random = random::stream(self.seed, mode, index);
         for _ in 0..100 * SHARES {
-            let example = generators::generate(setting, self.task.vocab_size, &mut random)?;
+            let example =
+                generators::generate(setting, self.task.vocab_size, self.source.as_ref(), &mut random)?;
             if stream_of(&example) == stream {
                 return Ok(example);
             }
@@ -85,5 +94,9 @@ impl Dataset for Synthetic {
             ),
         };
         Ok(self.task.tests.iter().map(slice).collect())
+    }
+
+    fn source(&self) -> Option<&ContextTree> {
+        self.source.as_ref()
     }
 }

@@ -153,3 +153,31 @@ fn even_a_tiny_task_shares_no_example_between_its_streams() -> Result<()> {
     assert_eq!(streams.iter().flatten().collect::<HashSet<_>>().len(), 4 * 4 * 4);
     Ok(())
 }
+
+#[test]
+fn a_context_tree_is_fixed_by_the_seed_and_its_loss_is_that_of_its_own_frequencies() -> Result<()> {
+    let settings =
+        "type: context_tree, vocab_size: 4, depth: 2, alpha: 3, eta: 0.5, validation_examples: 2000";
+    let dataset = open(settings)?;
+    let examples: Vec<Example> = dataset.validation().collect::<Result<_>>()?;
+    assert_eq!(examples[0], open(settings)?.validation().next().unwrap()?);
+    let mut counts = HashMap::<&[u32], [f64; 4]>::new();
+    for Example { ids, targets, .. } in &examples {
+        assert!(targets[0] == UNSCORED && targets[1..63] == ids[2..]);
+        ids.windows(2)
+            .zip(&targets[1..])
+            .for_each(|(context, &next)| counts.entry(context).or_default()[next as usize] += 1.0);
+    }
+    let nats = |counts: &[f64; 4]| {
+        counts.iter().map(|n| n * (counts.iter().sum::<f64>() / n.max(1.0)).ln()).sum::<f64>()
+    };
+    let fitted = counts.values().map(nats).sum::<f64>() / (2000.0 * 63.0);
+    let best = dataset.source().unwrap().loss(dataset.validation())?;
+    // Fitting 48 numbers to these tokens gains about 24 nats in all.
+    assert!(fitted < best && best < fitted + 5e-4 && best < 1.2, "{fitted} {best}");
+
+    let other = config(&format!("{{seed: 1, data: {{{settings}}}}}"), &[])?;
+    let other = data::open(&other, &other.data.tokenizer()?)?;
+    assert!(other.source().unwrap().loss(dataset.validation())? > best + 0.1);
+    Ok(())
+}

@@ -1,5 +1,7 @@
 //! The laws that all models obey, and the examples that their papers work through.
 
+mod identities;
+
 use proptest::prelude::*;
 
 use super::kinds::KINDS;
@@ -14,7 +16,7 @@ fn text(documents: &[Vec<u32>], alphabet: usize) -> Text {
 
 fn fit(kind: &str, settings: &str, text: Text) -> Box<dyn Predictor> {
     let settings: Vec<String> = settings.split_whitespace().map(String::from).collect();
-    Request::new(kind, &settings).and_then(|request| request.fit(text)).unwrap().predictor
+    Request::new(kind, &settings).and_then(|request| request.fit(&text)).unwrap().predictor
 }
 
 fn after(model: &mut dyn Predictor, context: &[u32], token: u32) -> f64 {
@@ -63,7 +65,15 @@ proptest! {
         let alphabet = (used + unused).max(2);
         let contexts = text(&[documents[0].iter().copied().take(30).collect(), Draw::new(seed).ids(30, alphabet)], alphabet);
         for kind in &KINDS {
-            let settings = if kind.name.starts_with("lz") { format!("escape={}", order % 2) } else { format!("order={order}") };
+            let mut settings = if kind.name.starts_with("lz") { format!("escape={}", order % 2) } else { format!("order={order}") };
+            settings += match (kind.name, seed % 3) {
+                ("marginal", 1) => " base=katz",
+                ("non_emitting", 1) => " tying=none",
+                _ => "",
+            };
+            if kind.is_back_off() && seed % 2 == 0 {
+                settings += &format!(" keep=0.{}", seed / 2 % 10);
+            }
             walk(&mut *fit(kind.name, &settings, text(&documents, alphabet)), &contexts, 0, |model, _| {
                 let all: Vec<f64> = (0..alphabet as u32).map(|token| model.probability(token)).collect();
                 assert!((all.iter().sum::<f64>() - 1.0).abs() < 1e-6 && all.iter().all(|&p| p > 0.0), "{}: {all:?}", kind.name);
