@@ -29,6 +29,43 @@ struct Cluster {
     score: f64,
 }
 
+/// A cluster's similarities with those before it, and the place of the highest.
+struct Row {
+    similarities: Vec<f64>,
+    partner: usize,
+}
+
+impl Row {
+    fn new(similarities: Vec<f64>) -> Self {
+        let mut row = Self { similarities, partner: 0 };
+        row.search();
+        row
+    }
+
+    fn search(&mut self) {
+        let all = self.similarities.iter().enumerate();
+        self.partner = all.max_by(|a, b| a.1.total_cmp(b.1)).map_or(0, |(place, _)| place);
+    }
+
+    fn highest(&self) -> f64 {
+        self.similarities[self.partner]
+    }
+
+    /// The cluster `gone` has merged into `kept`, which now has `similarity`.
+    fn update(&mut self, kept: usize, gone: usize, similarity: f64) {
+        let before = self.highest();
+        self.similarities[kept] = similarity;
+        if let Some(similarity) = self.similarities.get_mut(gone) {
+            *similarity = f64::NEG_INFINITY;
+        }
+        if similarity >= before {
+            self.partner = kept;
+        } else if [kept, gone].contains(&self.partner) {
+            self.search();
+        }
+    }
+}
+
 struct Fitter<'a> {
     counts: &'a Counts,
     contexts: SuffixTree,
@@ -63,42 +100,42 @@ impl Fitter<'_> {
             - b.score
     }
 
-    /// The best partition on the greedy path from singletons to one cluster, as the least token of each token's cluster.
+    fn merged(&self, a: &Cluster, b: &Cluster) -> Cluster {
+        let (full, other) = if a.counts.is_empty() { (b, a) } else { (a, b) };
+        let mut counts = full.counts.clone();
+        counts.iter_mut().zip(&other.counts).for_each(|(count, more)| *count += more);
+        self.cluster(a.size + b.size, counts)
+    }
+
+    /// The best partition on the greedy path from singletons to one cluster. A cluster goes by its least token, and the result
+    /// has each token's.
     fn partition(&self, mut clusters: Vec<Cluster>) -> Vec<usize> {
-        let all = clusters.len();
-        // Those of each cluster with the ones before it, and the place of the highest.
-        let row = |a: usize| Vec::from_iter((0..a).map(|b| self.similarity(&clusters[a], &clusters[b])));
-        let mut similarities = Vec::from_iter((0..all).map(row));
-        let highest = |row: &[f64]| (0..row.len()).max_by(|&a, &b| row[a].total_cmp(&row[b])).unwrap_or(0);
-        let mut partners = Vec::from_iter(similarities.iter().map(|row| highest(row)));
-        let mut alive = Vec::from_iter(0..all);
-        let mut labels = alive.clone();
-        let (mut score, mut best) = (0.0, (0.0, labels.clone()));
-        while let Some((gain, gone)) =
-            alive[1..].iter().map(|&a| (similarities[a][partners[a]], a)).max_by(|a, b| a.0.total_cmp(&b.0))
-        {
-            let kept = partners[gone];
-            let (mut counts, mut other) =
-                (std::mem::take(&mut clusters[kept].counts), std::mem::take(&mut clusters[gone].counts));
-            if counts.is_empty() {
-                std::mem::swap(&mut counts, &mut other);
-            }
-            counts.iter_mut().zip(other).for_each(|(count, more)| *count += more);
-            clusters[kept] = self.cluster(clusters[kept].size + clusters[gone].size, counts);
-            alive.retain(|&cluster| cluster != gone);
-            for &other in alive.iter().filter(|&&other| other != kept) {
-                similarities[other.max(kept)][other.min(kept)] =
-                    self.similarity(&clusters[other], &clusters[kept]);
-            }
-            for &other in alive.iter().filter(|&&other| other >= kept && other > 0) {
-                let (row, partner) = (&mut similarities[other], &mut partners[other]);
-                row.get_mut(gone).into_iter().for_each(|similarity| *similarity = f64::NEG_INFINITY);
-                if other == kept || [kept, gone].contains(partner) || row[kept] > row[*partner] {
-                    *partner = highest(row);
+        let mut labels = Vec::from_iter(0..clusters.len());
+        let row = |clusters: &[Cluster], labels: &[usize], own: usize| {
+            let similarity = |other: usize| {
+                if labels[other] == other {
+                    self.similarity(&clusters[own], &clusters[other])
+                } else {
+                    f64::NEG_INFINITY
                 }
-            }
+            };
+            Row::new((0..own).map(similarity).collect())
+        };
+        let mut rows = Vec::from_iter((0..labels.len()).map(|own| row(&clusters, &labels, own)));
+        let mut alive = Vec::from_iter(1..labels.len());
+        let (mut score, mut best) = (0.0, (0.0, labels.clone()));
+        while let Some(&gone) =
+            alive.iter().max_by(|&&a, &&b| rows[a].highest().total_cmp(&rows[b].highest()))
+        {
+            let kept = rows[gone].partner;
+            score += rows[gone].highest();
+            clusters[kept] = self.merged(&clusters[kept], &clusters[gone]);
             labels.iter_mut().filter(|label| **label == gone).for_each(|label| *label = kept);
-            score += gain;
+            alive.retain(|&cluster| cluster != gone);
+            rows[kept] = row(&clusters, &labels, kept);
+            for &later in alive.iter().filter(|&&cluster| cluster > kept) {
+                rows[later].update(kept, gone, self.similarity(&clusters[later], &clusters[kept]));
+            }
             if score >= best.0 {
                 best = (score, labels.clone());
             }

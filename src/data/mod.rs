@@ -128,8 +128,11 @@ pub fn open(config: &Config, tokenizer: &Tokenizer) -> Result<Box<dyn Dataset>> 
     })
 }
 
-/// What each file of `dataset` was read as, and the keys of `config` that none had a use for.
+/// What each file of `dataset` was read as, and the keys of `config` that none had a use for; or that its source is trivial.
 pub fn notices(config: &Config, dataset: &dyn Dataset) -> Vec<String> {
+    if dataset.source().is_some_and(|source| !source.has_memory()) {
+        return vec!["warning: this seed's tree is a single leaf, so its tokens are independent".into()];
+    }
     let Some((Storage::Text { reading, .. }, report)) = config.data.storage().zip(dataset.report()) else {
         return Vec::new();
     };

@@ -103,22 +103,26 @@ fn the_harm_of_pruning_an_n_gram_is_the_relative_entropy() -> Result<()> {
     Ok(())
 }
 
+/// The model is pruned hard, so that no numerator meets the floor.
 #[test]
 fn text_from_a_marginal_model_has_the_unigram_law_of_its_base() -> Result<()> {
-    let counts = Counts::new(&text(&[patterned(1, 3000, 4)], 5), 3, Keep::All)?;
-    let base = BackOff::new(&counts, 3, Smoothing::WittenBell).pruned(0.1);
+    const V: usize = 12;
+    let counts = Counts::new(&text(&[patterned(1, 1000, 11)], V), 3, Keep::All)?;
+    let base = BackOff::new(&counts, 3, Smoothing::WittenBell).pruned(0.05);
     // By the power method on all pairs of tokens.
     let distance = |mut model: BackOff| {
-        let moves = Vec::from_iter(strings(5, 3).iter().map(|x| after(&mut model, &x[..2], x[2])));
+        let moves = Vec::from_iter(strings(V as u32, 3).iter().map(|x| after(&mut model, &x[..2], x[2])));
         let step = |law: Vec<f64>, _| {
-            (0..25).map(|to| (0..5).map(|old| law[old * 5 + to / 5] * moves[old * 25 + to]).sum()).collect()
+            (0..V * V)
+                .map(|to| (0..V).map(|old| law[old * V + to / V] * moves[old * V * V + to]).sum())
+                .collect()
         };
-        let law = (0..500).fold(vec![1.0 / 25.0; 25], step);
-        let shares = law.chunks(5).map(|pairs| pairs.iter().sum::<f64>() / law.iter().sum::<f64>());
+        let law = (0..500).fold(vec![1.0; V * V], step);
+        let shares = law.chunks(V).map(|pairs| pairs.iter().sum::<f64>() / law.iter().sum::<f64>());
         shares.zip(0..).map(|(share, token)| (share - base.after(EMPTY, token)).abs()).sum::<f64>()
     };
     let [before, fitted] = [0, 200].map(|rounds| distance(marginal::fit(&base, 1e-9, rounds)));
-    assert!(before > 5e-3 && fitted < 1e-6, "{before} {fitted}");
+    assert!(before > 1e-2 && fitted < 1e-6, "{before} {fitted}");
     Ok(())
 }
 

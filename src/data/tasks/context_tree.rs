@@ -47,7 +47,8 @@ impl ContextTree {
         let gamma = Gamma::new(eta, 1.0)
             .map_err(|cause| Error::Input(format!("cannot draw with an `eta` of {eta}: {cause}")))?;
         // Apart, so that `eta` leaves the tree's shape alone.
-        let [mut shape, mut laws] = [0, 1].map(|index| random::stream(seed, "context tree", index));
+        let [mut shape, mut laws] =
+            ["tree shape", "tree leaves"].map(|purpose| random::stream(seed, purpose, 0));
         let mut depths = vec![0];
         let mut nodes = Vec::new();
         while let Some(&level) = depths.get(nodes.len()) {
@@ -76,6 +77,10 @@ impl ContextTree {
             );
         }
         Ok(Self { nodes, vocab_size, depth })
+    }
+
+    pub fn has_memory(&self) -> bool {
+        self.nodes.len() > 1
     }
 
     /// The law of the token after `history`, which has at least `depth` tokens.
