@@ -182,9 +182,9 @@ pub static KINDS: [Kind; 21] = [
                 Parameter::whole("order", [1.0, 64.0], &[2., 3., 4., 6., 8., 10.]),
                 Parameter::whole("persist", [0.0, 1.0], &[1.0]),
                 Parameter::real("lambda", [1e-3, 0.999], &[]),
-                Parameter::word("tying", &["buckets", "exact", "none"]),
-                Parameter::whole("blocks", [2.0, 1e6], &[21.0]),
-                Parameter::whole("iterations", [0.0, 1e3], &[10.0]),
+                Parameter::word("tying", &["buckets", "exact", "none"]).only_without(2),
+                Parameter::whole("blocks", [2.0, 1e6], &[21.0]).only_without(2),
+                Parameter::whole("iterations", [0.0, 1e3], &[10.0]).only_without(2),
             ],
             |text, c, x| {
                 let tying = [Tying::Buckets, Tying::Exact, Tying::None][x[3] as usize];
@@ -328,15 +328,9 @@ impl Kind {
         Ok((self.build)(text, &self.count(text, values)?, values))
     }
 
-    /// A value for each parameter. Those that are not `given` start in the middle of their grids, and move one at a time to
+    /// A value for each parameter. They start in the middle of their `grids`, and move one at a time to
     /// their best values on held-out text, until none would move.
-    pub fn tune(&self, text: &Text, given: &[Option<f64>]) -> Result<Vec<f64>> {
-        let grid = |(parameter, own): (&Parameter, &Option<f64>)| match own {
-            Some(value) => vec![*value],
-            None if parameter.acts(self.parameters, given) => parameter.grid.to_vec(),
-            None => Vec::new(),
-        };
-        let grids: Vec<Vec<f64>> = self.parameters.iter().zip(given).map(grid).collect();
+    pub fn tune(&self, text: &Text, grids: &[Vec<f64>]) -> Result<Vec<f64>> {
         let values = |places: &[usize]| {
             Vec::from_iter(
                 grids.iter().zip(places).map(|(grid, &place)| grid.get(place).copied().unwrap_or(f64::NAN)),

@@ -49,7 +49,7 @@ impl Flow {
 }
 
 /// The states' shares of the training text, with one more visit to each.
-pub fn visits(counts: &Counts, order: usize) -> Vec<Vec<f64>> {
+fn visits(counts: &Counts, order: usize) -> Vec<Vec<f64>> {
     let mut states = counts.longest_contexts(order);
     for (length, states) in states.iter_mut().enumerate() {
         counts.contexts(length).for_each(|(context, _)| states[context] += 1.0);
@@ -92,7 +92,7 @@ fn step(model: &BackOff, states: &[Vec<f64>], unseen: f64) -> Vec<Vec<f64>> {
 }
 
 /// By the power method, from `states`. `unseen` is the empty context's probability of the tokens that training lacks.
-pub fn stationary(model: &BackOff, mut states: Vec<Vec<f64>>, unseen: f64) -> Vec<Vec<f64>> {
+fn stationary(model: &BackOff, mut states: Vec<Vec<f64>>, unseen: f64) -> Vec<Vec<f64>> {
     for _ in 0..MOST_STEPS {
         let next = step(model, &states, unseen);
         let moved =
@@ -131,25 +131,25 @@ pub fn fit(target: &BackOff, floor: f64, rounds: usize) -> BackOff {
             drawn = from_longer(counts, length + 1, &drawn);
             let mut flow = Flow::new(&model, length, &states[length], longer.as_ref());
             if longer.is_some() {
+                let wanted = &target.probabilities[length + 1];
                 for (context, followers) in counts.contexts(length) {
-                    let wanted = &target.probabilities[length + 1];
                     let solve = |gram: usize| {
                         let whole = wanted[gram] * ending[context];
                         (whole - drawn[gram]).max(floor * whole) / flow.reaching[gram]
                     };
                     // The empty context has every token, also those that training lacks.
-                    let (unseen, solved) =
-                        if length == 0 { (unseen, unseen / flow.arriving[0]) } else { (0.0, 0.0) };
+                    let [unseen, solved] =
+                        if length == 0 { [unseen, unseen / flow.arriving[0]] } else { [0.0; 2] };
                     let listed = unseen + wanted[followers.clone()].iter().sum::<f64>();
                     let scale = listed / (solved + followers.clone().map(solve).sum::<f64>());
                     // A context that is never reached has no constraint.
-                    if scale.is_normal() {
-                        if length == 0 {
-                            left_over[0][0] = scale * solved;
-                            model.reweigh(0, &left_over);
-                        }
-                        followers
-                            .for_each(|gram| model.probabilities[length + 1][gram] = scale * solve(gram));
+                    if !scale.is_normal() {
+                        continue;
+                    }
+                    followers.for_each(|gram| model.probabilities[length + 1][gram] = scale * solve(gram));
+                    if length == 0 {
+                        left_over[0][0] = scale * solved;
+                        model.reweigh(0, &left_over);
                     }
                 }
                 model.reweigh(length + 1, &left_over);

@@ -71,10 +71,11 @@ impl Model {
             );
             scored.add_windows(batch, given)
         };
-        let model = match text {
+        let mut model = match text {
             Some(path) => self.inspect_text(path, keep)?,
             None => self.validate(&*dataset, keep)?,
         };
+        model.notices.extend(request.warnings);
         require!(pairs.len() >= 2, "a mixture needs two tokens to score, one to fit each weight");
         let mut places = pairs.iter_mut();
         walk(&mut *fitted.predictor, &scored, given, |predictor, token| {

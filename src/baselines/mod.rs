@@ -41,7 +41,7 @@ use std::path::Path;
 use serde::Serialize;
 
 use crate::autograd::Score;
-use crate::config::{self, Config, ReadOptions, Settings};
+use crate::config::{self, Config, Given, ReadOptions, Settings};
 use crate::error::require;
 use crate::eval::{Evaluation, Part};
 use crate::{Result, data, memory};
@@ -132,7 +132,8 @@ pub struct Baseline {
 /// A kind, with the settings that were given for it.
 pub struct Request {
     kind: &'static Kind,
-    given: Vec<Option<f64>>,
+    grids: Vec<Vec<f64>>,
+    warnings: Vec<String>,
     limits: Limits<'static>,
 }
 
@@ -146,14 +147,20 @@ struct Fitted {
 impl Request {
     pub fn new(kind: &str, settings: &[String]) -> Result<Self> {
         let kind = Kind::named(kind)?;
-        let (given, tokens) = config::read_parameters(kind.parameters, settings)?;
-        Ok(Self { kind, given, limits: Limits { name: kind.name, alphabet: kind.largest_alphabet, tokens } })
+        let Given { grids, max_tokens: tokens, warnings } =
+            config::read_parameters(kind.parameters, settings)?;
+        Ok(Self {
+            kind,
+            grids,
+            warnings,
+            limits: Limits { name: kind.name, alphabet: kind.largest_alphabet, tokens },
+        })
     }
 
     fn fit(&self, text: &Text) -> Result<Fitted> {
         require!(!text.tokens.is_empty(), "the training data is empty");
         require!(text.alphabet >= 2, "the alphabet has only one token, so there is nothing to predict");
-        let values = self.kind.tune(text, &self.given)?;
+        let values = self.kind.tune(text, &self.grids)?;
         let mut counts = vec![0_usize; text.alphabet];
         text.tokens.iter().for_each(|&token| counts[token as usize] += 1);
         let mut by_frequency: Vec<u32> = (0..text.alphabet as u32).collect();
@@ -243,7 +250,10 @@ impl Baseline {
         arpa.map_or(Ok(()), |path| arpa::check(request.kind, path, data))?;
         let input = Input::read(data, options, &request.limits, true)?;
         let mut fitted = request.fit(&input.train)?;
-        let evaluation = Evaluation { notices: input.notices.clone(), ..fitted.score(&input.test)? };
+        let evaluation = Evaluation {
+            notices: [&request.warnings[..], &input.notices].concat(),
+            ..fitted.score(&input.test)?
+        };
         arpa.map_or(Ok(()), |path| arpa::write(&*fitted.predictor, path, &input))?;
         let unknown = input.test.text.tokens.iter().filter(|&&word| word == UNKNOWN);
         Ok(Self {

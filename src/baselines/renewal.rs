@@ -10,7 +10,7 @@ use super::dirichlet::{Dirichlet, log_add};
 use super::input::{BaselineData, Input, Limits};
 use super::text::{MARKS, Text};
 use crate::Result;
-use crate::config::{self, Parameter, ReadOptions, Settings};
+use crate::config::{self, Given, Parameter, ReadOptions, Settings};
 use crate::error::require;
 
 const LARGEST_ALPHABET: usize = 32;
@@ -113,8 +113,8 @@ impl Renewal {
 
     /// The alphabet is the tokens that occur in the training part of `data`, without the marks around sentences.
     pub fn run(settings: &[String], data: &BaselineData, options: &ReadOptions) -> Result<Self> {
-        let (given, tokens) = config::read_parameters(&PARAMETERS, settings)?;
-        let values = [0, 1].map(|at| given[at].unwrap_or(PARAMETERS[at].grid[0]));
+        let Given { grids, max_tokens: tokens, .. } = config::read_parameters(&PARAMETERS, settings)?;
+        let values = [0, 1].map(|at| grids[at][0]);
         let [order, prior] = values;
         let input =
             Input::read(data, options, &Limits { name: Self::KIND, alphabet: usize::MAX, tokens }, false)?;

@@ -12,9 +12,9 @@ pub struct Parameter {
     pub name: &'static str,
     domain: Domain,
     /// The values that tuning chooses from, in rising order. With none, the model does without or finds its own.
-    pub grid: &'static [f64],
-    /// The place of an earlier parameter, and the only value of it for which this one acts.
-    condition: Option<(usize, f64)>,
+    grid: &'static [f64],
+    /// The place of an earlier parameter, and the value that it must have, or lack, for this one to act.
+    condition: Option<(usize, Option<f64>)>,
 }
 
 enum Domain {
@@ -39,7 +39,11 @@ impl Parameter {
     }
 
     pub const fn only_if(self, place: usize, value: f64) -> Self {
-        Self { condition: Some((place, value)), ..self }
+        Self { condition: Some((place, Some(value))), ..self }
+    }
+
+    pub const fn only_without(self, place: usize) -> Self {
+        Self { condition: Some((place, None)), ..self }
     }
 
     fn setting(&self, value: f64) -> Setting {
@@ -48,18 +52,20 @@ impl Parameter {
             _ => Setting::Number(value),
         }
     }
-
-    /// Whether it acts, by what is `given` of the `parameters` before it.
-    pub fn acts(&self, parameters: &[Self], given: &[Option<f64>]) -> bool {
-        self.condition.is_none_or(|(place, value)| given[place].unwrap_or(parameters[place].grid[0]) == value)
-    }
 }
 
-/// What `settings` give each parameter, and `max_tokens`.
-pub fn read_parameters(parameters: &[Parameter], settings: &[String]) -> Result<(Vec<Option<f64>>, usize)> {
+/// What the settings of a baseline come to.
+pub struct Given {
+    /// For each parameter, the values that are left to choose from. One that has no effect has none.
+    pub grids: Vec<Vec<f64>>,
+    pub max_tokens: usize,
+    pub warnings: Vec<String>,
+}
+
+pub fn read_parameters(parameters: &[Parameter], settings: &[String]) -> Result<Given> {
     let document = Document::translated(serde_json::json!({}), Path::new("")).with_overrides(settings)?;
-    let (found, ..) = table::read(&document, |table| {
-        let mut given = Vec::new();
+    let ((grids, max_tokens), _, remarks) = table::read(&document, |table| {
+        let mut grids = Vec::<Vec<f64>>::new();
         for parameter in parameters {
             let value = table.optional(parameter.name, |table, key| match parameter.domain {
                 Domain::Whole([low, high]) => table.size(key, None, low as usize..=high as usize) as f64,
@@ -68,17 +74,18 @@ pub fn read_parameters(parameters: &[Parameter], settings: &[String]) -> Result<
                     f64::from(table.choice(key, words[0], &Vec::from_iter(words.iter().copied().zip(0..))))
                 }
             });
-            if let Some((place, wanted)) = parameter.condition.filter(|_| value.is_some()) {
-                let other = &parameters[place];
-                let complaint = format!("needs `{}={}`", other.name, other.setting(wanted));
-                table.require(parameter.acts(parameters, &given), parameter.name, complaint);
+            match parameter.condition.filter(|&(place, wanted)| grids[place].first().copied() != wanted) {
+                Some((place, _)) => {
+                    table.warn_if(true, parameter.name, format!("with this `{}`", parameters[place].name));
+                    grids.push(Vec::new());
+                }
+                None => grids.push(value.map_or(parameter.grid.to_vec(), |value| vec![value])),
             }
-            given.push(value);
         }
-        let max_tokens = table.optional("max_tokens", |table, key| table.size(key, None, 2..=1 << 40));
-        (given, max_tokens.unwrap_or(usize::MAX))
+        (grids, table.optional("max_tokens", |table, key| table.size(key, None, 2..=1 << 40)))
     })?;
-    Ok(found)
+    let warnings = remarks.warnings.iter().map(|warning| format!("warning: {warning}")).collect();
+    Ok(Given { grids, max_tokens: max_tokens.unwrap_or(usize::MAX), warnings })
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]

@@ -25,7 +25,7 @@ use serde_json::Value;
 
 use crate::{Error, ErrorKind, Result};
 #[cfg(feature = "baselines")]
-pub use baseline::{Parameter, Settings, read_parameters};
+pub use baseline::{Given, Parameter, Settings, read_parameters};
 pub use builder::ConfigBuilder;
 pub use data::{
     ContextTreeConfig, CorpusConfig, DataConfig, Mqar, Setting, Source, Storage, Task, TaskConfig,

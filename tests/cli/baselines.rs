@@ -111,7 +111,6 @@ fn what_a_baseline_cannot_take_is_refused() {
         ("parsimonious --train many --test corpus.txt --tokenizer words", "at most 256"),
         ("generalized --train corpus.txt --test corpus.txt --set order=7", "from 1 to 6"),
         ("marginal --train corpus.txt --test corpus.txt --set base=kats", "did you mean `katz`"),
-        ("marginal --train corpus.txt --test corpus.txt --set cutoff=5", "needs `base=katz`"),
         ("katz --train corpus.txt --complete a --tokenizer bytes", "needs --tokenizer words"),
         ("renewal --train many --tokenizer words", "too large for renewal"),
         ("renewal --train many --set order=24", "the limit of renewal"),
@@ -185,4 +184,17 @@ fn every_command_gives_the_same_best_loss_for_a_context_tree() {
             "{file}"
         );
     }
+}
+
+#[test]
+fn parameters_are_reported_unless_they_have_no_effect() {
+    let scratch = Scratch::new();
+    let line = "baseline marginal --train corpus.txt --test corpus.txt --set order=2 --set base=witten_bell --set cutoff=5";
+    let (result, notices) = scratch.json_and_notices(line);
+    let parameters = &result["parameters"];
+    assert!(
+        parameters["base"] == "witten_bell" && parameters["order"] == 2.0 && parameters["cutoff"].is_null(),
+        "{parameters}"
+    );
+    assert!(notices.contains("`cutoff` has no effect"), "{notices}");
 }
