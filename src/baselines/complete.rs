@@ -117,7 +117,7 @@ impl Completion {
             completions: found.into_iter().map(word).collect(),
             candidates: candidates.len(),
             scored,
-            notices: [request.warnings, notices].concat(),
+            notices: request.notices().chain(notices).collect(),
         })
     }
 }

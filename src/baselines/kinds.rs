@@ -132,8 +132,8 @@ pub static KINDS: [Kind; 21] = [
         &[
             LOW_ORDER,
             Parameter::word("base", &["absolute", "witten_bell", "katz"]),
-            DISCOUNT.only_if(1, 0.0),
-            CUTOFF.only_if(1, 2.0),
+            DISCOUNT.only_if("base", "absolute"),
+            CUTOFF.only_if("base", "katz"),
             Parameter::real("floor", [1e-9, 1.0], &[0.01, 0.1, 0.3, 0.6]),
             Parameter::whole("rounds", [0.0, 1e3], &[3.0]),
             KEEP,
@@ -182,9 +182,9 @@ pub static KINDS: [Kind; 21] = [
                 Parameter::whole("order", [1.0, 64.0], &[2., 3., 4., 6., 8., 10.]),
                 Parameter::whole("persist", [0.0, 1.0], &[1.0]),
                 Parameter::real("lambda", [1e-3, 0.999], &[]),
-                Parameter::word("tying", &["buckets", "exact", "none"]).only_without(2),
-                Parameter::whole("blocks", [2.0, 1e6], &[21.0]).only_without(2),
-                Parameter::whole("iterations", [0.0, 1e3], &[10.0]).only_without(2),
+                Parameter::word("tying", &["buckets", "exact", "none"]).only_without("lambda"),
+                Parameter::whole("blocks", [2.0, 1e6], &[21.0]).only_without("lambda"),
+                Parameter::whole("iterations", [0.0, 1e3], &[10.0]).only_without("lambda"),
             ],
             |text, c, x| {
                 let tying = [Tying::Buckets, Tying::Exact, Tying::None][x[3] as usize];

@@ -75,7 +75,7 @@ impl Model {
             Some(path) => self.inspect_text(path, keep)?,
             None => self.validate(&*dataset, keep)?,
         };
-        model.notices.extend(request.warnings);
+        model.notices.extend(request.notices());
         require!(pairs.len() >= 2, "a mixture needs two tokens to score, one to fit each weight");
         let mut places = pairs.iter_mut();
         walk(&mut *fitted.predictor, &scored, given, |predictor, token| {

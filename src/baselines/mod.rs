@@ -133,7 +133,7 @@ pub struct Baseline {
 pub struct Request {
     kind: &'static Kind,
     grids: Vec<Vec<f64>>,
-    warnings: Vec<String>,
+    pub warnings: Vec<String>,
     limits: Limits<'static>,
 }
 
@@ -155,6 +155,10 @@ impl Request {
             warnings,
             limits: Limits { name: kind.name, alphabet: kind.largest_alphabet, tokens },
         })
+    }
+
+    fn notices(&self) -> impl Iterator<Item = String> {
+        self.warnings.iter().map(|warning| format!("warning: {warning}"))
     }
 
     fn fit(&self, text: &Text) -> Result<Fitted> {
@@ -251,7 +255,7 @@ impl Baseline {
         let input = Input::read(data, options, &request.limits, true)?;
         let mut fitted = request.fit(&input.train)?;
         let evaluation = Evaluation {
-            notices: [&request.warnings[..], &input.notices].concat(),
+            notices: request.notices().chain(input.notices.clone()).collect(),
             ..fitted.score(&input.test)?
         };
         arpa.map_or(Ok(()), |path| arpa::write(&*fitted.predictor, path, &input))?;

@@ -13,8 +13,8 @@ pub struct Parameter {
     domain: Domain,
     /// The values that tuning chooses from, in rising order. With none, the model does without or finds its own.
     grid: &'static [f64],
-    /// The place of an earlier parameter, and the value that it must have, or lack, for this one to act.
-    condition: Option<(usize, Option<f64>)>,
+    /// An earlier parameter, and the word that it must be for this one to act. Without a word, it must be unset.
+    condition: Option<(&'static str, Option<&'static str>)>,
 }
 
 enum Domain {
@@ -38,12 +38,12 @@ impl Parameter {
         Self { name, domain: Domain::Words(words), grid: &[0.0], condition: None }
     }
 
-    pub const fn only_if(self, place: usize, value: f64) -> Self {
-        Self { condition: Some((place, Some(value))), ..self }
+    pub const fn only_if(self, other: &'static str, word: &'static str) -> Self {
+        Self { condition: Some((other, Some(word))), ..self }
     }
 
-    pub const fn only_without(self, place: usize) -> Self {
-        Self { condition: Some((place, None)), ..self }
+    pub const fn only_without(self, other: &'static str) -> Self {
+        Self { condition: Some((other, None)), ..self }
     }
 
     fn setting(&self, value: f64) -> Setting {
@@ -74,9 +74,13 @@ pub fn read_parameters(parameters: &[Parameter], settings: &[String]) -> Result<
                     f64::from(table.choice(key, words[0], &Vec::from_iter(words.iter().copied().zip(0..))))
                 }
             });
-            match parameter.condition.filter(|&(place, wanted)| grids[place].first().copied() != wanted) {
-                Some((place, _)) => {
-                    table.warn_if(true, parameter.name, format!("with this `{}`", parameters[place].name));
+            let setting = |name| {
+                let (other, grid) = parameters.iter().zip(&grids).find(|(other, _)| other.name == name)?;
+                grid.first().map(|&value| other.setting(value))
+            };
+            match parameter.condition.filter(|&(other, word)| setting(other) != word.map(Setting::Word)) {
+                Some((other, _)) => {
+                    table.warn_if(true, parameter.name, format!("with this `{other}`"));
                     grids.push(Vec::new());
                 }
                 None => grids.push(value.map_or(parameter.grid.to_vec(), |value| vec![value])),
@@ -84,11 +88,10 @@ pub fn read_parameters(parameters: &[Parameter], settings: &[String]) -> Result<
         }
         (grids, table.optional("max_tokens", |table, key| table.size(key, None, 2..=1 << 40)))
     })?;
-    let warnings = remarks.warnings.iter().map(|warning| format!("warning: {warning}")).collect();
-    Ok(Given { grids, max_tokens: max_tokens.unwrap_or(usize::MAX), warnings })
+    Ok(Given { grids, max_tokens: max_tokens.unwrap_or(usize::MAX), warnings: remarks.warnings })
 }
 
-#[derive(Clone, Copy, Debug, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(untagged)]
 enum Setting {
     Number(f64),

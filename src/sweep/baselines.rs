@@ -38,7 +38,7 @@ pub fn cells(
     cells.iter().zip(&results.cells).filter(is_first).map(beside).collect()
 }
 
-pub use fitting::scores;
+pub use fitting::{scores, warnings};
 
 #[cfg(feature = "baselines")]
 mod fitting {
@@ -47,6 +47,11 @@ mod fitting {
 
     pub fn check((kind, settings): &Baseline, config: &Config) -> Result<()> {
         Request::new(kind, settings)?.check(config)
+    }
+
+    pub fn warnings((kind, settings): &Baseline) -> Vec<String> {
+        let warnings = Request::new(kind, settings).into_iter().flat_map(|request| request.warnings);
+        warnings.map(|warning| format!("{kind}: {warning}")).collect()
     }
 
     pub fn scores((kind, settings): &Baseline, config: &Config) -> Result<Scores> {
@@ -71,6 +76,10 @@ mod fitting {
 
     pub fn check(baseline: &Baseline, config: &Config) -> Result<()> {
         scores(baseline, config).map(drop)
+    }
+
+    pub fn warnings(_: &Baseline) -> Vec<String> {
+        Vec::new()
     }
 
     pub fn scores(_: &Baseline, _: &Config) -> Result<Scores> {

@@ -6,6 +6,7 @@
 mod baselines;
 pub mod results;
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
@@ -125,7 +126,9 @@ impl Sweep {
     pub fn warnings(&self) -> Vec<String> {
         let configs = || self.cells.iter().map(|(cell, _)| &cell.runs[0][0].0);
         let first = configs().take(1).flat_map(Config::warnings);
-        first.filter(|warning| configs().all(|config| config.warnings().contains(warning))).cloned().collect()
+        let in_all = first.filter(|warning| configs().all(|config| config.warnings().contains(warning)));
+        let baselines = BTreeSet::from_iter(self.cells.iter().flat_map(|(_, baseline)| baseline));
+        in_all.cloned().chain(baselines.into_iter().flat_map(baselines::warnings)).collect()
     }
 
     /// How many runs the grid has, with every learning rate and seed.

@@ -171,9 +171,11 @@ fn every_command_gives_the_same_best_loss_for_a_context_tree() {
 
     scratch.write(
         "sweep.yaml",
-        "{base: tree.yaml, grid: {model.pattern: [kda, linear]}, baselines: [parsimonious]}",
+        "{base: tree.yaml, grid: {model.pattern: [kda, linear]}, \
+         baselines: {parsimonious: {}, marginal: {order: 2, base: katz, discount: 0.5}}}",
     );
-    scratch.json("sweep sweep.yaml --out sweep");
+    let (_, notices) = scratch.json_and_notices("sweep sweep.yaml --out sweep");
+    assert_eq!(notices.matches("`discount` has no effect").count(), 1, "{notices}");
     let results: serde_json::Value = serde_json::from_slice(&scratch.read("sweep/sweep.json")).unwrap();
     let [network, counted] = [0, 2].map(|cell| &results["cells"][cell]["trials"][0]["runs"][0]["scores"]);
     assert_eq!(counted["val_loss"], baseline["loss"]);
