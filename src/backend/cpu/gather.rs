@@ -11,11 +11,17 @@ use super::parallel::{self, BLOCK, block_rows};
 use super::simd::{Simd, with_simd};
 use super::uninit::Uninit;
 use crate::Result;
-use crate::backend::{Backend, Combine, CombineInputs, Forward, Kernel, Layout, Pass};
+use crate::backend::{Combine, CombineInputs, Forward, Kernel, Layout, Pass};
 
 impl Cpu {
-    /// `count` rows, each the sum of its `terms`: factors, with rows of `x`. A row past the end of `x` is zero.
-    fn weighted_rows<I>(&self, x: Mat, count: usize, terms: impl Fn(usize) -> I + Sync) -> Result<Tensor>
+    /// `count` rows, each the sum of its `terms` and any `residual`. A term is a factor and a row of `x`, which is zero past its end.
+    fn weighted_rows<I>(
+        &self,
+        x: Mat,
+        count: usize,
+        residual: Option<Mat>,
+        terms: impl Fn(usize) -> I + Sync,
+    ) -> Result<Tensor>
     where
         I: Iterator<Item = (f32, u32)>,
     {
@@ -33,6 +39,9 @@ impl Cpu {
                     }
                     for (factor, id) in terms {
                         s.add_scaled(y, factor, x.row(id as usize));
+                    }
+                    if let Some(residual) = residual {
+                        s.add_scaled(y, 1.0, residual.row(row));
                     }
                 }
             });
@@ -102,7 +111,7 @@ impl Layout for Cpu {
             return self.cast(&table.index_select(ids, 0)?, dtype);
         }
         let ids = ids.to_vec1::<u32>()?;
-        self.weighted_rows(Host::of(table)?.matrix(table.dim(1)?), ids.len(), |row| {
+        self.weighted_rows(Host::of(table)?.matrix(table.dim(1)?), ids.len(), None, |row| {
             [(1.0, ids[row])].into_iter()
         })
     }
@@ -116,7 +125,7 @@ impl Layout for Cpu {
         }
         let rows =
             |id: usize| std::iter::successors(first[id], |&row| next[row as usize]).map(|row| (1.0, row));
-        self.weighted_rows(Host::of(x)?.matrix(x.dim(1)?), count, rows)
+        self.weighted_rows(Host::of(x)?.matrix(x.dim(1)?), count, None, rows)
     }
 }
 
@@ -126,8 +135,10 @@ impl Kernel<Combine> for Cpu {
         let weight = Host::of(&inputs.weight)?;
         let places = op.places.to_vec1::<u32>()?;
         let terms = |token: usize| (token * terms..(token + 1) * terms).map(|at| (weight[at], places[at]));
-        let y = self.weighted_rows(Host::of(&inputs.x)?.matrix(inputs.x.dim(1)?), tokens, terms)?;
-        Ok(inputs.residual.as_ref().map_or(Ok(y.clone()), |residual| self.add(residual, &y))?.into())
+        let width = inputs.x.dim(1)?;
+        let residual = inputs.residual.as_ref().map(Host::of).transpose()?;
+        let residual = residual.as_ref().map(|residual| residual.matrix(width));
+        Ok(self.weighted_rows(Host::of(&inputs.x)?.matrix(width), tokens, residual, terms)?.into())
     }
 
     fn backward(
@@ -158,7 +169,7 @@ impl Kernel<Combine> for Cpu {
         });
         places.iter().enumerate().for_each(|(at, &place)| users[rows.min(place as usize)] = at);
         Ok(CombineInputs {
-            x: self.weighted_rows(dy, rows, |row| {
+            x: self.weighted_rows(dy, rows, None, |row| {
                 [(weight[users[row]], (users[row] / terms) as u32)].into_iter()
             })?,
             weight: d_weight.into_tensor(inputs.weight.shape())?,
