@@ -53,6 +53,7 @@ pub fn apply<O: Op + Send + Sync>(op: O, inputs: &O::Inputs<Value>) -> Result<Ve
 where
     dyn Backend: Kernel<O>,
     O::Inputs<Kept>: Send + Sync,
+    O::Inputs<Option<Kept>>: Send,
 {
     let values: Vec<Value> = O::list(inputs).into_iter().map(|(_, value)| value).collect();
     let tensors = O::map(inputs, |_, value| Ok(value.detached().clone()))?;
@@ -65,19 +66,22 @@ where
     }
     let recomputes = O::IS_CHEAP && values.iter().any(Value::wants_recomputing);
     let saved = Some(saved).filter(|saved| !recomputes || saved.is_empty());
-    let call = Arc::new((op, O::map(inputs, |_, value| Ok(value.keep()))?));
-    let again = Arc::clone(&call);
+    let kept = O::map(inputs, |name, value| Ok((O::ADDEND != Some(name)).then(|| value.keep())))?;
+    let op = Arc::new(op);
+    let again = Arc::clone(&op);
     let mut outputs = tape::record(O::NAME, &values, outputs, move |upstream| {
-        let (op, tensors) = (&call.0, O::map(&call.1, |_, kept| kept())?);
+        let tensors = O::map(&kept, |_, kept| kept.as_ref().map_or(Ok(upstream[0].clone()), |kept| kept()))?;
+        let op = &*op;
         let saved = saved
             .map_or_else(|| Kernel::forward(backend, op, &tensors, pass).map(|again| again.saved), Ok)?;
         let gradients = Kernel::backward(backend, op, &tensors, &saved, &upstream)?;
         Ok(O::list(&gradients).into_iter().map(|(_, gradient)| Some(gradient)).collect())
     });
     if recomputes {
+        let kept = O::map(inputs, |_, value| Ok(value.keep()))?;
         outputs[0].recipe = Some(Arc::new(move || {
-            let tensors = O::map(&again.1, |_, kept| kept())?;
-            Ok(Kernel::forward(backend, &again.0, &tensors, pass)?.outputs.swap_remove(0))
+            let tensors = O::map(&kept, |_, kept| kept())?;
+            Ok(Kernel::forward(backend, &*again, &tensors, pass)?.outputs.swap_remove(0))
         }));
     }
     Ok(outputs)

@@ -69,6 +69,7 @@ impl Call {
     where
         dyn Backend: Kernel<O>,
         O::Inputs<autograd::Kept>: Send + Sync,
+        O::Inputs<Option<autograd::Kept>>: Send,
     {
         op.check(&inputs)?;
         Ok(Self(Box::new(move |lift| {

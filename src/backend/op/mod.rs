@@ -49,6 +49,9 @@ pub trait Op: Operands + 'static {
     /// and not kept.
     const IS_CHEAP: bool = false;
 
+    /// An input that is only added to the output, and so is not kept. The backward pass gets another tensor of its shape.
+    const ADDEND: Option<&str> = None;
+
     /// Refuses inputs whose shapes do not fit the op or each other.
     fn check(&self, inputs: &Self::Inputs<Tensor>) -> Result<()>;
 }

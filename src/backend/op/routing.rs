@@ -54,6 +54,8 @@ pub struct Combine {
 operands!(Combine, called "combine", takes CombineInputs { x, weight; optional residual });
 
 impl Op for Combine {
+    const ADDEND: Option<&str> = Some("residual");
+
     fn check(&self, x: &CombineInputs) -> Result<()> {
         let shapes = Shapes("combine");
         let [rows, width] = shapes.axes("x", &x.x)?;
